@@ -1,0 +1,1 @@
+"""The ``mdgle`` command: thin commands over the public functions."""

@@ -1,0 +1,1 @@
+"""Online accumulators of time correlations."""

@@ -1,0 +1,111 @@
+"""Stationary time correlations, with what is needed for their errors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .. import jackknife
+from ..feedback import matrix_text, quoted
+from ..results import result
+from ..series import Sampled
+from ..units import Array
+
+
+class CorrelationErrors(NamedTuple):
+    """Standard errors of the arrays of the same name. NaN where one block has all the pairs."""
+
+    mean: Array
+    aa: Array
+    msd: Array
+    va: Array | None
+    vv: Array | None
+
+
+@result
+class Correlations(Sampled):
+    """``c[k, i, j] = ⟨X_i(t + lags[k]) Y_j(t)⟩``, with A centred on its mean and Ȧ not centred.
+
+    The first `n_dense` lags are one frame apart and equal the direct sum. Later ones are
+    log-spaced. Periodic CVs are unwrapped first. The `*_stack` arrays have the estimate at
+    index 0, then one for each block left out.
+    """
+
+    lags: Array
+    n_dense: int
+    counts: Array
+    """The number of pairs of frames behind each lag."""
+    start_gram: Array
+    """⟨δA δAᵀ⟩ over the earlier frames of the pairs behind each lag."""
+    span: Array
+    """Largest minus smallest value of each CV."""
+    driven: bool
+    mean_stack: Array
+    matrix_stack: Array
+    """⟨X(t) X(0)ᵀ⟩ with X = (δA, Ȧ), or δA alone where there are no velocities."""
+    msd_stack: Array
+    drift_stack: Array
+    """⟨A(t) − A(0)⟩, which is zero in equilibrium."""
+    block_weights: Array
+
+    @property
+    def n_frames(self) -> int:
+        """Frames in all segments together."""
+        return int(self.counts[0])
+
+    @property
+    def has_velocities(self) -> bool:
+        """Whether Ȧ was recorded."""
+        return self.matrix_stack.shape[-1] > self.n_cvs
+
+    @property
+    def mean(self) -> Array:
+        """⟨A⟩, of shape (d,)."""
+        return self.mean_stack[0]
+
+    @property
+    def aa(self) -> Array:
+        """⟨δA(t) δA(0)ᵀ⟩, of shape (lags, d, d)."""
+        return self.matrix_stack[0, :, : self.n_cvs, : self.n_cvs]
+
+    @property
+    def va(self) -> Array:
+        """⟨Ȧ(t) δA(0)ᵀ⟩."""
+        return self._velocity_rows()[..., : self.n_cvs]
+
+    @property
+    def vv(self) -> Array:
+        """⟨Ȧ(t) Ȧ(0)ᵀ⟩."""
+        return self._velocity_rows()[..., self.n_cvs :]
+
+    @property
+    def msd(self) -> Array:
+        """⟨ΔA ΔAᵀ⟩ with ΔA = A(t) − A(0)."""
+        return self.msd_stack[0]
+
+    @property
+    def errors(self) -> CorrelationErrors:
+        """Standard errors, from the scatter between blocks of the run."""
+        d = self.n_cvs
+        mean, matrix, msd = map(self.error_of, (self.mean_stack, self.matrix_stack, self.msd_stack))
+        va, vv = (matrix[:, d:, :d], matrix[:, d:, d:]) if self.has_velocities else (None, None)
+        return CorrelationErrors(mean, matrix[:, :d, :d], msd, va, vv)
+
+    def error_of(self, stack: Array) -> Array:
+        """The standard error of anything computed from the stacks."""
+        return jackknife.standard_error(stack, self.block_weights)
+
+    def _velocity_rows(self) -> Array:
+        if not self.has_velocities:
+            raise ValueError("These correlations were made without velocities. Use .aa or .msd.")
+        return self.matrix_stack[0, :, self.n_cvs :]
+
+    def summary(self) -> str:
+        errors = self.errors
+        return "\n".join(
+            [
+                f"Correlations of {quoted(self.names)} from {self.n_frames:,} frames, "
+                f"{self.dt:g} ps apart: {len(self.lags)} lags up to {self.lags[-1]:g} ps",
+                matrix_text("Mean", self.names, self.mean, errors.mean),
+                matrix_text("Covariance", self.names, self.aa[0], errors.aa[0]),
+            ]
+        )

@@ -1,0 +1,286 @@
+"""The online accumulator of stationary time correlations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import jackknife, limits, periodic
+from ..results import frozen, make_labels
+from ..series import Series
+from ..units import PS, Array, Quantity, to_count, to_positive
+from .correlations import Correlations
+from .lagged_sums import dense_sums, shifted, shifted_squares, sparse_sums
+
+MAX_BLOCKS = 32
+CHUNK = 2**16
+"""The most frames worked on at once."""
+BUFFER = 2**13
+"""Short chunks wait until there are this many frames, which spreads the cost of the FFTs."""
+
+
+class _Level:
+    """The sums of each block at some lags, taken from every `stride`-th frame."""
+
+    def __init__(self, lags: Array, stride: int, c: int, d: int) -> None:
+        self.lags, self.stride = lags, stride
+        self.sums = np.zeros((MAX_BLOCKS, len(lags), c + 1, c + 1))
+        self.squares = np.zeros((MAX_BLOCKS, len(lags), 2, d, d))
+        self.history: Array | None = None
+
+    def add(self, frames: Array, position: int, block: int, first: Array) -> None:
+        """Take the frames that follow `position` earlier ones of a segment."""
+        new = frames[:, -position % self.stride :: self.stride]
+        if not new.shape[1]:
+            return
+        if self.history is None:
+            # A level wakes when its segment passes one stride, so it has missed frame 0 at most.
+            self.history = first[:, : min(position, 1)]
+        joined = np.concatenate([self.history, new], axis=1)
+        n_old, d, lags = self.history.shape[1], self.squares.shape[-1], self.lags // self.stride
+        self.history = joined[:, max(joined.shape[1] - lags[-1], 0) :].copy()
+        if lags[0] == 0:
+            sums, squares = dense_sums(joined, n_old, len(lags), d)
+        elif joined.shape[1] > lags[0]:
+            sums, squares = sparse_sums(joined, n_old, lags, d)
+        else:
+            return
+        self.sums[block, : len(sums)] += sums
+        self.squares[block, : len(sums)] += squares
+
+
+class Correlator:
+    """Accumulates the correlations of A and Ȧ from chunks of any length.
+
+    The first `n_lags` lags are exact. Beyond them there are eight to each doubling of the lag,
+    from frames thinned to about a sixteenth of it, so memory grows with the logarithm of the
+    run's length. The run is also kept as 16 to 32 consecutive blocks, for standard errors.
+    """
+
+    def __init__(
+        self,
+        n_cvs: int,
+        dt: Quantity,
+        *,
+        n_lags: int = 1024,
+        names: Sequence[str] | None = None,
+        periods: Sequence[Quantity] | None = None,
+        units: Sequence[str] | None = None,
+        temperature: float | None = None,
+        thermostat_friction: float | None = None,
+        driven: bool = False,
+    ) -> None:
+        self.n_cvs, self.n_lags = to_count(n_cvs, "n_cvs"), to_count(n_lags, "n_lags")
+        self.dt = to_positive(dt, "dt", PS)
+        self.driven = driven
+        self._labels = make_labels(self.n_cvs, names, units, periods)
+        self._run: dict[str, Any] = {
+            "temperature": temperature,
+            "thermostat_friction": thermostat_friction,
+        }
+        limits.check_lags(self.n_lags, "n_lags")
+        size = MAX_BLOCKS * self.n_lags * ((2 * self.n_cvs + 1) ** 2 + 2 * self.n_cvs**2)
+        limits.check_floats(size, "The correlator", "Lower n_lags or max_lag")
+
+        self._levels: list[_Level] = []
+        self._origin = np.zeros(0)  # Sums are of X − origin, which keeps their digits.
+        self._low, self._high = np.full(self.n_cvs, np.inf), np.full(self.n_cvs, -np.inf)
+        self._block_length, self._n_summed = 1, 0
+        self._waiting: list[Array] = []
+        self._n_waiting = 0
+        self._position = 0  # Frames summed in the open segment.
+        self._first = self._last = np.zeros(0)
+
+    @property
+    def n_frames(self) -> int:
+        """Frames added so far."""
+        return self._n_summed + self._n_waiting
+
+    def add(self, values: Quantity, velocities: Quantity = None) -> None:
+        """Continue the open segment with a (frames, d) chunk."""
+        if np.shape(values)[:1] == (0,):
+            return
+        if np.ndim(values) > 2 or (np.ndim(values) == 1 and self.n_cvs > 1):
+            raise ValueError(
+                f"A chunk must have the shape (frames, {self.n_cvs}), not {np.shape(values)}. "
+                "Add replicas one by one, with end_segment() after each."
+            )
+        chunk = Series(values, self.dt, velocities=velocities)
+        self.add_frames(chunk.values, chunk.velocities)
+
+    def add_frames(self, values: Array, velocities: Array | None) -> None:
+        """`add` for finite arrays of (replicas, frames, d). Several replicas must be whole."""
+        frames = values.copy() if velocities is None else np.concatenate([values, velocities], 2)
+        if values.shape[2] != self.n_cvs:
+            raise ValueError(f"The chunk has {values.shape[2]} CVs, the correlator {self.n_cvs}.")
+        if not self._levels:
+            self._begin(np.concatenate([values[0, 0], np.zeros(frames.shape[2] - self.n_cvs)]))
+        if frames.shape[2] != len(self._origin):
+            raise ValueError("Some chunks have velocities and some have none. Give all or none.")
+        if len(frames) > 1:
+            self._add_replicas(frames)
+            return
+        self._waiting.append(frames)
+        self._n_waiting += frames.shape[1]
+        if self._n_waiting >= BUFFER:
+            self._flush()
+
+    def end_segment(self) -> None:
+        """Close the open segment: no pair of frames will span this point."""
+        self._flush()
+        self._position = 0
+        for level in self._levels:
+            level.history = None
+
+    def reserve(self, n_frames: int) -> None:
+        """Size the blocks for this many frames in all. It saves time, and is never required."""
+        while n_frames > MAX_BLOCKS * self._block_length:
+            self._block_length *= 2
+            for level in self._levels if self._n_summed else []:
+                for array in (level.sums, level.squares):
+                    array[: MAX_BLOCKS // 2] = array[::2] + array[1::2]
+                    array[MAX_BLOCKS // 2 :] = 0
+
+    def merge(self, other: Correlator) -> Correlator:
+        """Add all that `other` holds as separate segments, and return this correlator."""
+        self._check_mergeable(other)
+        self._flush()
+        other._flush()
+        if not other._levels:
+            return self
+        if not self._levels:
+            self._begin(other._origin.copy())
+        self.driven |= other.driven
+        self.reserve(self._n_summed + other._n_summed)
+        d = self.n_cvs
+        offset = other._origin - self._origin
+        offset[:d] = periodic.shortest(offset[:d], self._labels["periods"])
+        sizes = other._levels[0].sums[:, 0, 0, 0]
+        middles = (self._n_summed + np.cumsum(sizes) - sizes / 2) // self._block_length
+        blocks = np.minimum(middles.astype(int), MAX_BLOCKS - 1)
+        while len(self._levels) < len(other._levels):
+            self._levels.append(self._next_level())
+        for mine, theirs in zip(self._levels, other._levels):
+            np.add.at(mine.sums, blocks, shifted(theirs.sums, offset))
+            squares = theirs.squares.copy()
+            squares[:, :, 1] = shifted_squares(squares[:, :, 1], theirs.sums, offset)
+            np.add.at(mine.squares, blocks, squares)
+        self._low = np.minimum(self._low, other._low + offset[:d])
+        self._high = np.maximum(self._high, other._high + offset[:d])
+        self._n_summed += other._n_summed
+        return self
+
+    def result(self) -> Correlations:
+        """The correlations of all frames so far. Adding may go on afterwards."""
+        self._flush()
+        if not self._n_summed:
+            raise ValueError("There are no frames to correlate yet. Add or record some first.")
+        d = self.n_cvs
+        sizes = self._levels[0].sums[:, 0, 0, 0]
+        blocks = np.flatnonzero(sizes)
+        sums = np.concatenate([level.sums[blocks] for level in self._levels], axis=1)
+        squares = np.concatenate([level.squares[blocks] for level in self._levels], axis=1)
+        lags = np.concatenate([level.lags for level in self._levels])
+        n = np.count_nonzero(sums[:, :, 0, 0].any(axis=0))
+        sums, steps = map(jackknife.leave_one_out, (sums[:, :n], squares[:, :n, 0]))
+        counts = sums[:, :, :1, :1]
+        scale = 1 / np.where(counts > 0, counts, np.nan)
+        mean = sums[:, :1, 1:, 0] * scale[:, :1, 0]
+        mean[..., d:] = 0
+        starts = shifted_squares(squares[:, :n, 1].sum(axis=0), sums[0], -mean[0, 0])
+        return Correlations(
+            **self._labels,
+            **self._run,
+            dt=self.dt,
+            lags=lags[:n] * self.dt,
+            n_dense=min(self.n_lags, int(n)),
+            counts=counts[0, :, 0, 0],
+            start_gram=starts * scale[0],
+            span=self._high - self._low,
+            driven=self.driven,
+            mean_stack=mean[:, 0, :d] + self._origin[:d],
+            matrix_stack=frozen(shifted(sums, -mean)[..., 1:, 1:] * scale),
+            msd_stack=frozen(steps * scale),
+            drift_stack=(sums[..., 1 : d + 1, 0] - sums[..., 0, 1 : d + 1]) * scale[..., 0],
+            block_weights=jackknife.block_weights(sizes[blocks]),
+        )
+
+    def _check_mergeable(self, other: Correlator) -> None:
+        if other is self:
+            raise ValueError("A correlator merged with itself would count every frame twice.")
+        settings: dict[str, tuple[Any, Any]] = {
+            "n_lags": (self.n_lags, other.n_lags),
+            "dt": (f"{self.dt:.9g}", f"{other.dt:.9g}"),
+            **{key: (self._labels[key], other._labels[key]) for key in ("names", "periods")},
+        }
+        if self._levels and other._levels:
+            settings["columns, with velocities"] = (len(self._origin), len(other._origin))
+        for name, (mine, theirs) in settings.items():
+            if mine != theirs:
+                raise ValueError(f"Cannot merge correlators of different {name}: {mine}, {theirs}.")
+
+    def _begin(self, origin: Array) -> None:
+        self._origin = origin
+        self._levels = [_Level(np.arange(self.n_lags), 1, len(origin), self.n_cvs)]
+        self._levels.append(self._next_level())
+
+    def _next_level(self) -> _Level:
+        start = int(self._levels[-1].lags[-1]) + 1
+        while True:
+            octave = 1 << (start.bit_length() - 1)
+            lags = np.arange(octave, 2 * octave, max(octave // 8, 1))
+            if lags[-1] >= start:
+                stride = max(octave // 16, 1)
+                return _Level(lags[lags >= start], stride, len(self._origin), self.n_cvs)
+            start = 2 * octave
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        frames = np.concatenate(self._waiting, axis=1) if self._waiting[1:] else self._waiting[0]
+        self.reserve(self.n_frames)
+        self._waiting, self._n_waiting = [], 0
+        while frames.shape[1]:
+            room = min(self._block_length - self._n_summed % self._block_length, CHUNK)
+            self._sum(frames[:, :room])
+            frames = frames[:, room:]
+
+    def _add_replicas(self, frames: Array) -> None:
+        self.end_segment()
+        length = frames.shape[1]
+        self.reserve(self._n_summed + len(frames) * length)
+        while len(frames):
+            if length > min(self._block_length, CHUNK):
+                count = 1
+                self._waiting, self._n_waiting = [frames[:1]], length
+            else:
+                room = min(self._block_length - self._n_summed % self._block_length, CHUNK)
+                count = -(-room // length)
+                self._sum(frames[:count])
+            self.end_segment()
+            frames = frames[count:]
+
+    def _sum(self, frames: Array) -> None:
+        """Add frames, which may be overwritten, to the current block."""
+        d, periods = self.n_cvs, self._labels["periods"]
+        for i in range(d):
+            frames[..., i] -= self._origin[i]
+        if any(periods):
+            previous = self._last if self._position else np.zeros(d)
+            frames[..., :d] = periodic.unwrap(frames[..., :d], periods, previous)
+        if not self._position:
+            self._first = frames[:, :1].copy()
+        self._last = frames[:, -1, :d].copy()
+        self._low = np.minimum(self._low, [frames[..., i].min() for i in range(d)])
+        self._high = np.maximum(self._high, [frames[..., i].max() for i in range(d)])
+        end = self._position + frames.shape[1]
+        while self._levels[-1].stride < end:
+            self._levels.append(self._next_level())
+        block = self._n_summed // self._block_length
+        for level in self._levels:
+            if level.stride < end or level.stride == 1:
+                level.add(frames, self._position, block, self._first)
+        self._position = end
+        self._n_summed += frames.shape[0] * frames.shape[1]

@@ -1,0 +1,1 @@
+"""Collective variables: their values and gradients."""

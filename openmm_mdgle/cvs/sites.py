@@ -1,0 +1,72 @@
+"""Sites: an atom, or a group of atoms that stands for its centre of mass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..feedback import warn
+from ..linalg import diagonal
+from ..units import Array
+from .base import Molecules
+from .boxes import made_whole
+
+SiteLike = int | Iterable[int]
+Site = tuple[int, ...]
+
+
+def to_site(site: Any) -> Site:
+    """Check the form of a site, before any system is known."""
+    items = list(site) if isinstance(site, Iterable) else [site]
+    if not items or not all(isinstance(i, int | np.integer) and i is not True for i in items):
+        raise ValueError(f"A site must be an atom index or a non-empty list of them, not {site!r}.")
+    if min(items) < 0:
+        raise ValueError(f"Atom index {min(items)} is out of range: indices count from 0.")
+    if len(set(items)) < len(items):
+        raise ValueError(f"The group {items} lists an atom twice. List each atom once.")
+    return tuple(map(int, items))
+
+
+def site_label(site: Site) -> str:
+    """A short text for default names."""
+    return "+".join(map(str, site)) if len(site) <= 3 else f"{site[0]}..{site[-1]}"
+
+
+def find_atoms(site: Site, molecules: Molecules, cv_name: str) -> Array:
+    """The indices of a site's atoms in a system."""
+    n = len(molecules.masses)
+    if max(site) >= n:
+        raise ValueError(
+            f"Atom index {max(site)} of {cv_name!r} is out of range: the system has {n} atoms, "
+            f"with indices from 0 to {n - 1}."
+        )
+    return np.array(site)
+
+
+def mass_weights(atoms: Array, molecules: Molecules, cv_name: str) -> Array:
+    """Each atom's share of a centre of mass."""
+    if len(atoms) == 1:
+        return np.ones(1)
+    masses = molecules.masses[atoms]
+    if not masses.any():
+        raise ValueError(f"A group of {cv_name!r} has no mass, and so no centre. Add real atoms.")
+    return masses / masses.sum()
+
+
+def check_group(positions: Array, box: Array | None, cv_name: str, *, driven: bool) -> None:
+    """Object to a group that periodic boundaries make ambiguous."""
+    if box is None or positions.shape[1] == 1:
+        return
+    whole = made_whole(positions, box)
+    if driven and not np.allclose(whole, positions, atol=1e-6):
+        raise ValueError(
+            f"A group of {cv_name!r} is split across the periodic box, and OpenMM would drive "
+            "the centre of the pieces as they stand. Make the group whole before the run."
+        )
+    if np.any(np.abs(np.diff(whole, axis=1)) > 0.45 * diagonal(box)[:, None]):
+        warn(
+            f"Successive atoms in a group of {cv_name!r} are almost half the box apart, so its "
+            "centre may jump between images. Use a compact group, or periodic=False."
+        )

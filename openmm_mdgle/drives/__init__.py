@@ -1,0 +1,1 @@
+"""H1: time-dependent forces, and the protocols that they follow."""

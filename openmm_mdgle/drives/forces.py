@@ -1,0 +1,207 @@
+"""Drives: an energy U_ext(t, r) added to the system, so that the paper's H1 is −U_ext."""
+
+from __future__ import annotations
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import openmm
+
+from ..cvs.base import CV, BoundCV, Molecules
+from ..units import KJ_MOL, Array, per_cv_units
+from .protocols import Protocol, ProtocolLike
+
+LEDGER = ("mdgle_ledger", "mdgle_ledger_step", "mdgle_ledger_time")
+"""Context parameters that carry the running work, so that checkpoints hold it."""
+
+
+class BaseDrive(ABC):
+    """A time-dependent force. Give several as a list."""
+
+    label: str
+    protocols: dict[str, Protocol]
+    _force_name: str | None = None
+
+    def attach(self, system: openmm.System, *, force_group: int | None = None) -> None:
+        """Add the force to `system`, in a force group of its own, before a Simulation is made.
+
+        The reporter that is given the drive advances it. A Pull or Trap is off until then, so
+        the system can be equilibrated first.
+        """
+        forces = system.getForces()
+        taken = {force.getName() for force in forces}
+        if self._force_name in taken:
+            raise ValueError(f"The drive {self.label} is already attached to this System.")
+        used = {force.getForceGroup() for force in forces}
+        used |= {
+            f.getReciprocalSpaceForceGroup() for f in forces if isinstance(f, openmm.NonbondedForce)
+        }
+        if force_group is None:
+            force_group = max(set(range(32)) - used, default=0)
+        if force_group in used:
+            raise ValueError(
+                f"Force group {force_group} is in use, but a drive needs one of its own to "
+                "measure its work. Free one of the groups 0 to 31."
+            )
+        names = (f"mdgle: {self.label}" + f" ({i})" * (i > 1) for i in range(1, 34))
+        name = next(name for name in names if name not in taken)
+        force = self.create_force(system, name)
+        force.setName(name)
+        force.setForceGroup(force_group)
+        system.addForce(force)
+        self._force_name = name
+        if "mdgle: ledger" not in taken:
+            ledger = openmm.CustomExternalForce("0")
+            ledger.setName("mdgle: ledger")
+            ledger.setForceGroup(force_group)
+            for parameter in LEDGER:
+                ledger.addGlobalParameter(parameter, -9.0)
+            system.addForce(ledger)
+
+    def find_in(self, system: openmm.System) -> openmm.Force | None:
+        """The force that `attach` added, also in a copy of that System."""
+        name = self._force_name or f"mdgle: {self.label}"
+        return next((force for force in system.getForces() if force.getName() == name), None)
+
+    @abstractmethod
+    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
+        """A new Force for this drive, which will be called `name`."""
+
+    @abstractmethod
+    def parameters(self, force_name: str) -> dict[str, Protocol]:
+        """The protocol of each global parameter of that Force."""
+
+    def __repr__(self) -> str:
+        return f"<{self.label}>"
+
+
+class CVDrive(BaseDrive):
+    """A drive on one CV. For `simulate`, the CV may also be a name or an index."""
+
+    energy: ClassVar[str]
+
+    def __init__(self, cv: CV | str | int) -> None:
+        self.cv = cv
+        self.label = f"{type(self).__name__} on {getattr(cv, 'name', cv)}"
+
+    def _protocol(self, given: ProtocolLike, name: str, numerator: Any, power: int) -> Protocol:
+        units = per_cv_units(numerator, power, getattr(self.cv, "unit", None))
+        return Protocol(given, f"the {name} of the {self.label}", units)
+
+    def parameters(self, force_name: str) -> dict[str, Protocol]:
+        prefix = f"mdgle_{zlib.crc32(force_name.encode()):08x}"
+        return {f"{prefix}_{key}": protocol for key, protocol in self.protocols.items()}
+
+    def bind(self, molecules: Molecules) -> BoundCV:
+        """The driven CV on a system."""
+        if not isinstance(self.cv, CV):
+            raise TypeError(
+                f"The {self.label} names its CV, which is enough for simulate() only. To drive "
+                "an OpenMM System, give it the CV object."
+            )
+        return self.cv.bind(molecules)
+
+    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
+        bound = self.bind(Molecules.from_system(system))
+        return self.force_on(bound.create_force, getattr(self.cv, "period", None), name)
+
+    def force_on(self, make: Callable[[str], Any], period: float | None, name: str) -> Any:
+        """The Force that `make` builds from this drive's energy, as an expression in ``cv``."""
+        names = list(self.parameters(name))
+        energy = self.energy.format(**dict(zip(self.protocols, names)))
+        if period:
+            energy = energy.replace(
+                "offset=", f"offset=raw-{period!r}*floor(raw/{period!r}+0.5); raw="
+            )
+        force = make(energy)
+        for parameter in names:
+            force.addGlobalParameter(parameter, 0.0)
+        return force
+
+    def table(self, times: Array) -> Array:
+        """The force, spring and centre at each time, of shape (times, 3)."""
+        columns = [self.protocols.get(key) for key in ("force", "spring", "center")]
+        return np.stack([0 * times if p is None else p.sample(times) for p in columns], axis=1)
+
+
+class Pull(CVDrive):
+    """U_ext = −force(t)·A: a positive force, in kJ/mol per unit, raises the CV."""
+
+    energy = "-{force}*cv"
+
+    def __init__(self, cv: CV | str | int, force: ProtocolLike) -> None:
+        super().__init__(cv)
+        self.protocols = {"force": self._protocol(force, "force", KJ_MOL, -1)}
+
+
+class Trap(CVDrive):
+    """U_ext = ½ spring(t) (A − center(t))², the short way round for a periodic CV."""
+
+    energy = "0.5*{spring}*offset^2; offset=cv-{center}"
+
+    def __init__(self, cv: CV | str | int, center: ProtocolLike, spring: ProtocolLike) -> None:
+        super().__init__(cv)
+        self.protocols = {
+            "center": self._protocol(center, "center", KJ_MOL**0, 1),
+            "spring": self._protocol(spring, "spring", KJ_MOL, -2),
+        }
+
+
+class Drive(BaseDrive):
+    """Any OpenMM Force, with some of its global parameters following protocols.
+
+    The whole energy of the Force is U_ext. It need not act on the CVs. Do not add it to the
+    System yourself: `attach` adds a copy.
+    """
+
+    def __init__(self, force: openmm.Force, parameters: Mapping[str, ProtocolLike]) -> None:
+        count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
+        known = [force.getGlobalParameterName(i) for i in range(count)]
+        missing = [name for name in parameters if name not in known]
+        if missing or not parameters:
+            raise ValueError(
+                f"The force has no global parameter {missing[0] if missing else 'to drive'!r}. "
+                f"Those it has are {known}; add one with addGlobalParameter."
+            )
+        self._xml = openmm.XmlSerializer.serialize(force)
+        self.label = f"Drive of {', '.join(parameters)}"
+        self.protocols = {
+            name: Protocol(given, f"the parameter {name!r}") for name, given in parameters.items()
+        }
+
+    def parameters(self, force_name: str) -> dict[str, Protocol]:
+        return self.protocols
+
+    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
+        for other in system.getForces():
+            for i in range(getattr(other, "getNumGlobalParameters", int)()):
+                if other.getGlobalParameterName(i) in self.protocols:
+                    raise ValueError(
+                        f"The System already has a force with the parameter "
+                        f"{other.getGlobalParameterName(i)!r}, whose work would go unrecorded. "
+                        "Let attach() add the force, and give its parameters names of their own."
+                    )
+        return openmm.XmlSerializer.deserialize(self._xml)
+
+
+def to_drives(drive: Any) -> list[BaseDrive]:
+    """Accept None, one drive or several."""
+    drives = list(drive) if isinstance(drive, list | tuple) else [drive] * (drive is not None)
+    if not all(isinstance(item, BaseDrive) for item in drives):
+        raise TypeError(f"drive must be a Pull, a Trap, a Drive or a list of them, not {drive!r}.")
+    return drives
+
+
+def named_protocols(drives: list[BaseDrive]) -> dict[str, Protocol]:
+    """Every protocol, under the name that recordings give it, such as "Pull on phi: force"."""
+    named: dict[str, Protocol] = {}
+    for drive in drives:
+        for key, protocol in drive.protocols.items():
+            name = key if isinstance(drive, Drive) else f"{drive.label}: {key}"
+            while name in named:
+                name += "'"
+            named[name] = protocol
+    return named

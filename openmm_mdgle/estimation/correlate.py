@@ -1,0 +1,85 @@
+"""Correlations of whatever the user calls data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..correlation.correlations import Correlations
+from ..correlation.stationary import Correlator
+from ..feedback import progress_bar, warn
+from ..io import hdf5
+from ..io.results import load
+from ..io.sources import Chunk, Data, Stretch, chunks, to_stretches, total_frames
+from ..series import Sampled
+from ..units import Array, Quantity, to_temperature
+
+Source = Correlations | list[Stretch]
+Transform = Callable[[Chunk], tuple[Array, Array | None]]
+
+
+def unpack(data: Data) -> Any:
+    """Open a saved accumulator result, or finish a live one. Other data passes through."""
+    if isinstance(data, hdf5.PATH_TYPES) and hdf5.is_hdf5(data):
+        return load(data) if hdf5.kind_of(data).endswith("Correlations") else data
+    if hasattr(data, "correlations"):
+        return data.correlations()
+    return data.result() if hasattr(data, "merge") else data
+
+
+def to_source(data: Data) -> Source:
+    """Either ready correlations, or frames to make them from."""
+    data = unpack(data)
+    return data if isinstance(data, Correlations) else to_stretches(data)
+
+
+def correlate(data: Data, *, n_lags: int = 1024) -> Correlations:
+    """The correlations of recorded frames, read a chunk at a time.
+
+    Velocities are included where every series has them.
+    """
+    source = to_source(data)
+    if isinstance(source, Correlations):
+        return source
+    with_velocities = all(stretch.has_velocities for stretch in source)
+    return accumulate(
+        source, n_lags, lambda c: (c.values, c.velocities if with_velocities else None)
+    )
+
+
+def accumulate(
+    stretches: Sequence[Stretch], n_lags: int, transform: Transform, overlap: int = 0, **labels: Any
+) -> Correlations:
+    """Correlate a function of the frames. `labels` replace those of the stretches."""
+    settings = stretches[0].conditions | labels
+    correlator = Correlator(
+        len(settings["names"]),
+        n_lags=min(n_lags, max(stretch.n_frames for stretch in stretches)),
+        driven=any(stretch.driven for stretch in stretches),
+        **settings,
+    )
+    total = total_frames(stretches)
+    correlator.reserve(total)
+    with progress_bar(total, "Correlating", "frames", None) as bar:
+        for chunk in chunks(stretches, overlap):
+            if chunk.is_first:
+                correlator.end_segment()
+            values, velocities = transform(chunk)
+            correlator.add_frames(values, velocities)
+            bar.update(values.shape[0] * values.shape[1])
+    return correlator.result()
+
+
+def run_temperature(data: Sampled, given: Quantity) -> float:
+    """The temperature that was given or recorded."""
+    if given is None and data.temperature is None:
+        raise ValueError(
+            "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
+        )
+    temperature = to_temperature(data.temperature if given is None else given)
+    if data.temperature is not None and abs(temperature / data.temperature - 1) > 0.02:
+        warn(
+            f"temperature={temperature:g} K was given, but the run's thermostat was set to "
+            f"{data.temperature:g} K. Leave it out to use the recorded one."
+        )
+    return temperature

@@ -1,0 +1,248 @@
+"""`fit`: a model that can be simulated, from an equilibrium run."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..correlation.correlations import Correlations
+from ..feedback import warn
+from ..io.sources import Data
+from ..linalg import diagonal, thin_root, transposed
+from ..models.embedded import FitErrors, FitReport, GLEModel, to_mass
+from ..models.potentials import HarmonicPotential, Potential
+from ..models.tabulated import TabulatedPotential, check_dimensions
+from ..series import Sampled
+from ..units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
+from . import advice, checks, mode_search
+from .correlate import Source, correlate, run_temperature, to_source
+from .diffusion import confined_directions, free_mask, inverse_gram
+from .embedding import Embedding
+from .landscape import free_energy
+from .problems import Problem, harmonic_problem, landscape_problem
+from .targets import Objective
+from .velocities import circulating, unresolved
+
+POTENTIALS = ("harmonic", "free", "pmf")
+PLAUSIBLY_CONFINED = 2.0
+"""A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
+
+
+def fit(
+    data: Data,
+    *,
+    temperature: Quantity = None,
+    potential: str | Potential = "harmonic",
+    max_lag: Quantity = None,
+    n_modes: int | None = None,
+    mass: Quantity = None,
+) -> GLEModel:
+    """Fit a Markovian embedding to the matrix of mean squared displacements.
+
+    The model is stable and obeys the fluctuation-dissipation theorem by construction. Frames may
+    be coarse and need no velocities; `fit_report` then says what they leave undetermined.
+
+    Args:
+        data: A path, a Series, a list of either, or Correlations (not for a landscape).
+        temperature: Of the run. It may be left out where the data records it.
+        potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for
+            the free-energy landscape of the data, or a potential of your own.
+        max_lag: The longest lag to fit, in ps. By default, until the correlations have decayed.
+        n_modes: The number of decaying or oscillating modes. By default, as many as stand out
+            from the noise.
+        mass: The mass matrix, where it is known. By default kT ⟨Ȧ Ȧᵀ⟩⁻¹, or fitted where there
+            are no velocities.
+    """
+    source = to_source(data)
+    described = source if isinstance(source, Correlations) else source[0]
+    temperature = run_temperature(described, temperature)
+    _check_potential(potential, described, source)
+    max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
+    n_modes = None if n_modes is None else to_count(n_modes, "n_modes", 0)
+    kt, d = BOLTZMANN * temperature, described.n_cvs
+    mass = None if mass is None else to_mass(mass, d)
+
+    c = correlate(source)
+    checks.check_undriven(c)
+    checks.check_usable(c)
+    _check_lags(c, max_lag)
+    checks.warn_of_drift(c, ~free_mask(confined_directions(c)))
+    gram = c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
+    if mass is not None:
+        gram = np.broadcast_to(kt * np.linalg.inv(mass), (len(c.mean_stack), d, d))
+
+    # The matrices are small, so threads cost more than they give.
+    with threadpool_limits(1):
+        if potential == "pmf" or isinstance(potential, TabulatedPotential):
+            assert not isinstance(source, Correlations)
+            self_made = potential == "pmf"
+            if not isinstance(potential, Potential):
+                potential = free_energy(source, temperature=temperature)
+            problem = landscape_problem(source, c, gram, max_lag, potential, kt, self_made)
+            free = np.array([period is not None for period in c.periods])
+        else:
+            potential, root, directions = _linear_force(c, potential, kt)
+            problem = harmonic_problem(c, gram, max_lag, root, directions, circulating(c, source))
+            free = free_mask(directions)
+        start = problem.memoryless_start()
+        objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
+        model = _to_model(optimum.embedding, problem, potential, temperature, c)
+        errors = _errors(model, problem, objective, optimum, c)
+    return _with_report(model, errors, problem, objective, optimum.embedding, c, free)
+
+
+def _check_potential(potential: Any, data: Sampled, source: Source) -> None:
+    if not isinstance(potential, Potential) and potential not in POTENTIALS:
+        raise ValueError(
+            f"potential must be one of {POTENTIALS} or a potential, not {potential!r}."
+        )
+    if isinstance(potential, Potential) and potential.n_cvs != data.n_cvs:
+        raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
+    if potential == "pmf" or isinstance(potential, TabulatedPotential):
+        check_dimensions(data.n_cvs)
+        if isinstance(source, Correlations):
+            raise ValueError("A landscape needs the frames. Give fit() the file or the Series.")
+    if isinstance(potential, TabulatedPotential):
+        periods = [[p or 0.0 for p in owner.periods] for owner in (potential, data)]
+        if not np.allclose(periods[0], periods[1], rtol=1e-4):
+            raise ValueError(
+                f"The potential has the periods {list(potential.periods)}, but the data "
+                f"{list(data.periods)}. Declare the same periods= for both."
+            )
+
+
+def _check_lags(c: Correlations, max_lag: float | None) -> None:
+    if max_lag is not None and not 8 * c.dt <= max_lag * (1 + 1e-9) <= c.lags[-1] * 1.2:
+        raise ValueError(
+            f"max_lag must be from 8 frames ({8 * c.dt:g} ps) to the longest lag in the data "
+            f"({c.lags[-1]:g} ps), not {max_lag:g} ps."
+        )
+    early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
+    forgotten = np.all(np.abs(early) < 0.02 + 4 / np.sqrt(c.n_frames), axis=0)
+    if forgotten.any():
+        raise ValueError(
+            f"Frames are {c.dt:g} ps apart, and {checks.names_where(c, forgotten)} has lost all "
+            "memory by the next one, so they say nothing of its dynamics. Record more often."
+        )
+
+
+def _linear_force(c: Correlations, given: Any, kt: float) -> tuple[Potential, Array, Array]:
+    """The potential, the stack of roots of spring / kT, and the directions that it confines."""
+    d, n = c.n_cvs, len(c.mean_stack)
+    if given == "harmonic":
+        checks.check_no_winding(c)
+        directions = confined_directions(c, threshold=PLAUSIBLY_CONFINED)
+        gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T
+        root = np.linalg.inv(np.linalg.cholesky(gram)) @ directions
+        return HarmonicPotential(c.mean, kt * inverse_gram(c.aa[0], directions)), root, directions
+    potential = HarmonicPotential(c.mean, 0.0) if given == "free" else given
+    root = thin_root(potential.spring / kt).T
+    directions = np.eye(d)[np.diag(potential.spring) > 0]
+    checks.check_no_winding(c, free_mask(directions))
+    unheld = free_mask(directions) & ~free_mask(confined_directions(c, threshold=6.0))
+    if unheld.any():
+        warn(
+            f"The potential leaves {checks.names_where(c, unheld)} free, but in the data it is "
+            'confined, so the friction will come out too large. Use potential="harmonic".'
+        )
+    return potential, np.broadcast_to(root, (n, *root.shape)), directions
+
+
+def _to_model(
+    embedding: Embedding, problem: Problem, potential: Potential, temperature: float, c: Sampled
+) -> GLEModel:
+    first, d = embedding.velocities.start, embedding.d
+    drift = -embedding.generator()[first:, first:]
+    root = problem.unwhiten @ embedding.velocity_root
+    gram = root @ root.T
+    # The model's velocities are whitened by the Cholesky factor, which may differ in signs.
+    turn = np.eye(len(drift))
+    turn[:d, :d] = np.linalg.solve(np.linalg.cholesky(gram), root)
+    mass = BOLTZMANN * temperature * np.linalg.inv(gram)
+    return GLEModel(mass, potential, temperature, turn @ drift @ transposed(turn), **c.labels)
+
+
+def _errors(
+    model: GLEModel,
+    problem: Problem,
+    objective: Objective,
+    optimum: mode_search.Optimum,
+    c: Correlations,
+) -> dict[str, Array]:
+    """Carry each block's share of the noise through the fit, to first order."""
+    embedding, target, small = optimum.embedding, problem.target, 1e-4
+    names = [field.name for field in dataclasses.fields(FitErrors)]
+    squares = dict.fromkeys(names, np.zeros(()))
+    for k, shift in enumerate(mode_search.replicates(objective, optimum, problem.ranges)):
+        weight = small * target.block_weights[k]
+        parts: Any = {n: s[0] + weight * (s[k + 1] - s[0]) for n, s in target.measured.items()}
+        low, high = embedding.bounds(problem.ranges)
+        moved = embedding.at(np.clip(embedding.vector() + small * shift, low, high))
+        other = _to_model(
+            dataclasses.replace(moved, **parts), problem, model.potential, model.temperature, c
+        )
+        for name in names:
+            squares[name] = squares[name] + (getattr(other, name) - getattr(model, name)) ** 2
+    return {name: np.sqrt(square) / small for name, square in squares.items()}
+
+
+def _with_report(
+    model: GLEModel,
+    errors: dict[str, Array],
+    problem: Problem,
+    objective: Objective,
+    embedding: Embedding,
+    c: Correlations,
+    free: Array,
+) -> GLEModel:
+    """Say what the data leaves open, and warn of whatever makes the model doubtful."""
+    doubts, undetermined, coarse = [], [], unresolved(c)
+    if coarse.any():
+        undetermined = ["friction"] + ["mass", "total_friction"] * embedding.fit_mass
+        errors |= {name: np.full_like(errors[name], np.inf) for name in undetermined}
+    if coarse.any() and embedding.fit_mass:
+        doubts.append(
+            f"Frames {c.dt:g} ps apart do not resolve the velocity of "
+            f"{checks.names_where(c, coarse)}, so the data cannot determine the mass, nor γ and "
+            "the kernel at shorter times. The model holds from one frame on, and so does its "
+            "friction_coefficient (mass × total friction). For the rest, record more often or "
+            "give mass=."
+        )
+    error = advice.relative_error(model.friction_coefficient, errors["friction_coefficient"])
+    verdict = advice.on_length(c, free, error)
+    notes = [verdict.text] if verdict.long_enough else []
+    doubts += [] if verdict.long_enough else [verdict.text]
+    if coarse.any() and not embedding.fit_mass:
+        notes.append(f"Friction faster than one frame ({c.dt:g} ps) is lumped into γ.")
+    if isinstance(model.potential, HarmonicPotential) and free.any():
+        notes.append(f"The model lets {checks.names_where(c, free)} diffuse freely.")
+
+    residuals = objective.residuals(embedding)[: len(objective.weights)] / objective.weights
+    if objective.floor > 0.05:
+        doubts.append(
+            f"The model misses the mean squared displacements by {objective.floor:.0%} beyond "
+            "their noise. Try another potential or more modes, and check it with validate()."
+        )
+    rates = np.hypot(1 / model.memory_times, model.frequencies / 2)
+    if np.any(rates < 1.2 * problem.ranges.slowest):
+        notes.append(
+            "The slowest mode is as slow as the window allows, so there may be more memory "
+            "beyond it. Try a larger max_lag."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    if "total_friction" not in undetermined:
+        advice.warn_of_thermostat(c, model.total_friction, model.gram_velocity)
+    report = FitReport(
+        dt=c.dt,
+        max_lag=problem.window,
+        n_modes=len(embedding.modes),
+        misfit=float(np.sqrt(np.mean(residuals**2))),
+        undetermined=tuple(undetermined),
+        long_enough=verdict.long_enough,
+        notes=(*doubts, *notes),
+    )
+    return dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)

@@ -1,0 +1,71 @@
+"""`classify`: which of the paper's four regimes the data is in."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import jackknife
+from ..correlation.correlations import Correlations
+from ..correlation.stationary import MAX_BLOCKS
+from ..io.sources import Data
+from ..linalg import diagonal
+from ..models.regime import Regime
+from ..units import Array
+from . import checks
+from .correlate import correlate, to_source
+from .diffusion import confined_directions, free_mask
+
+
+def check_form(form: str) -> None:
+    """Check the `form` argument of the extractors."""
+    if form not in ("general", "uncorrelated"):
+        raise ValueError(f'form must be "general" or "uncorrelated", not {form!r}.')
+
+
+def classify(data: Data) -> Regime:
+    """Say whether the CVs are correlated and whether the system is driven, with the evidence.
+
+    The CVs count as correlated if a cross-covariance, at any lag, is further from zero than its
+    statistical error would take it in one run of a thousand.
+    """
+    c = correlate(to_source(data))
+    checks.check_usable(c)
+    return stationary_regime(c, confined_directions(c))
+
+
+def stationary_regime(c: Correlations, directions: Array) -> Regime:
+    """The regime of data that was not recorded as a driven ensemble."""
+    d, n_blocks, free = c.n_cvs, len(c.block_weights), free_mask(directions)
+    longest = c.n_frames * c.dt / (4 * MAX_BLOCKS)
+    lags = np.append(0, checks.lag_indices(c, longest, per_octave=4, first=8))
+    matrix = c.matrix_stack[:, lags]
+    spread = np.sqrt(diagonal(matrix[:, :1]))
+    coefficients = matrix / (spread[..., :, None] * spread[..., None, :])
+    # A free CV has no covariance, but its displacements do.
+    steps = c.msd_stack[:, np.maximum(lags, 1)]
+    spread = np.sqrt(diagonal(steps))
+    candidates = [
+        coefficients[..., :d, :d] * np.outer(~free, ~free),
+        steps / (spread[..., :, None] * spread[..., None, :]),
+        *([coefficients[..., d:, d:]] if c.has_velocities else []),
+    ]
+    stack = np.stack(candidates, axis=1) * (1 - np.eye(d))
+    size = jackknife.significance(stack[0], c.error_of(stack))
+    kind, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
+    drift = checks.drifting(c, ~free)
+    if c.driven:
+        reason = "A driving force did work on the system."
+    elif drift.any():
+        reason = f"No drive was recorded, but the mean of {checks.names_where(c, drift)} drifts."
+    else:
+        reason = "No drive was recorded, and the means are steady."
+    return Regime(
+        driven=c.driven or bool(drift.any()),
+        stationarity=reason,
+        pair=(c.names[i], c.names[j]) if d > 1 else None,
+        quantity=("values", "displacements", "velocities")[kind],
+        lag=float(c.lags[max(lags[lag], int(kind == 1))]),
+        coefficient=float(stack[0, kind, lag, i, j]),
+        significance=float(size.max()),
+        threshold=jackknife.threshold(np.count_nonzero(size) / 2, n_blocks),
+    )

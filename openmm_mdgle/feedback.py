@@ -1,0 +1,78 @@
+"""How the package talks to its user: warnings, progress bars and printed summaries."""
+
+from __future__ import annotations
+
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .units import Array
+
+
+class MdgleWarning(UserWarning):
+    """The result may not mean what it seems to. The text gives the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(__file__)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MdgleWarning, stacklevel=level)
+
+
+def progress_bar(total: int | None, description: str, unit: str, show: bool | None) -> Any:
+    """A bar on stderr. With `show` None it appears on a terminal, once work gets long."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        unit_scale=total is not None and total > 9999,
+        disable=None if show is None else not show,
+        delay=2 if show is None else 0,
+        mininterval=0.2 if getattr(sys.stderr, "isatty", bool)() else 5,
+    )
+
+
+def quoted(names: Iterable[str]) -> str:
+    """``'a', 'b' and 'c'``."""
+    *first, last = (repr(name) for name in names)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def with_error(value: float, error: float | None) -> str:
+    """A number with two digits of its error, or with four digits of its own."""
+    if error is None or not np.isfinite(error) or error == 0:
+        return f"{value + 0.0:.4g}"
+    rounded = round(value, 1 - int(np.floor(np.log10(error))))
+    return f"{rounded + 0.0:.7g} ± {float(f'{error:.2g}'):g}"
+
+
+def table(rows: Sequence[Sequence[str]], indent: str = "  ") -> str:
+    """Align cells in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = ("   ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in rows)
+    return "\n".join((indent + line).rstrip() for line in lines)
+
+
+def matrix_text(
+    title: str, names: Sequence[str], values: Array, errors: Array | None = None
+) -> str:
+    """A titled vector or matrix with one row for each CV."""
+    cells = np.reshape(values, (len(names), -1))
+    spread = np.zeros_like(cells) if errors is None else np.reshape(errors, cells.shape)
+    rows = [[name, *map(with_error, *pair)] for name, *pair in zip(names, cells, spread)]
+    return f"{title}\n{table(rows)}"
+
+
+def paragraph(text: str) -> str:
+    """Wrap a sentence or two for a terminal."""
+    return textwrap.fill(text, 96, subsequent_indent="  ")

@@ -1,0 +1,1 @@
+"""Simulating a model: one scheme, three engines."""

@@ -1,0 +1,154 @@
+"""OpenMM Simulations of a model, and the engine that `simulate` runs on one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..models.embedded import GLEModel
+from ..models.walkers import WalkerState
+from ..units import Array, Quantity
+from .openmm_forces import slot
+from .openmm_integrator import GLEIntegrator
+from .scheme import Frames, Scheme
+from .starts import initial_state, to_seeds
+
+
+def create_simulation(
+    model: GLEModel,
+    dt: Quantity,
+    *,
+    n_walkers: int = 1,
+    platform: Any = None,
+    seed: int | None = None,
+    initial: Any = None,
+    forces: Sequence[Any] = (),
+    properties: dict[str, str] | None = None,
+) -> Any:
+    """An ``openmm.app.Simulation`` of walkers in equilibrium, on a `GLEIntegrator`.
+
+    Args:
+        platform: A Platform or its name. By default Reference, the fastest for few walkers.
+        initial: As for `simulate`.
+        forces: More potentials: OpenMM Forces on the walkers' particles, or energy expressions
+            in the CVs' names, such as ``"5*cos(phi)"``, which act on every walker.
+        properties: Platform properties, such as ``{"Precision": "mixed"}``.
+    """
+    start_seed, noise_seed = to_seeds(seed)
+    state = initial_state(model, n_walkers, initial, start_seed)
+    integrator = GLEIntegrator(model, dt, n_walkers=len(state.values))
+    extras = [_on_cvs(integrator, item) if isinstance(item, str) else item for item in forces]
+    simulation = _build(integrator, extras, noise_seed, state.step, platform, properties)
+    integrator.set_walkers(simulation.context, state)
+    return simulation
+
+
+def _on_cvs(integrator: GLEIntegrator, energy: str) -> openmm.Force:
+    names = integrator.scheme.model.names
+    slots = [slot(i) for i in range(len(names))]
+    if any(name in slots and name != mine for name, mine in zip(names, slots)):
+        raise ValueError(f"The names {list(names)} clash with {slots}. Pass a Force object.")
+    known = (f"; {n}={s}" for n, s in zip(names, slots) if n.isidentifier() and n != s)
+    return integrator.layout.force(energy + "".join(known), len(names))
+
+
+def _build(
+    integrator: GLEIntegrator,
+    forces: Sequence[openmm.Force],
+    seed: np.random.SeedSequence,
+    step: int,
+    platform: Any,
+    properties: dict[str, str] | None = None,
+) -> Any:
+    from openmm import app
+
+    system = integrator.create_system()
+    for force in forces:
+        if not integrator.getIntegrationForceGroups() >> force.getForceGroup() & 1:
+            raise ValueError("Force groups 1 to 4 belong to the GLEIntegrator. Use another.")
+        system.addForce(force)
+    # To OpenMM a seed of zero means a random one.
+    rng = np.random.default_rng([*seed.generate_state(4), step])
+    integrator.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+    topology = app.Topology()
+    chain = topology.addChain()
+    for _ in range(integrator.layout.n_walkers):
+        residue = topology.addResidue("GLE", chain)
+        for i in range(integrator.layout.n_particles):
+            topology.addAtom(f"X{i + 1}", None, residue)
+    return app.Simulation(topology, system, integrator, to_platform(platform), properties)
+
+
+def to_platform(platform: Any) -> openmm.Platform:
+    """A Platform from its name; Reference from None."""
+    if isinstance(platform, openmm.Platform):
+        return platform
+    known = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
+    for candidate in known:
+        if candidate.getName().lower() == (platform or "Reference").lower():
+            return candidate
+    names = [candidate.getName() for candidate in known]
+    raise ValueError(f"OpenMM has no platform {platform!r} here. Use one of {names}.")
+
+
+class OpenMMEngine:
+    """A Simulation whose drives are forces with global parameters, set at every step."""
+
+    def __init__(
+        self, scheme: Scheme, state: WalkerState, seed: np.random.SeedSequence, platform: Any
+    ) -> None:
+        self._scheme, self._work = scheme, state.work.copy()
+        self._integrator = GLEIntegrator(scheme.model, scheme.dt, n_walkers=len(state.values))
+        layout, forces = self._integrator.layout, []
+        self._protocols: dict[str, Any] = {}
+        for k, (drive, cv) in enumerate(zip(scheme.drives, scheme.driven_cvs)):
+            on_cv = f"; cv={slot(cv)}"
+            forces.append(
+                drive.force_on(
+                    lambda energy, on_cv=on_cv: layout.force(energy + on_cv, layout.d),  # type: ignore[misc]
+                    scheme.model.periods[cv],
+                    str(k),
+                )
+            )
+            self._protocols |= drive.parameters(str(k))
+        self._context = _build(self._integrator, forces, seed, state.step, platform).context
+        self._set_time(state.time)
+        self._integrator.set_walkers(self._context, state)
+
+    def advance(self, time: float, n_frames: int, stride: int) -> Frames:
+        scheme = self._scheme
+        frames = Frames.empty(len(self._work), n_frames, scheme.d)
+        for frame in range(n_frames):
+            if scheme.drives:
+                self._step_driven(time + frame * stride * scheme.dt, stride)
+            else:
+                self._integrator.step(stride)
+            values, rates = self._integrator.get_walkers(self._context)
+            for out, now in zip(frames, (values, rates[:, : scheme.d], self._work)):
+                out[:, frame] = now
+        return frames
+
+    def variables(self) -> tuple[Array, Array, Array]:
+        values, momenta = self._integrator.get_walkers(self._context)
+        d = self._scheme.d
+        momenta[:, :d] = np.linalg.solve(self._scheme.root, momenta[:, :d].T).T
+        return values, momenta, self._work
+
+    def _set_time(self, time: float) -> None:
+        for name, protocol in self._protocols.items():
+            self._context.setParameter(name, protocol(time))
+
+    def _step_driven(self, time: float, n_steps: int) -> None:
+        scheme, driving = self._scheme, self._scheme.driving(time, n_steps)
+        x = self._integrator.values(self._context.getState(positions=True))
+        for step in range(n_steps):
+            self._integrator.step(1)
+            self._set_time(time + (step + 1) * scheme.dt)
+            start, x = x, self._integrator.values(self._context.getState(positions=True))
+            force = scheme.drive_force(start, driving[step]) + scheme.drive_force(
+                x, driving[step + 1]
+            )
+            self._work += np.sum(force / 2 * (x - start), axis=1)

@@ -1,0 +1,95 @@
+"""Where walkers start, and the seeds of a run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import limits, periodic
+from ..io import hdf5
+from ..io.results import load
+from ..io.runs import RUN, read_index
+from ..models.embedded import GLEModel
+from ..models.potentials import HarmonicPotential
+from ..models.walkers import Trajectory, WalkerState
+from ..series import Series
+from ..units import Array, to_array, to_count
+
+
+def to_seeds(seed: Any) -> list[np.random.SeedSequence]:
+    """Independent seeds for the start and for the noise."""
+    return np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(2)
+
+
+def initial_state(
+    model: GLEModel, n_walkers: int, initial: Any, seed: np.random.SeedSequence
+) -> WalkerState:
+    """Carry on a run, or draw from equilibrium whatever `initial` does not give."""
+    if not isinstance(model, GLEModel):
+        raise TypeError(
+            f"A {type(model).__name__} cannot be simulated. Make a GLEModel with fit(), "
+            "embed_driven() or load(path)."
+        )
+    d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, "n_walkers")
+    limits.check_floats(4 * n_walkers * n, "The walkers", "Lower n_walkers")
+    if isinstance(initial, hdf5.PATH_TYPES):
+        initial = _stored_state(initial) if hdf5.kind_of(initial) == RUN else load(initial)
+    if isinstance(initial, Trajectory):
+        initial = initial.final_state
+    if isinstance(initial, WalkerState):
+        if initial.values.shape[1] != d or initial.momenta.shape[1] != n:
+            raise ValueError(
+                "initial comes from a model with other numbers of CVs or auxiliary variables. "
+                "To start from its CVs alone, pass its last values."
+            )
+        _check_count(len(initial.values), n_walkers)
+        return initial
+
+    rng = np.random.default_rng(seed)
+    if initial is None:
+        values = model.potential.sample(n_walkers, model.kt, rng)
+    else:
+        values = _given_values(model, initial, n_walkers)
+    start = 0.0 if model.schedule is None else float(model.schedule.times[0])
+    momenta = rng.standard_normal((len(values), n))
+    return WalkerState(values, momenta, np.zeros(len(values)), start, 0)
+
+
+def _check_count(given: int, n_walkers: int) -> None:
+    if n_walkers not in (1, given):
+        raise ValueError(f"initial holds {given} walkers, but n_walkers is {n_walkers}.")
+
+
+def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
+    d = model.n_cvs
+    values = initial.values[:, -1] if isinstance(initial, Series) else to_array(initial, "initial")
+    values = values.reshape(-1, 1) if d == 1 and values.ndim < 2 else np.atleast_2d(values)
+    if values.shape[1:] != (d,):
+        raise ValueError(
+            f"initial must be {d} CV values, a (walkers, {d}) array of them, or an earlier run; "
+            f"its shape is {np.shape(initial)}."
+        )
+    if len(values) == 1:
+        values = np.repeat(values, n_walkers, axis=0)
+    _check_count(len(values), n_walkers)
+    if isinstance(model.potential, HarmonicPotential):
+        values = values - periodic.whole_periods(values - model.potential.center, model.periods)
+    return values
+
+
+def pack_state(state: WalkerState) -> Array:
+    """A state as the flat array that a run file holds."""
+    table = np.hstack([state.values, state.momenta, state.work[:, None]])
+    return np.concatenate([[state.time, state.step], table.ravel()])
+
+
+def _stored_state(path: hdf5.PathLike) -> WalkerState:
+    layout, _, _, packed = read_index(path)
+    if packed is None or not np.isfinite(packed).all():
+        raise ValueError(
+            f"{path} holds no final state: simulate() did not write it, or was killed. To start "
+            "from its last CV values, pass initial=read(path)[-1]."
+        )
+    table, d = packed[2:].reshape(layout.n_replicas, -1), layout.n_cvs
+    return WalkerState(table[:, :d], table[:, d:-1], table[:, -1], packed[0], int(packed[1]))

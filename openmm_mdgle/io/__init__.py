@@ -1,0 +1,1 @@
+"""Our HDF5 files, and readers for other programs' files."""

@@ -1,0 +1,1 @@
+"""Potentials, the terms of the Mori equation, and the embedded model."""

@@ -1,0 +1,111 @@
+"""The terms of the equilibrium Mori equation."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from ..feedback import matrix_text, paragraph, quoted
+from ..jackknife import significance
+from ..results import Labelled, Result, result
+from ..units import Array, Quantity
+from .curves import interpolate, to_times
+
+
+@result
+class MoriTerms(Result):
+    """The terms of Ä = −K δA − γ Ȧ − ∫Γ(t − s) Ȧ(s) ds + F, or their standard errors.
+
+    Matrices are (d, d) and per unit mass. Functions of time return (..., d, d).
+    """
+
+    mean: Array
+    gram_position: Array
+    """G_A = ⟨δA δAᵀ⟩. Infinite for a CV that diffuses freely."""
+    gram_velocity: Array
+    """G_Ȧ = ⟨Ȧ Ȧᵀ⟩."""
+    stiffness: Array
+    """K, in ps⁻²."""
+    friction: Array
+    """γ, in ps⁻¹."""
+    symmetric_friction: Array
+    """The part of γ that dissipates, as a Langevin thermostat's does."""
+    antisymmetric_friction: Array
+    """The part of γ that does not. It is the paper's γ, and zero for reversible dynamics."""
+    total_friction: Array
+    """γ + ∫Γ up to the memory time."""
+    lags: Array
+    """The times, in ps, at which the kernels were solved for."""
+    kernel_samples: Array
+    integral_samples: Array
+    position_samples: Array
+
+    _cubic: ClassVar[bool] = False
+
+    @property
+    def max_lag(self) -> float:
+        """The last time at which the kernels are known."""
+        return float(self.lags[-1])
+
+    def kernel(self, t: Quantity) -> Array:
+        """Γ_Ȧ(t), in ps⁻²."""
+        return self._at(self.kernel_samples, t)
+
+    def kernel_integral(self, t: Quantity) -> Array:
+        """∫₀ᵗ Γ_Ȧ, in ps⁻¹, without γ."""
+        return self._at(self.integral_samples, t)
+
+    def position_kernel(self, t: Quantity) -> Array:
+        """Γ_A(t), in ps⁻³. In equilibrium it is zero within its error."""
+        return self._at(self.position_samples, t)
+
+    def _at(self, samples: Array, t: Quantity) -> Array:
+        times = to_times(t, 0.0, self.max_lag, "The kernel", "Give extract() a larger max_lag.")
+        return interpolate(self.lags, samples, times, cubic=self._cubic)
+
+    def summary(self) -> str:
+        return f"Terms of a Mori GLE of {len(self.mean)} CVs, up to {self.max_lag:g} ps"
+
+
+@result
+class MoriGLE(MoriTerms, Labelled):
+    """What `extract` finds. `errors` has the same terms, as standard errors."""
+
+    errors: MoriTerms
+    free: tuple[str, ...]
+    """The CVs that diffuse freely, as far as the run can tell."""
+    form: str
+    memory_time: float | None
+    """Where ∫Γ stops changing by more than its noise; None if it does not within `max_lag`."""
+    noise_threshold: float
+    """The number of standard errors from which an element of γ counts as a finding."""
+    long_enough: bool
+    advice: str
+
+    _cubic: ClassVar[bool] = True
+
+    def summary(self) -> str:
+        def show(title: str, term: str) -> str:
+            return matrix_text(title, self.names, getattr(self, term), getattr(self.errors, term))
+
+        lines = [
+            f"Mori GLE of {quoted(self.names)}, {self.form} form, up to {self.max_lag:g} ps",
+            show("Mean", "mean"),
+            show("Gram matrix of the values, G_A", "gram_position"),
+            show("Gram matrix of the velocities, G_Ȧ", "gram_velocity"),
+            show("Stiffness K (ps⁻²)", "stiffness"),
+        ]
+        for part in ("symmetric", "antisymmetric")[: self.n_cvs]:
+            term, title = f"{part}_friction", f"Instantaneous friction γ (ps⁻¹), {part} part"
+            size = np.max(significance(getattr(self, term), getattr(self.errors, term)))
+            found = size > self.noise_threshold
+            lines.append(show(title, term) if found else f"{title}: zero within its error")
+        reach = self.max_lag if self.memory_time is None else self.memory_time
+        lines += [
+            matrix_text("Kernel Γ(0) (ps⁻²)", self.names, self.kernel(0), self.errors.kernel(0)),
+            show(f"Total friction γ + ∫Γ up to {reach:.3g} ps (ps⁻¹)", "total_friction"),
+        ]
+        if self.free:
+            lines.append(f"Not confined within this run, so treated as free: {quoted(self.free)}")
+        return "\n".join([*lines, paragraph(self.advice)])

@@ -1,0 +1,47 @@
+"""The paper's four regimes."""
+
+from __future__ import annotations
+
+from ..feedback import paragraph, quoted
+from ..results import Result, result
+
+
+@result
+class Regime(Result):
+    """What `classify` finds, and the cross-correlation that stood out most from its noise."""
+
+    driven: bool
+    stationarity: str
+    """Why the data counts as driven or not."""
+    pair: tuple[str, str] | None
+    quantity: str
+    lag: float
+    coefficient: float
+    significance: float
+    """The size of `coefficient`, in standard errors."""
+    threshold: float
+
+    @property
+    def correlated(self) -> bool:
+        """Whether some cross-covariance is above its noise."""
+        return self.significance > self.threshold
+
+    @property
+    def equilibrium(self) -> bool:
+        """The opposite of `driven`."""
+        return not self.driven
+
+    @property
+    def name(self) -> str:
+        """From "uncorrelated equilibrium" to "correlated non-equilibrium"."""
+        return f"{'' if self.correlated else 'un'}correlated {'non-' * self.driven}equilibrium"
+
+    def summary(self) -> str:
+        evidence = "There is one CV, so nothing to couple to."
+        if self.pair is not None:
+            evidence = (
+                f"The clearest coupling is of the {self.quantity} of {quoted(self.pair)}, at a lag "
+                f"of {self.lag:g} ps: a coefficient of {self.coefficient:.2g}, which is "
+                f"{self.significance:.1f} standard errors (the threshold is {self.threshold:.1f})."
+            )
+        return "\n".join([f"Regime: {self.name}", paragraph(evidence), self.stationarity])

@@ -1,0 +1,74 @@
+"""A real molecule to try things on, built from the files that OpenMM ships."""
+
+from __future__ import annotations
+
+import random
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import openmm
+from openmm import app, unit
+
+from .units import PS
+
+
+class CappedAlanine(NamedTuple):
+    """Acetyl-alanine-N-methylamide in implicit water, with its energy minimised."""
+
+    topology: app.Topology
+    system: openmm.System
+    positions: Any
+    phi: tuple[int, int, int, int]
+    psi: tuple[int, int, int, int]
+
+    def simulation(self, *, seed: int, friction: float = 1.0, temperature: float = 300.0) -> Any:
+        """A Simulation with 2 fs steps at time zero, after 20 ps of equilibration."""
+        integrator = openmm.LangevinMiddleIntegrator(temperature, friction / PS, 0.002 * PS)
+        integrator.setRandomNumberSeed(seed + 1)  # To OpenMM a seed of zero means a random one.
+        # For 22 atoms, Reference is several times faster than the CPU platform.
+        platform = openmm.Platform.getPlatformByName("Reference")
+        simulation = app.Simulation(self.topology, self.system, integrator, platform)
+        simulation.context.setPositions(self.positions)
+        simulation.context.setVelocitiesToTemperature(temperature, seed + 1)
+        simulation.step(10_000)
+        simulation.context.setTime(0.0)
+        simulation.currentStep = 0
+        return simulation
+
+
+def capped_alanine() -> CappedAlanine:
+    """Cut alanine 8 from OpenMM's villin, and turn its neighbours' ends into caps."""
+    villin = app.PDBFile(str(Path(app.__file__).parent / "data" / "test.pdb"))
+    parts = {
+        "ACE": {"CA": "CH3", "C": "C", "O": "O"},
+        "ALA": {name: name for name in ("N", "CA", "CB", "C", "O")},
+        "NME": {"N": "N", "CA": "C"},
+    }
+    topology, positions = app.Topology(), []
+    chain = topology.addChain()
+    for (name, kept), source in zip(parts.items(), list(villin.topology.residues())[6:9]):
+        residue = topology.addResidue(name, chain)
+        for atom in source.atoms():
+            if atom.name in kept:
+                topology.addAtom(kept[atom.name], atom.element, residue)
+                positions.append(villin.positions[atom.index].value_in_unit(unit.nanometer))
+    topology.createStandardBonds()
+    force_field = app.ForceField("amber99sbildn.xml", "amber99_obc.xml")
+    modeller = app.Modeller(topology, positions * unit.nanometer)
+    reference = openmm.Platform.getPlatformByName("Reference")
+    # Modeller places hydrogens with Python's global generator; the molecule must not depend on it.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        modeller.addHydrogens(force_field, platform=reference)
+    finally:
+        random.setstate(state)
+    system = force_field.createSystem(modeller.topology, constraints=app.HBonds)
+    context = openmm.Context(system, openmm.VerletIntegrator(0.001), reference)
+    context.setPositions(modeller.positions)
+    openmm.LocalEnergyMinimizer.minimize(context)
+
+    index = {(atom.residue.index, atom.name): atom.index for atom in modeller.topology.atoms()}
+    a, b, c, d, e = (index[key] for key in [(0, "C"), (1, "N"), (1, "CA"), (1, "C"), (2, "N")])
+    positions = context.getState(positions=True).getPositions(asNumpy=True)
+    return CappedAlanine(modeller.topology, system, positions, (a, b, c, d), (b, c, d, e))

@@ -1,0 +1,37 @@
+"""Arithmetic on CVs of which some are periodic. The CVs run along the last axis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .units import Array
+
+Periods = Sequence[float | None]
+
+
+def period_array(periods: Periods) -> Array:
+    """The periods as floats, with 0 for none."""
+    return np.array([period or 0.0 for period in periods])
+
+
+def whole_periods(difference: Array, periods: Periods) -> Array:
+    """The multiple of each period that is nearest to `difference`; 0 for other CVs."""
+    lengths = period_array(periods)
+    return lengths * np.round(difference / np.where(lengths > 0, lengths, 1.0))
+
+
+def shortest(difference: Array, periods: Periods) -> Array:
+    """A difference taken the short way round."""
+    return difference - whole_periods(difference, periods) if any(periods) else difference
+
+
+def unwrap(values: Array, periods: Periods, previous: Array | None = None) -> Array:
+    """Remove jumps of a period from (..., frames, d), carrying on from the frame `previous`."""
+    if not any(periods):
+        return values
+    before = values[..., :1, :] if previous is None else previous[..., None, :]
+    before = np.broadcast_to(before, values[..., :1, :].shape)
+    jumps = whole_periods(np.diff(values, axis=-2, prepend=before), periods)
+    return values - np.cumsum(jumps, axis=-2)

@@ -1,0 +1,1 @@
+"""Recording CVs from live OpenMM runs."""

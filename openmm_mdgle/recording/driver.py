@@ -1,0 +1,168 @@
+"""Advancing drives in a live Context, and measuring their work."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..cvs.base import Molecules
+from ..drives.forces import LEDGER, BaseDrive, CVDrive, named_protocols
+from ..drives.protocols import Protocol
+from ..feedback import warn
+from ..units import KJ_MOL
+from .inspection import active_integrator
+from .sampler import current_frame
+
+
+class Driver:
+    """Sets the drives' parameters λ at every step, and keeps W = ∫ −∇U_ext·v dt.
+
+    Over a step, W gains the fall of U_ext from the old to the new positions, averaged over λ at
+    both ends. The part of that sum which is known at a step is kept in the Context, so a
+    checkpoint or a saved State restores it.
+    """
+
+    def __init__(self, drives: list[BaseDrive], simulation: Any, dt: float) -> None:
+        self._context, self._dt = simulation.context, dt
+        self._protocols: dict[str, Protocol] = {}
+        self._switches, self._groups = [], 0
+        for drive in drives:
+            force = _attached_force(drive, simulation)
+            parameters = drive.parameters(force.getName())
+            self._protocols |= parameters
+            self._switches += list(parameters) if isinstance(drive, CVDrive) else []
+            self._groups |= 1 << force.getForceGroup()
+            _check_groups(drive, force.getForceGroup(), simulation)
+        if len(self._protocols) < len(named_protocols(drives)):
+            raise ValueError("A drive is listed twice. List each drive once.")
+        self.names = tuple(named_protocols(drives))
+        self.values: list[float] = []
+        self.work = self.previous_work = self._ledger = 0.0
+        self._next: list[float] = []
+        self._end = min(protocol.end for protocol in self._protocols.values())
+        self._check_system(drives, simulation)
+
+    def start(self, step: int, time: float, *, may_resume: bool) -> bool:
+        """Switch on. Return whether the work carries on from what the Context holds."""
+        for protocol in self._protocols.values():
+            protocol.check_covers(time, time)
+        self._ledger, noted_step, noted_time = map(self._context.getParameter, LEDGER)
+        behind = step - noted_step
+        resumes = may_resume and behind in (0, 1)
+        resumes = resumes and abs(noted_time + behind * self._dt - time) < 0.01 * self._dt
+        self._next = self._values_at(time)
+        if resumes and behind:
+            # The checkpoint was written just before this step's update.
+            self._set(self._values_at(time - self._dt))
+            self.advance(step, time)
+        else:
+            ahead = sum(self._shift(time)) / 2
+            self.work = self._ledger - ahead if resumes else 0.0
+            self._note(self.work + ahead, step, time)
+        self.previous_work = self.work
+        return bool(resumes)
+
+    def advance(self, step: int, time: float) -> None:
+        """Account for the step just taken, and set λ for the next."""
+        before = self._energy()
+        now, after = self._shift(time)
+        self.previous_work, self.work = self.work, self._ledger - (before + now) / 2
+        self._note(self.work + (now + after) / 2, step, time)
+
+    def check_next_step(self, time: float) -> None:
+        """Refuse to step past the end of a protocol."""
+        if time + self._dt / 2 > self._end:
+            for protocol in self._protocols.values():
+                protocol.check_covers(time, time + self._dt)
+
+    def stop(self) -> None:
+        """Switch pulls and traps off again."""
+        for name in self._switches:
+            self._context.setParameter(name, 0.0)
+
+    def _shift(self, time: float) -> tuple[float, float]:
+        """Move λ to `time`. Return U_ext at the present positions for it and for the next λ."""
+        self.values, self._next = self._next, self._values_at(time + self._dt)
+        self._set(self._next)
+        after = self._energy()
+        self._set(self.values)
+        return self._energy(), after
+
+    def _note(self, ledger: float, step: int, time: float) -> None:
+        self._ledger = ledger
+        for name, value in zip(LEDGER, (ledger, step, time)):
+            self._context.setParameter(name, value)
+
+    def _values_at(self, time: float) -> list[float]:
+        return [protocol(time) for protocol in self._protocols.values()]
+
+    def _set(self, values: list[float]) -> None:
+        for name, value in zip(self._protocols, values):
+            self._context.setParameter(name, value)
+
+    def _energy(self) -> float:
+        state = self._context.getState(energy=True, groups=self._groups)
+        return state.getPotentialEnergy().value_in_unit(KJ_MOL)
+
+    def _check_system(self, drives: list[BaseDrive], simulation: Any) -> None:
+        molecules = Molecules.from_system(simulation.system, simulation.topology)
+        positions, box = current_frame(self._context, molecules.periodic)
+        for drive in drives:
+            if isinstance(drive, CVDrive):
+                bound = drive.bind(molecules)
+                bound.check(positions[:, bound.atoms], box, driven=True)
+        removers = (
+            f for f in simulation.system.getForces() if isinstance(f, openmm.CMMotionRemover)
+        )
+        if next(removers, None) is not None and self._has_net_force(molecules):
+            warn(
+                "The drive puts a net force on the system, which its CMMotionRemover cancels, so "
+                "the CVs do not feel the drive as given. Build the System with "
+                "removeCMMotion=False, or drive an internal coordinate."
+            )
+
+    def _has_net_force(self, molecules: Molecules) -> bool:
+        # A protocol may start at zero, so the force is probed with other values.
+        original = [self._context.getParameter(name) for name in self._protocols]
+        self._set([0.37 + 0.2 * i for i in range(len(original))])
+        state = self._context.getState(forces=True, groups=self._groups)
+        self._set(original)
+        forces = np.asarray(state.getForces(asNumpy=True))[molecules.masses > 0]
+        return bool(np.linalg.norm(forces.sum(axis=0)) > 1e-4 * np.abs(forces).sum())
+
+
+def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:
+    force = drive.find_in(simulation.system)
+    known = simulation.context.getParameters()
+    if force is None or any(name not in known for name in drive.parameters(force.getName())):
+        raise ValueError(
+            f"The {drive.label} was never attached to this Simulation. Call "
+            "drive.attach(system) before the Simulation is made."
+        )
+    return force
+
+
+def _check_groups(drive: BaseDrive, group: int, simulation: Any) -> None:
+    """Refuse a force group that the integrator skips, or that another force has joined."""
+    if sum(
+        force.getForceGroup() == group and not force.getName().startswith("mdgle: ")
+        for force in simulation.system.getForces()
+    ):
+        raise ValueError(
+            f"Another force shares force group {group} with the {drive.label}, and would be "
+            "counted in its work. Move that force to another group."
+        )
+    integrator = active_integrator(simulation)
+    applied = bool(integrator.getIntegrationForceGroups() >> group & 1)
+    if isinstance(integrator, openmm.CustomIntegrator):
+        steps = map(integrator.getComputationStep, range(integrator.getNumComputations()))
+        used = set(re.findall(r"\bf\d*\b", " ".join(step[2] for step in steps)))
+        applied = (applied and "f" in used) or f"f{group}" in used
+    if not applied:
+        raise ValueError(
+            f"The integrator does not apply force group {group}, which holds the {drive.label}. "
+            "Add that group to the integrator, or choose one with attach(system, force_group=)."
+        )

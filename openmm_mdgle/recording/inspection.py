@@ -1,0 +1,95 @@
+"""What a Simulation's integrator and forces mean for a recording."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import openmm
+from openmm import unit
+
+from ..feedback import warn
+from ..units import PS
+
+TIMINGS = ("auto", "half_step", "on_step", "none")
+HALF_STEP_MARK = "mdgle_half_step"
+TEMPERATURE_MARK = "mdgle_temperature"
+"""Global variables by which our own integrators are known, also after an XML round trip."""
+
+_LEAPFROG = (
+    "VerletIntegrator",
+    "LangevinMiddleIntegrator",
+    "LangevinIntegrator",
+    "NoseHooverIntegrator",
+    "DPDIntegrator",
+    "QTBIntegrator",
+    "DrudeIntegrator",
+    "AMDIntegrator",
+    "AMDForceGroupIntegrator",
+    "DualAMDIntegrator",
+)
+
+
+def active_integrator(simulation: Any) -> Any:
+    """The integrator that is taking the steps."""
+    integrator = simulation.integrator
+    if isinstance(integrator, openmm.CompoundIntegrator):
+        return integrator.getIntegrator(integrator.getCurrentIntegrator())
+    return integrator
+
+
+def velocity_timing(integrator: Any, requested: str) -> str:
+    """Whether velocities are held half a step behind the positions, on the step, or not at all."""
+    kinds, name = {cls.__name__ for cls in type(integrator).__mro__}, type(integrator).__name__
+    if name.startswith("Variable") or "RPMDIntegrator" in kinds:
+        raise ValueError(
+            f"{name} does not give one trajectory of evenly spaced frames. Use an integrator "
+            "with a fixed step, such as LangevinMiddleIntegrator."
+        )
+    if requested != "auto":
+        return requested
+    if kinds.intersection(_LEAPFROG) or HALF_STEP_MARK in _global_variables(integrator):
+        return "half_step"
+    if kinds & {"MTSIntegrator", "MTSLangevinIntegrator"}:
+        return "on_step"
+    if "BrownianIntegrator" in kinds:
+        return "none"
+    raise ValueError(
+        f"OpenMM does not say when this {name} holds its velocities, and a wrong guess distorts "
+        'the kernel. Give the reporter velocity_timing="on_step" if a step ends with a kick '
+        '(velocity Verlet, BAOAB), or "half_step" if it ends with a move (leapfrog).'
+    )
+
+
+def _global_variables(integrator: Any) -> dict[str, float]:
+    if not isinstance(integrator, openmm.CustomIntegrator):
+        return {}
+    indices = range(integrator.getNumGlobalVariables())
+    return {integrator.getGlobalVariableName(i): integrator.getGlobalVariable(i) for i in indices}
+
+
+def thermostat(integrator: Any, system: openmm.System) -> dict[str, Any]:
+    """The run's `temperature` and `thermostat_friction`, where it has them."""
+    temperature = friction = None
+    if hasattr(integrator, "getTemperature"):
+        temperature = integrator.getTemperature().value_in_unit(unit.kelvin)
+    elif TEMPERATURE_MARK in (variables := _global_variables(integrator)):
+        temperature = variables[TEMPERATURE_MARK]
+    if hasattr(integrator, "getFriction") and not isinstance(integrator, openmm.BrownianIntegrator):
+        friction = integrator.getFriction().value_in_unit(PS**-1)
+    for force in system.getForces():
+        if isinstance(force, openmm.AndersenThermostat):
+            temperature = force.getDefaultTemperature().value_in_unit(unit.kelvin)
+            friction = force.getDefaultCollisionFrequency().value_in_unit(PS**-1)
+    return {"temperature": temperature or None, "thermostat_friction": friction}
+
+
+def warn_of_barostat(system: openmm.System) -> None:
+    """Warn where volume moves make the CVs jump."""
+    for force in system.getForces():
+        if "Barostat" in type(force).__name__ and force.getFrequency() > 0:
+            warn(
+                "The barostat's moves shift molecules with no matching velocity. That distorts "
+                "the kernel of any position, and of any CV between molecules. Equilibrate at "
+                "constant pressure, then record at constant volume."
+            )
+            return

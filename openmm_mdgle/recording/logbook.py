@@ -1,0 +1,171 @@
+"""Where recorded frames go: the correlator and the file, kept in step through restarts."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..correlation.stationary import Correlator
+from ..feedback import warn
+from ..io.hdf5 import PathLike
+from ..io.run_writer import RunWriter
+from ..io.runs import RunLayout, Segment, read_index, stored_segments
+from ..io.sources import chunks
+from ..units import Array
+
+
+def existing_layout(path: PathLike | None) -> RunLayout | None:
+    """The layout of the run at `path`, if there is one."""
+    if path is None or not os.path.exists(path) or not os.path.getsize(path):
+        return None
+    return read_index(path).layout
+
+
+def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) -> None:
+    """Refuse to append frames that are not like those in the file."""
+    words = {
+        "names": "CVs",
+        "definitions": "CVs",
+        "protocol_names": "drives",
+        "dt": "frame spacing",
+    }
+    for key, value in wanted.items():
+        old = getattr(stored, key)
+        numbers = isinstance(old, float) and isinstance(value, float)
+        if not (np.isclose(old, value, rtol=1e-6, atol=0) if numbers else old == value):
+            raise ValueError(
+                f"Cannot append to {path}, which was recorded with other settings "
+                f"({words.get(key, key)}: {old}, not {value}). It is left as it is. Use the same "
+                "settings, or a new file."
+            )
+
+
+class Logbook:
+    """The segments of one recording."""
+
+    def __init__(self, path: PathLike | None, layout: RunLayout, n_lags: int, append: bool) -> None:
+        self.layout, self._n_lags = layout, n_lags
+        self._segments: list[Segment] = []
+        self._open = False
+        self._stale = False  # Whether the correlator has yet to be brought into line with the file.
+        self.correlator = self._new_correlator()
+        stored = existing_layout(path) if append else None
+        if stored is not None:
+            settings = ("dt", "temperature", "has_velocities", "protocol_names", "n_replicas")
+            check_appendable(path, stored, **{key: getattr(layout, key) for key in settings})
+        self._writer = None
+        if path is not None:
+            self._writer = RunWriter(path, stored or layout, resume=stored is not None)
+            self._segments = read_index(path).segments
+            self._stale = self._open = bool(self._segments)
+
+    def add(self, first_step: int, start: float, **frames: Any) -> None:
+        """Record consecutive frames. They start a new segment unless they follow on."""
+        values, layout = frames["values"], self.layout
+        self.catch_up()
+        if not self.continues(first_step, start):
+            self.correlator.end_segment()
+            last = self._segments[-1] if self._segments else Segment(-1, 0, 0, 0, 0.0)
+            row = last.first_row + last.n_frames
+            self._segments.append(Segment(last.number + 1, row, 0, first_step, start))
+            self._open = True
+        segment, count = self._segments[-1], np.arange(len(values))
+        if self._writer is not None:
+            steps, times = first_step + layout.interval * count, start + layout.dt * count
+            self._writer.append(layout.join(segment.number, steps, times, **frames))
+        self._segments[-1] = segment._replace(n_frames=segment.n_frames + len(values))
+        self.correlator.driven |= layout.has_work and bool(frames["work"].any())
+        velocities = frames["velocities"][None] if layout.has_velocities else None
+        self.correlator.add_frames(values[None], velocities)
+
+    def continues(self, step: int, time: float) -> bool:
+        """Whether a frame at this step and time is the next one of the open segment."""
+        if not self._open:
+            return False
+        last, layout = self._segments[-1], self.layout
+        expected = last.start + last.n_frames * layout.dt
+        # A Context adds up its time step by step, so its round-off grows with the run.
+        on_time = abs(time - expected) < layout.dt / 4 + 1e-6 * abs(time)
+        return on_time and step == last.first_step + last.n_frames * layout.interval
+
+    def end_segment(self) -> None:
+        """Make the next frame start a new segment."""
+        self._open = False
+
+    @property
+    def first_step(self) -> int | None:
+        """The step at which the last segment began."""
+        return self._segments[-1].first_step if self._segments else None
+
+    def rewind(self, step: int, state: Array, origin: tuple[int, Array] | None) -> None:
+        """The run is now at `step`, with A and Ȧ as in `state`: drop the frames after it.
+
+        Nothing is dropped unless the run has plausibly gone back into its own past. `origin` is
+        the step and the state at which this process began to record.
+        """
+        if not self._segments or step > self._last_step(self._segments[-1]):
+            return
+        at_end = step == self._last_step(self._segments[-1])
+        n_rows = self._rows_until(step, state, origin)
+        if n_rows is None or self._writer is None:
+            self._open &= at_end and self._writer is None
+            if not at_end:
+                cause = "this is not the state it had then" if self._writer else "there is no file"
+                warn(
+                    f"The run went back to step {step}, but {cause}. The frames so far are kept, "
+                    "and a new segment starts. To carry a run on, load its checkpoint first."
+                )
+            return
+        if not at_end:
+            self._truncate(self._writer, n_rows)
+
+    def catch_up(self) -> None:
+        """Rebuild the correlator from the file, if frames were dropped or are from before."""
+        if not self._stale or self._writer is None:
+            return
+        self.correlator, self._stale = self._new_correlator(), False
+        stretches = stored_segments(self._writer.path)
+        self.correlator.driven = any(stretch.driven for stretch in stretches)
+        for chunk in chunks(stretches):
+            if chunk.is_first:
+                self.correlator.end_segment()
+            self.correlator.add_frames(chunk.values, chunk.velocities)
+
+    def _truncate(self, writer: RunWriter, n_rows: int) -> None:
+        writer.truncate(n_rows)
+        self._segments = read_index(writer.path).segments
+        self._stale, self._open = True, bool(self._segments)
+
+    def _new_correlator(self) -> Correlator:
+        return Correlator(self.layout.n_cvs, n_lags=self._n_lags, **self.layout.conditions)
+
+    def _last_step(self, segment: Segment) -> int:
+        return segment.first_step + (segment.n_frames - 1) * self.layout.interval
+
+    def _rows_until(self, step: int, state: Array, origin: tuple[int, Array] | None) -> int | None:
+        """How many rows lead up to `step`; None if it is not in the past of the latest run."""
+        if self._writer is None:
+            return None
+        k, segments, interval = len(self._segments) - 1, self._segments, self.layout.interval
+        while k and step < segments[k].first_step > self._last_step(segments[k - 1]):
+            k -= 1
+        segment = segments[k]
+        if step < segment.first_step or (step == segment.first_step and self.layout.has_work):
+            # Back at the very start, a fresh run looks like a restart. Only this process can tell.
+            at_origin = origin is not None and origin[0] == step >= segment.first_step - interval
+            return segment.first_row if origin and at_origin and _same(origin[1], state) else None
+        frame, between = divmod(step - segment.first_step, interval)
+        if frame < segment.n_frames and not between:
+            stored = stored_segments(self._writer.path)[k]
+            values, velocities = stored.window(slice(None), slice(frame, frame + 1))
+            recorded = np.append(values, [] if velocities is None else velocities)
+            if not _same(recorded, state[: len(recorded)]):
+                return None
+        return segment.first_row + min(frame + 1, segment.n_frames)
+
+
+def _same(recorded: Array, state: Array) -> bool:
+    """Equal but for what single precision loses in a saved State."""
+    return bool(np.allclose(recorded, state, rtol=1e-4, atol=1e-4))

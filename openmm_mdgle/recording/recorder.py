@@ -1,0 +1,224 @@
+"""The work behind `CVReporter`: following a Simulation's clock and taking frames from it."""
+
+from __future__ import annotations
+
+import sys
+import time as clock
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..correlation.correlations import Correlations
+from ..cvs.base import CV, CVSet, Molecules
+from ..drives.forces import BaseDrive
+from ..feedback import quoted
+from ..io.run_writer import check_new
+from ..io.runs import RunLayout, live_runs
+from ..units import PS, Array
+from . import inspection
+from .driver import Driver
+from .logbook import Logbook
+from .sampler import Sampler, current_frame
+
+FLUSH_SECONDS = 60
+BLOWN_UP = 1e100
+"""Values past this are as good as NaN, and their squares would overflow."""
+_NEEDED = ["positions", "velocities"]
+
+
+class Settings(NamedTuple):
+    """The checked arguments of `CVReporter`."""
+
+    path: Path | None
+    interval: int
+    cvs: list[CV]
+    drives: list[BaseDrive]
+    append: bool
+    overwrite: bool
+    flush_interval: int
+    n_lags: int
+    timing: str
+    two_time: Any
+
+
+class Recorder:
+    """OpenMM does not tell a reporter of a checkpoint, so the step count is watched instead."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._interval = settings, settings.interval
+        self._context: Any = None
+        self._driver: Driver | None = None
+        self._logbook: Logbook | None = None
+        self._closed = False
+        self._step, self._time, self._phase = sys.maxsize, 0.0, 0
+        self._block_step, self._block_time = 0, 0.0
+        self._driving: list[list[float]] = []
+        self._origin: tuple[int, Array] | None = None
+        self._deadline = clock.monotonic() + FLUSH_SECONDS
+
+    def describe(self, simulation: Any) -> dict[str, Any]:
+        """When the next report is due, and what it needs."""
+        if self._closed:
+            return {"steps": sys.maxsize, "periodic": None, "include": []}
+        if simulation.context is not self._context:
+            self._attach(simulation)
+        step = self._context.getStepCount()
+        if self._driver is None:
+            if step < self._step:
+                self._restart(step)
+            self._step = step
+            steps = self._interval - step % self._interval
+            return {"steps": steps, "periodic": False, "include": _NEEDED}
+        time = self._context.getTime().value_in_unit(PS)
+        if step != self._step or time != self._time:
+            self._restart(step)
+        self._driver.check_next_step(time)
+        due = (step + 1 - self._phase) % self._interval == 0
+        return {"steps": 1, "periodic": False, "include": _NEEDED if due else []}
+
+    def report(self, state: Any) -> None:
+        """Take note of a step, and keep it if it is a frame."""
+        step, time = state.getStepCount(), state.getTime().value_in_unit(PS)
+        if self._driver is not None:
+            if abs(time - self._time - self._dt) > 1e-3 * self._dt:
+                self._check_step_size()
+            self._driver.advance(step, time)
+        self._step, self._time = step, time
+        if (step - self._phase) % self._interval == 0:
+            self._take(state, step, time)
+
+    def flush(self) -> None:
+        """Hand the buffered frames to the logbook, as far as they are finite."""
+        if self._logbook is None or not self._sampler.count:
+            return
+        self._deadline = clock.monotonic() + FLUSH_SECONDS
+        values, velocities = self._sampler.drain()
+        driving, self._driving = np.array(self._driving or [[0.0]] * len(values)), []
+        sound = (np.abs(values) < BLOWN_UP) & (np.abs(velocities) < BLOWN_UP)
+        good = sound.all(axis=1) & np.isfinite(driving).all(axis=1)
+        n = len(good) if good.all() else int(good.argmin())
+        if n:
+            self._logbook.add(
+                self._block_step,
+                self._block_time,
+                values=values[:n],
+                velocities=velocities[:n],
+                work=driving[:n, 0],
+                protocol=dict(zip(self._logbook.layout.protocol_names, driving[:n, 1:].T)),
+            )
+        if n < len(good):
+            names = [cv.name for cv, ok in zip(self._settings.cvs, sound[n]) if not ok]
+            raise ValueError(
+                f"{quoted(names) if names else 'The work'} became NaN or infinite at step "
+                f"{self._block_step + n * self._interval}: the run has blown up, or the CV is "
+                "undefined there. The frames before that are kept. Minimise the energy first, or "
+                "use a smaller time step."
+            )
+
+    def correlations(self) -> Correlations:
+        """As `CVReporter.correlations`."""
+        if self._logbook is None:
+            raise ValueError(
+                "There are no frames yet. Append the reporter to simulation.reporters, and call "
+                "simulation.step()."
+            )
+        self.flush()
+        self._logbook.catch_up()
+        return self._logbook.correlator.result()
+
+    def end_segment(self) -> None:
+        """As `CVReporter.end_segment`."""
+        self.flush()
+        if self._logbook is not None:
+            self._logbook.end_segment()
+            self._fresh, self._step = True, sys.maxsize
+
+    def close(self) -> None:
+        """As `CVReporter.close`."""
+        if self._driver is not None and not self._closed:
+            self._driver.stop()
+        self._closed = True
+        self.flush()
+
+    def _take(self, state: Any, step: int, time: float) -> None:
+        sampler = self._sampler
+        elapsed = sampler.count * self._interval
+        off_time = abs(time - self._block_time - elapsed * self._dt) > 1e-3 * self._dt
+        if not elapsed or off_time or step != self._block_step + elapsed:
+            self.flush()
+            self._check_step_size()
+            self._block_step, self._block_time = step, time
+        sampler.add(state)
+        if (driver := self._driver) is not None:
+            # Like the frame, the work is moved back to when the velocities hold.
+            work = (driver.work + driver.previous_work) / 2 if sampler.delay else driver.work
+            self._driving.append([work, *driver.values])
+        if sampler.count == sampler.capacity or clock.monotonic() > self._deadline:
+            self.flush()
+
+    def _check_step_size(self) -> None:
+        dt = self._integrator.getStepSize().value_in_unit(PS)
+        if abs(dt - self._dt) > 1e-6 * dt:
+            self.flush()
+            raise ValueError(
+                f"The step size changed from {self._dt:g} to {dt:g} ps, but frames must be evenly "
+                "spaced. Those so far are kept. Record the rest with a new reporter and file."
+            )
+
+    def _attach(self, simulation: Any) -> None:
+        if self._context is not None:
+            raise ValueError(
+                "This reporter already records another Simulation. Make a new one for each, with "
+                "append=True to carry on the same file."
+            )
+        settings, integrator = self._settings, inspection.active_integrator(simulation)
+        timing = inspection.velocity_timing(integrator, settings.timing)
+        self._integrator = simulation.integrator
+        self._dt = integrator.getStepSize().value_in_unit(PS)
+        molecules = Molecules.from_system(simulation.system, simulation.topology)
+        cvs = CVSet(settings.cvs, molecules)
+        positions, box = current_frame(simulation.context, molecules.periodic)
+        cvs.check(positions[:, cvs.atoms], box)
+        inspection.warn_of_barostat(simulation.system)
+        delay = self._dt / 2 if timing == "half_step" else 0.0
+        self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
+        driver = Driver(settings.drives, simulation, self._dt) if settings.drives else None
+        layout = RunLayout(
+            **cvs.labels,
+            **inspection.thermostat(integrator, simulation.system),
+            dt=self._dt * self._interval,
+            interval=self._interval,
+            has_velocities=timing != "none",
+            has_work=driver is not None,
+            protocol_names=() if driver is None else driver.names,
+            definitions=tuple(cv.definition() for cv in settings.cvs),
+        )
+        if settings.path is not None and not (settings.append or settings.overwrite):
+            check_new(settings.path, "Give each reporter a file of its own.")
+        self._logbook = Logbook(settings.path, layout, settings.n_lags, settings.append)
+        self._context, self._driver, self._fresh = simulation.context, driver, not settings.append
+        if settings.path is not None:
+            live_runs[settings.path] = self
+
+    def _restart(self, step: int) -> None:
+        """Take up the run at a step that does not follow from the last one seen."""
+        assert self._logbook is not None
+        self.flush()
+        state, fresh = self._sampler.measure(self._context), self._fresh
+        if not fresh:
+            self._logbook.rewind(step, state, self._origin)
+        if fresh or self._origin is None:
+            self._origin = step, state
+        time = self._context.getTime().value_in_unit(PS)
+        first_step = self._logbook.first_step
+        if self._driver is not None:
+            resumes = not fresh and first_step is not None and first_step < step
+            if self._driver.start(step, time, may_resume=resumes) and first_step is not None:
+                self._phase = first_step
+            else:
+                # A new replica, whose first frame is the equilibrium that it starts from.
+                self._logbook.end_segment()
+                self._phase = step
+                self._take(self._context.getState(positions=True, velocities=True), step, time)
+        self._step, self._time, self._fresh = step, time, False

@@ -1,0 +1,124 @@
+"""The OpenMM reporter that records CVs."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from ..correlation.correlations import Correlations
+from ..cvs.base import CV, labels_of, to_cvs
+from ..drives.forces import to_drives
+from ..io import hdf5
+from ..io.hdf5 import PathLike
+from ..io.run_writer import check_new
+from ..io.runs import live_runs
+from ..units import to_count
+from .inspection import TIMINGS
+from .logbook import check_appendable, existing_layout
+from .recorder import Recorder, Settings
+
+EXISTS = "Pass append=True to carry it on, or overwrite=True to replace it, or use another name."
+
+
+class CVReporter:
+    """Streams A and Ȧ = ∇A·v from a Simulation into a correlator and a file.
+
+    The Simulation's trajectory stays bit for bit what it would have been. The file is complete
+    after every flush, so it can be read during the run and survives a killed one.
+
+    Args:
+        file: An HDF5 file to make, or None to keep correlations only.
+        report_interval: Steps between frames. `extract` needs several frames to each period of
+            the CVs' fastest motion; `fit` does not.
+        cvs: The collective variables.
+        drive: A drive or a list of them, already attached to the System. The reporter advances
+            them at every step, and records their protocols and work from the first instant.
+        append: Carry on an existing file. Frames after the Simulation's step are replaced.
+        overwrite: Replace an existing file.
+        flush_interval: The most frames that wait in memory. A slow run also flushes each minute.
+        n_lags: The dense lags of `correlations`.
+        velocity_timing: When a CustomIntegrator holds its velocities: "half_step" behind the
+            positions, or "on_step". "none" records values alone. OpenMM's own are known.
+        two_time: A `TwoTimeCorrelator` that is given each replica as it completes.
+    """
+
+    def __init__(
+        self,
+        file: PathLike | None,
+        report_interval: int,
+        cvs: Sequence[CV],
+        *,
+        drive: Any = None,
+        append: bool = False,
+        overwrite: bool = False,
+        flush_interval: int = 1000,
+        n_lags: int = 1024,
+        velocity_timing: str = "auto",
+        two_time: Any = None,
+    ) -> None:
+        cvs, interval = to_cvs(cvs), to_count(report_interval, "report_interval")
+        labels = labels_of(cvs)
+        if velocity_timing not in TIMINGS:
+            raise ValueError(f"velocity_timing must be one of {TIMINGS}, not {velocity_timing!r}.")
+        if append and overwrite:
+            raise ValueError("append and overwrite contradict each other. Give one of them.")
+        path = None if file is None else Path(file).resolve()
+        if path is not None:
+            hdf5.check_folder(path)
+            if (other := live_runs.get(path)) is not None:
+                other.flush()
+            if not (append or overwrite):
+                check_new(path, EXISTS)
+        definitions = tuple(cv.definition() for cv in cvs)
+        if append and (stored := existing_layout(path)) is not None:
+            wanted = {"names": labels["names"], "definitions": definitions, "interval": interval}
+            check_appendable(file, stored, **wanted)
+        self._recorder = Recorder(
+            Settings(
+                path=path,
+                interval=interval,
+                cvs=cvs,
+                drives=to_drives(drive),
+                append=append,
+                overwrite=overwrite,
+                flush_interval=to_count(flush_interval, "flush_interval"),
+                n_lags=to_count(n_lags, "n_lags"),
+                timing=velocity_timing,
+                two_time=two_time,
+            )
+        )
+        # Runs when the reporter is dropped or Python exits, for those who forget close().
+        self._finalizer = weakref.finalize(self, self._recorder.flush)
+
+    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
+        """OpenMM's reporter protocol."""
+        return self._recorder.describe(simulation)
+
+    def report(self, simulation: Any, state: Any) -> None:
+        """OpenMM's reporter protocol."""
+        self._recorder.report(state)
+
+    def correlations(self) -> Correlations:
+        """The correlations of all frames so far, also in the middle of a run."""
+        return self._recorder.correlations()
+
+    def flush(self) -> None:
+        """Write the frames that wait in memory."""
+        self._recorder.flush()
+
+    def end_segment(self) -> None:
+        """Mark a break that the step count does not show, such as new positions or velocities."""
+        self._recorder.end_segment()
+
+    def close(self) -> None:
+        """Write the last frames and stop recording. Pulls and traps are switched off."""
+        self._finalizer.detach()
+        self._recorder.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

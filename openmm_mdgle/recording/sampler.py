@@ -1,0 +1,56 @@
+"""Buffering the few atoms that the CVs need, to evaluate them a block of frames at a time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from ..cvs.base import CVSet
+from ..units import Array
+
+
+class Sampler:
+    """Turns OpenMM States into A and Ȧ.
+
+    `delay` is how far the velocities lag behind the positions. Moving the positions back by that
+    much, along those velocities, brings both to the same time without evaluating any force.
+    """
+
+    def __init__(self, cvs: CVSet, periodic: bool, delay: float, capacity: int) -> None:
+        self.cvs, self.delay, self.count = cvs, delay, 0
+        self.capacity = max(min(capacity, 2**18 // len(cvs.atoms)), 1)
+        self._positions, self._velocities = np.empty((2, self.capacity, len(cvs.atoms), 3))
+        self._boxes = np.empty((self.capacity, 3, 3)) if periodic else None
+
+    def add(self, state: Any) -> None:
+        """Copy what is needed from a State with positions and velocities."""
+        # A State's arrays are always in nm and ps, so their units need no conversion.
+        row, atoms = self.count, self.cvs.atoms
+        np.asarray(state.getPositions(asNumpy=True)).take(atoms, 0, self._positions[row], "clip")
+        np.asarray(state.getVelocities(asNumpy=True)).take(atoms, 0, self._velocities[row], "clip")
+        if self._boxes is not None:
+            self._boxes[row] = np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
+        self.count += 1
+
+    def drain(self) -> tuple[Array, Array]:
+        """A and Ȧ of the buffered frames, which are then forgotten."""
+        n, self.count = self.count, 0
+        velocities, boxes = self._velocities[:n], None if self._boxes is None else self._boxes[:n]
+        with np.errstate(all="ignore"):
+            positions = self._positions[:n] - self.delay * velocities
+        return self.cvs.evaluate(positions, boxes, velocities)
+
+    def measure(self, context: Any) -> Array:
+        """A and Ȧ now, side by side. The buffer must be empty."""
+        self.add(context.getState(positions=True, velocities=True))
+        return np.concatenate(self.drain(), axis=1)[0]
+
+
+def current_frame(context: Any, periodic: bool) -> tuple[Array, Array | None]:
+    """All positions, and the box, as blocks of one frame."""
+    state = context.getState(positions=True)
+    box = state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)
+    positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
+    return positions[None], box[None] if periodic else None

@@ -1,0 +1,171 @@
+"""Time series of collective variables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from .feedback import quoted
+from .results import Labelled, make_labels, result
+from .units import (
+    KJ_MOL,
+    PS,
+    Array,
+    Quantity,
+    per_cv_units,
+    to_array,
+    to_float,
+    to_positive,
+    to_temperature,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sampled(Labelled):
+    """Data from frames `dt` ps apart, with what is known of the run that made them."""
+
+    dt: float
+    temperature: float | None = None
+    thermostat_friction: float | None = None
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The labels and the run's settings, as keywords for another result."""
+        return {
+            **self.labels,
+            "dt": self.dt,
+            "temperature": self.temperature,
+            "thermostat_friction": self.thermostat_friction,
+        }
+
+
+@result
+class Series(Sampled):
+    """Evenly spaced frames of d CVs, for one or more replicas.
+
+    Args:
+        values: A, of shape (frames,), (frames, d) or (replicas, frames, d).
+        dt: The time between frames.
+        velocities: Ȧ at the same times, of the same shape.
+        work: The running work of the driving force in kJ/mol, (frames,) or (replicas, frames).
+        names, periods, units: One for each CV. A period of None means that there is none.
+        temperature: Of the run, so that `fit` need not ask for it.
+        thermostat_friction: Of the run's Langevin thermostat, in 1/ps.
+        start: The time of the first frame.
+        protocol: The value of each driving parameter at each frame, by name.
+    """
+
+    values: Array
+    velocities: Array | None
+    work: Array | None
+    start: float
+    protocol: Mapping[str, Array]
+
+    def __init__(
+        self,
+        values: Quantity,
+        dt: Quantity,
+        *,
+        velocities: Quantity = None,
+        work: Quantity = None,
+        names: Sequence[str] | None = None,
+        periods: Sequence[Quantity] | None = None,
+        units: Sequence[str] | None = None,
+        temperature: Quantity = None,
+        thermostat_friction: Quantity = None,
+        start: Quantity = 0.0,
+        protocol: Mapping[str, Quantity] | None = None,
+    ) -> None:
+        values = _as_frames(values, "values", per_cv_units(unit.dimensionless, 1))
+        labels = make_labels(values.shape[2], names, units, periods)
+        check_finite(values, labels["names"], "value")
+        if velocities is not None:
+            velocities = _as_frames(velocities, "velocities", per_cv_units(PS**-1, 1))
+            _check_shape(velocities, values.shape, "velocities")
+            check_finite(velocities, labels["names"], "velocity")
+        if work is not None:
+            work = np.atleast_2d(to_array(work, "work", KJ_MOL))
+            _check_shape(work, values.shape[:2], "work")
+        applied = {key: to_array(row, key).copy() for key, row in (protocol or {}).items()}
+        for key, row in applied.items():
+            _check_shape(row, values.shape[1:2], f"protocol {key!r}")
+        if thermostat_friction is not None:
+            thermostat_friction = to_float(thermostat_friction, "thermostat_friction", PS**-1)
+        self._assign(
+            **labels,
+            values=values,
+            dt=to_positive(dt, "dt", PS),
+            velocities=velocities,
+            work=work,
+            temperature=None if temperature is None else to_temperature(temperature),
+            thermostat_friction=thermostat_friction,
+            start=to_float(start, "start", PS),
+            protocol=applied,
+        )
+
+    @property
+    def n_replicas(self) -> int:
+        """The length of the first axis of `values`."""
+        return self.values.shape[0]
+
+    @property
+    def n_frames(self) -> int:
+        """Frames in each replica."""
+        return self.values.shape[1]
+
+    @property
+    def times(self) -> Array:
+        """The time of each frame, in ps."""
+        return self.start + self.dt * np.arange(self.n_frames)
+
+    @property
+    def has_velocities(self) -> bool:
+        """Whether Ȧ was recorded."""
+        return self.velocities is not None
+
+    @property
+    def driven(self) -> bool:
+        """Whether a driving force did any work."""
+        return self.work is not None and bool(self.work.any())
+
+    def window(self, replicas: slice, frames: slice) -> tuple[Array, Array | None]:
+        """Values and velocities of some replicas and frames."""
+        velocities = None if self.velocities is None else self.velocities[replicas, frames]
+        return self.values[replicas, frames], velocities
+
+    def summary(self) -> str:
+        held = ["values"] + ["velocities"] * self.has_velocities + ["work"] * self.driven
+        return (
+            f"Series of {quoted(self.names)}: {self.n_replicas:,} × {self.n_frames:,} frames, "
+            f"{self.dt:g} ps apart from {self.start:g} ps, with {', '.join(held)}"
+        )
+
+
+def _as_frames(given: Quantity, name: str, expected: Any) -> Array:
+    array = to_array(given, name, expected, finite=False)
+    if not 1 <= array.ndim <= 3 or array.size == 0:
+        raise ValueError(
+            f"{name} must have the shape (frames,), (frames, d) or (replicas, frames, d) and at "
+            f"least one frame, but its shape is {array.shape}."
+        )
+    return array[None, :, None] if array.ndim == 1 else array.reshape(-1, *array.shape[-2:])
+
+
+def _check_shape(array: Array, shape: tuple[int, ...], name: str) -> None:
+    if array.shape != shape:
+        raise ValueError(f"{name} has the shape {array.shape}, but the values call for {shape}.")
+
+
+def check_finite(array: Array, names: Sequence[str], what: str) -> None:
+    """Refuse NaN and infinity in (replicas, frames, d), and say where the first one is."""
+    if not np.isfinite(array).all():
+        replica, frame, cv = np.argwhere(~np.isfinite(array))[0]
+        where = f"frame {frame}" + (f" of replica {replica}" if len(array) > 1 else "")
+        raise ValueError(
+            f"The {what} of {names[cv]!r} is NaN or infinite at {where}. The run may have blown "
+            "up there: keep the frames before it."
+        )

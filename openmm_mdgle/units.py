@@ -1,0 +1,93 @@
+"""OpenMM's units, and the conversion of arguments to plain numbers in them."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from openmm import unit
+
+Array = NDArray[Any]
+Quantity = Any
+"""A number or array in OpenMM's units, or an ``openmm.unit`` quantity."""
+
+BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
+"""In kJ/(mol K)."""
+
+PS = unit.picosecond
+KJ_MOL = unit.kilojoule_per_mole
+CV_UNITS = {"nm": unit.nanometer, "rad": unit.radian}
+
+
+def to_array(value: Quantity, name: str, expected: Any = None, *, finite: bool = True) -> Array:
+    """Convert to floats in OpenMM's units. A quantity must be convertible to `expected`.
+
+    `expected` may be a list, where the dimension depends on the kind of CV.
+    """
+    if isinstance(value, list | tuple) and _holds_quantity(value):
+        value = [to_array(item, name, expected, finite=finite) for item in value]
+    elif unit.is_quantity(value):
+        allowed = expected if isinstance(expected, list) else [expected]
+        if expected is not None and not any(value.unit.is_compatible(u) for u in allowed):
+            raise ValueError(
+                f"{name} has the unit {value.unit.get_name()}, which cannot be converted to "
+                f"{allowed[0].get_name()}. Give it in a unit of that kind, or as a plain number."
+            )
+        value = value.value_in_unit_system(unit.md_unit_system)
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a regular array of them: {error}") from None
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it is or holds None, NaN or infinity.")
+    return array
+
+
+def _holds_quantity(items: list[Any] | tuple[Any, ...]) -> bool:
+    return any(
+        _holds_quantity(item) if isinstance(item, list | tuple) else unit.is_quantity(item)
+        for item in items
+    )
+
+
+def per_cv_units(numerator: Any, power: int, cv_unit: str | None = None) -> list[Any]:
+    """The units ``numerator × CV**power`` may have, for one kind of CV or for any."""
+    if cv_unit in CV_UNITS:
+        kinds = [CV_UNITS[cv_unit]] + [unit.dimensionless] * (cv_unit == "rad")
+    else:
+        kinds = [*CV_UNITS.values(), unit.dimensionless]
+    options = [numerator * kind**power for kind in kinds]
+    if abs(power) == 2 and cv_unit is None:
+        options.append(numerator * (unit.nanometer * unit.radian) ** (power // 2))
+    return options
+
+
+def to_float(value: Quantity, name: str, expected: Any = None) -> float:
+    """Convert one number to OpenMM's units."""
+    array = to_array(value, name, expected)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return float(array)
+
+
+def to_positive(value: Quantity, name: str, expected: Any = None) -> float:
+    """Convert one number to OpenMM's units, and insist that it is above zero."""
+    number = to_float(value, name, expected)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def to_temperature(value: Quantity) -> float:
+    """Convert a temperature to kelvin."""
+    return to_positive(value, "temperature", unit.kelvin)
+
+
+def to_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Accept a whole number, also one written as 1e6."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
