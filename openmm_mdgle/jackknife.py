@@ -7,6 +7,8 @@ carries its errors along.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .units import Array
@@ -36,7 +38,7 @@ def standard_error(stack: Array, weights: Array) -> Array:
     return np.sqrt(np.sum(deviations(stack, weights) ** 2, axis=0))
 
 
-def threshold(n_tests: float, n_blocks: int, false_alarms: float = 1e-3) -> float:
+def threshold(n_tests: Any, n_blocks: int, false_alarms: float = 1e-3) -> float:
     """The number of standard errors that noise passes, in any of `n_tests`, only rarely."""
     from scipy.special import stdtrit
 

@@ -129,8 +129,8 @@ class Series(Sampled):
 
     @property
     def driven(self) -> bool:
-        """Whether a driving force did any work."""
-        return self.work is not None and bool(self.work.any())
+        """Whether a driving force did any work or, where that is unknown, a protocol ran."""
+        return bool(self.protocol if self.work is None else self.work.any())
 
     def window(self, replicas: slice, frames: slice) -> tuple[Array, Array | None]:
         """Values and velocities of some replicas and frames."""
@@ -138,7 +138,9 @@ class Series(Sampled):
         return self.values[replicas, frames], velocities
 
     def summary(self) -> str:
-        held = ["values"] + ["velocities"] * self.has_velocities + ["work"] * self.driven
+        held = (
+            ["values"] + ["velocities"] * self.has_velocities + ["work"] * (self.work is not None)
+        )
         return (
             f"Series of {quoted(self.names)}: {self.n_replicas:,} × {self.n_frames:,} frames, "
             f"{self.dt:g} ps apart from {self.start:g} ps, with {', '.join(held)}"

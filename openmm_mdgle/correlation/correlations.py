@@ -33,7 +33,7 @@ class Correlations(Sampled):
     lags: Array
     n_dense: int
     counts: Array
-    """The number of pairs of frames behind each lag."""
+    """The number of pairs of frames that each lag stands for."""
     start_gram: Array
     """⟨δA δAᵀ⟩ over the earlier frames of the pairs behind each lag."""
     span: Array

@@ -183,6 +183,7 @@ class Correlator:
         sums = np.concatenate([level.sums[blocks] for level in self._levels], axis=1)
         squares = np.concatenate([level.squares[blocks] for level in self._levels], axis=1)
         lags = np.concatenate([level.lags for level in self._levels])
+        strides = np.concatenate([np.full(len(lv.lags), lv.stride) for lv in self._levels])
         n = np.count_nonzero(sums[:, :, 0, 0].any(axis=0))
         sums, steps = map(jackknife.leave_one_out, (sums[:, :n], squares[:, :n, 0]))
         counts = sums[:, :, :1, :1]
@@ -196,7 +197,7 @@ class Correlator:
             dt=self.dt,
             lags=lags[:n] * self.dt,
             n_dense=min(self.n_lags, int(n)),
-            counts=counts[0, :, 0, 0],
+            counts=counts[0, :, 0, 0] * strides[:n],
             start_gram=starts * scale[0],
             span=self._high - self._low,
             driven=self.driven,

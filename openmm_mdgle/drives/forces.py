@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import openmm
@@ -14,6 +15,8 @@ from ..cvs.base import CV, BoundCV, Molecules
 from ..units import KJ_MOL, Array, per_cv_units
 from .protocols import Protocol, ProtocolLike
 
+PREFIX = "mdgle: "
+"""How the names of the forces that `attach` adds begin."""
 LEDGER = ("mdgle_ledger", "mdgle_ledger_step", "mdgle_ledger_time")
 """Context parameters that carry the running work, so that checkpoints hold it."""
 
@@ -46,25 +49,36 @@ class BaseDrive(ABC):
                 f"Force group {force_group} is in use, but a drive needs one of its own to "
                 "measure its work. Free one of the groups 0 to 31."
             )
-        names = (f"mdgle: {self.label}" + f" ({i})" * (i > 1) for i in range(1, 34))
+        names = (f"{PREFIX}{self.label}" + f" ({i})" * (i > 1) for i in range(1, 34))
         name = next(name for name in names if name not in taken)
         force = self.create_force(system, name)
         force.setName(name)
         force.setForceGroup(force_group)
         system.addForce(force)
         self._force_name = name
-        if "mdgle: ledger" not in taken:
+        if f"{PREFIX}ledger" not in taken:
             ledger = openmm.CustomExternalForce("0")
-            ledger.setName("mdgle: ledger")
+            ledger.setName(f"{PREFIX}ledger")
             ledger.setForceGroup(force_group)
             for parameter in LEDGER:
                 ledger.addGlobalParameter(parameter, -9.0)
             system.addForce(ledger)
 
+    def tabulated(self, times: Array) -> Self:
+        """An unattached copy whose protocols are tables on `times`."""
+        other = copy.copy(self)
+        other.protocols = {key: p.tabulated(times) for key, p in self.protocols.items()}
+        other._force_name = None
+        return other
+
     def find_in(self, system: openmm.System) -> openmm.Force | None:
         """The force that `attach` added, also in a copy of that System."""
-        name = self._force_name or f"mdgle: {self.label}"
+        name = self._force_name or f"{PREFIX}{self.label}"
         return next((force for force in system.getForces() if force.getName() == name), None)
+
+    @abstractmethod
+    def definition(self) -> str:
+        """A text that is the same for two drives only if they act on the same thing."""
 
     @abstractmethod
     def create_force(self, system: openmm.System, name: str) -> openmm.Force:
@@ -94,6 +108,9 @@ class CVDrive(BaseDrive):
     def parameters(self, force_name: str) -> dict[str, Protocol]:
         prefix = f"mdgle_{zlib.crc32(force_name.encode()):08x}"
         return {f"{prefix}_{key}": protocol for key, protocol in self.protocols.items()}
+
+    def definition(self) -> str:
+        return self.cv.definition() if isinstance(self.cv, CV) else str(self.cv)
 
     def bind(self, molecules: Molecules) -> BoundCV:
         """The driven CV on a system."""
@@ -171,6 +188,9 @@ class Drive(BaseDrive):
         self.protocols = {
             name: Protocol(given, f"the parameter {name!r}") for name, given in parameters.items()
         }
+
+    def definition(self) -> str:
+        return self._xml
 
     def parameters(self, force_name: str) -> dict[str, Protocol]:
         return self.protocols

@@ -80,3 +80,8 @@ class Protocol:
         if self._function is None:
             return np.interp(times, self._times, self._values)
         return np.array([self(time) for time in times.tolist()])
+
+    def tabulated(self, times: Array) -> Protocol:
+        """A table with the same values at `times`. Unlike a function, it can always be pickled."""
+        self.check_covers(times[0], times[-1])
+        return Protocol((times, self.sample(times)), self.name)

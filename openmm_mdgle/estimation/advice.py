@@ -46,7 +46,8 @@ def on_length(c: Correlations, free: Array, friction_error: float) -> Verdict:
             False,
             f"The run is too short: its {length:.4g} ps hold only {length / times.max():.0f} "
             f"relaxation times of {names_where(c, times == times.max())}, so the errors may be "
-            f"too small. Run for at least {MIN_RELAXATIONS * times.max():.2g} ps.",
+            f"too small. Run for at least {MIN_RELAXATIONS * times.max():.2g} ps, or "
+            "declare it free if it diffuses freely.",
         )
     if friction_error > 1:
         return Verdict(

@@ -7,12 +7,15 @@ from typing import Any
 
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
+from ..correlation.two_time import TwoTimeCorrelator
+from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..feedback import progress_bar, warn
 from ..io import hdf5
 from ..io.results import load
 from ..io.sources import Chunk, Data, Stretch, chunks, to_stretches, total_frames
 from ..series import Sampled
 from ..units import Array, Quantity, to_temperature
+from .checks import driven_data
 
 Source = Correlations | list[Stretch]
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
@@ -24,12 +27,14 @@ def unpack(data: Data) -> Any:
         return load(data) if hdf5.kind_of(data).endswith("Correlations") else data
     if hasattr(data, "correlations"):
         return data.correlations()
-    return data.result() if hasattr(data, "merge") else data
+    return data.result() if isinstance(data, Correlator | TwoTimeCorrelator) else data
 
 
 def to_source(data: Data) -> Source:
     """Either ready correlations, or frames to make them from."""
     data = unpack(data)
+    if isinstance(data, TwoTimeCorrelations):
+        raise driven_data()
     return data if isinstance(data, Correlations) else to_stretches(data)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .. import periodic
 from ..correlation.correlations import Correlations
 from ..feedback import warn
 from ..io.sources import Data
@@ -27,7 +28,7 @@ from .targets import Objective
 from .velocities import circulating, unresolved
 
 POTENTIALS = ("harmonic", "free", "pmf")
-PLAUSIBLY_CONFINED = 2.0
+PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
 
 
@@ -49,7 +50,9 @@ def fit(
         data: A path, a Series, a list of either, or Correlations (not for a landscape).
         temperature: Of the run. It may be left out where the data records it.
         potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for
-            the free-energy landscape of the data, or a potential of your own.
+            the free-energy landscape of the data, or a potential of your own. The kernel is
+            always fitted against the forces that the data itself shows, so the run may be an
+            umbrella window; your potential then takes their place in the model.
         max_lag: The longest lag to fit, in ps. By default, until the correlations have decayed.
         n_modes: The number of decaying or oscillating modes. By default, as many as stand out
             from the noise.
@@ -78,18 +81,24 @@ def fit(
     with threadpool_limits(1):
         if potential == "pmf" or isinstance(potential, TabulatedPotential):
             assert not isinstance(source, Correlations)
-            self_made = potential == "pmf"
-            if not isinstance(potential, Potential):
-                potential = free_energy(source, temperature=temperature)
-            problem = landscape_problem(source, c, gram, max_lag, potential, kt, self_made)
+            own: Potential = free_energy(source, temperature=temperature)
+            problem = landscape_problem(source, c, gram, max_lag, own, kt)
             free = np.array([period is not None for period in c.periods])
         else:
-            potential, root, directions = _linear_force(c, potential, kt)
+            own, root, directions = _linear_force(c, potential, kt)
             problem = harmonic_problem(c, gram, max_lag, root, directions, circulating(c, source))
             free = free_mask(directions)
+        if isinstance(potential, Potential):
+            _compare(potential, own, c, kt)
         start = problem.memoryless_start()
         objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
-        model = _to_model(optimum.embedding, problem, potential, temperature, c)
+        model = _to_model(
+            optimum.embedding,
+            problem,
+            potential if isinstance(potential, Potential) else own,
+            temperature,
+            c,
+        )
         errors = _errors(model, problem, objective, optimum, c)
     return _with_report(model, errors, problem, objective, optimum.embedding, c, free)
 
@@ -130,25 +139,38 @@ def _check_lags(c: Correlations, max_lag: float | None) -> None:
 
 
 def _linear_force(c: Correlations, given: Any, kt: float) -> tuple[Potential, Array, Array]:
-    """The potential, the stack of roots of spring / kT, and the directions that it confines."""
-    d, n = c.n_cvs, len(c.mean_stack)
+    """The data's own potential, the stack of roots of spring / kT, and its confined directions."""
+    d = c.n_cvs
     if given == "harmonic":
         checks.check_no_winding(c)
         directions = confined_directions(c, threshold=PLAUSIBLY_CONFINED)
-        gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T
-        root = np.linalg.inv(np.linalg.cholesky(gram)) @ directions
-        return HarmonicPotential(c.mean, kt * inverse_gram(c.aa[0], directions)), root, directions
-    potential = HarmonicPotential(c.mean, 0.0) if given == "free" else given
-    root = thin_root(potential.spring / kt).T
-    directions = np.eye(d)[np.diag(potential.spring) > 0]
-    checks.check_no_winding(c, free_mask(directions))
-    unheld = free_mask(directions) & ~free_mask(confined_directions(c, threshold=6.0))
-    if unheld.any():
+    else:
+        spring = np.zeros((d, d)) if given == "free" else given.spring
+        directions, held = thin_root(spring).T, np.diag(spring) > 0
+        directions = np.eye(d)[held] if len(directions) == held.sum() else directions
+        checks.check_no_winding(c, ~held)
+        if (confined := ~held & ~free_mask(confined_directions(c, threshold=6.0))).any():
+            warn(
+                f"The potential leaves {checks.names_where(c, confined)} free, but in the data it "
+                'is confined, so the friction will come out too large. Use potential="harmonic".'
+            )
+    gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T
+    root = np.linalg.inv(np.linalg.cholesky(gram)) @ directions
+    return HarmonicPotential(c.mean, kt * inverse_gram(c.aa[0], directions)), root, directions
+
+
+def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> None:
+    """Warn if a user's potential is plainly not the one that the data sampled."""
+    points = own.sample(2000, kt, np.random.default_rng(0))
+    energies = own.evaluate(points)[0]
+    if isinstance(given, HarmonicPotential):
+        points -= periodic.whole_periods(c.mean - given.center, c.periods)
+    difference = np.std(given.evaluate(points)[0] - energies) / kt
+    if difference > 0.7:
         warn(
-            f"The potential leaves {checks.names_where(c, unheld)} free, but in the data it is "
-            'confined, so the friction will come out too large. Use potential="harmonic".'
+            f"The given potential differs from the data's own by {difference:.1f} kT where the "
+            "data lies. That is expected of a biased or short run; otherwise check its units."
         )
-    return potential, np.broadcast_to(root, (n, *root.shape)), directions
 
 
 def _to_model(

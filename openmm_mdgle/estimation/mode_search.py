@@ -13,7 +13,7 @@ from .embedding import Embedding, Mode, Ranges
 from .response import Response
 from .targets import LEAST_FLOOR, Objective, Target
 
-NOISE_FACTOR = 2.5
+NOISE_FACTOR = 4.0
 """A mode must lower χ² by this many standard deviations more than noise alone would let it."""
 LEAST_GAIN = 4.0
 """And by this much, or by a fiftieth of the number of residuals, so that it matters."""
@@ -83,7 +83,7 @@ def _is_better(objective: Objective, larger: Optimum, smaller: Optimum) -> bool:
     mean = np.trace(absorbed)
     spread = np.sqrt(2) * min(np.linalg.norm(absorbed), mean)
     least = max(LEAST_GAIN, len(objective.noise) / 50)
-    return smaller.cost - larger.cost > max(2 * mean, mean + NOISE_FACTOR * spread, least)
+    return smaller.cost - larger.cost > max(3 * mean, mean + NOISE_FACTOR * spread, least)
 
 
 def _shapes(ranges: Ranges, d: int) -> list[Array]:

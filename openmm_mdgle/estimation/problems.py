@@ -14,7 +14,7 @@ from ..linalg import diagonal, symmetric_part, symmetric_power
 from ..models.potentials import Potential
 from ..units import Array
 from .advice import relaxation_times
-from .checks import lag_indices
+from .checks import lag_indices, persistence
 from .correlate import accumulate
 from .diffusion import free_mask
 from .embedding import Embedding, Ranges
@@ -58,9 +58,16 @@ class Problem:
         self.unwhiten = np.linalg.cholesky(c.msd[1] / c.dt**2 if gram is None else gram[0])
         self.whiten = np.linalg.inv(self.unwhiten)
         self.start = Embedding(np.zeros((0, d)), np.eye(d), None, np.eye(d), fit_mass=gram is None)
+        # Recorded velocities and one-step displacements differ by a share of a step's damping.
+        lost = 1 - persistence(c).min()
+        self._step_error = lost / 4 * c.dt if lost < 0.2 and gram is not None else 0.0
         self.measured = {}
         if gram is not None:
             self.measured["velocity_root"] = np.linalg.cholesky(self.whitened(gram))
+
+    def slack(self, lags: Array) -> Array:
+        """For `Target.slack`."""
+        return self._step_error / lags
 
     def whitened(self, matrices: Array) -> Array:
         """Covariances of the CVs as those of the whitened ones."""
@@ -104,6 +111,7 @@ def harmonic_problem(
         signed,
         problem.measured,
         c.block_weights,
+        problem.slack(c.lags[picks]),
     )
     return problem
 
@@ -115,12 +123,8 @@ def landscape_problem(
     max_lag: float | None,
     potential: Potential,
     kt: float,
-    self_made: bool,
 ) -> Problem:
-    """Fit the MSD through a harmonic stand-in, after a second pass for the mean force.
-
-    `self_made` says that the potential was estimated from these same frames.
-    """
+    """Fit the MSD through a harmonic stand-in, after a second pass for the mean force."""
     d = c.n_cvs
 
     def with_force(chunk: Chunk) -> tuple[Array, None]:
@@ -132,12 +136,11 @@ def landscape_problem(
         stretches, LANDSCAPE_LAGS, with_force, names=range(2 * d), units=None, periods=periods
     )
     force_msd = joint.msd_stack[..., d:, :d]
-    if self_made:
-        # A landscape made without a block would have its curvature matched to the other blocks,
-        # with ⟨∇U ∇Uᵀ⟩ = ⟨∇∇U⟩. Rescaling the force does that, and cancels much of the noise.
-        curvature = force_msd[:, 1] @ np.linalg.inv(joint.msd_stack[:, 1, :d, :d])
-        match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
-        force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
+    # A landscape made without a block would have its curvature matched to the other blocks,
+    # with ⟨∇U ∇Uᵀ⟩ = ⟨∇∇U⟩. Rescaling the force does that, and cancels much of the noise.
+    curvature = force_msd[:, 1] @ np.linalg.inv(joint.msd_stack[:, 1, :d, :d])
+    match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
+    force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
     step = np.linalg.cholesky(c.msd[1])
     window = max_lag or choose_window(
         joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T)
@@ -163,6 +166,7 @@ def landscape_problem(
         np.zeros((len(msd), 0, d, d)),
         problem.measured,
         joint.block_weights,
+        problem.slack(joint.lags[picks]),
         convolution_weights(joint.lags[picks], times, joint.lags[samples]),
         (force_msd - stiffness @ msd)[:, samples],
     )

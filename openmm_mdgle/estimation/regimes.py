@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from .. import jackknife
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
+from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..io.sources import Data
 from ..linalg import diagonal
 from ..models.regime import Regime
 from ..units import Array
 from . import checks
-from .correlate import correlate, to_source
+from .correlate import correlate, to_source, unpack
 from .diffusion import confined_directions, free_mask
+from .replicas import is_ensemble, thinned_covariance
+
+WORKED = "A driving force did work on the system."
 
 
 def check_form(form: str) -> None:
@@ -28,9 +34,44 @@ def classify(data: Data) -> Regime:
     The CVs count as correlated if a cross-covariance, at any lag, is further from zero than its
     statistical error would take it in one run of a thousand.
     """
-    c = correlate(to_source(data))
+    data = unpack(data)
+    if isinstance(data, TwoTimeCorrelations):
+        return ensemble_regime(data, WORKED if data.mean_work.any() else None)
+    source = to_source(data)
+    c = correlate(source)
     checks.check_usable(c)
-    return stationary_regime(c, confined_directions(c))
+    regime = stationary_regime(c, confined_directions(c))
+    if not regime.driven:
+        return regime
+    if isinstance(source, list) and is_ensemble(source):
+        return ensemble_regime(thinned_covariance(source), regime.stationarity)
+    caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
+    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat)
+
+
+def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
+    """The regime from the covariance C(t, t′) of replicas. `reason` says why they are driven."""
+    d, step = c.n_cvs, -(-len(c.times) // 32)
+    stack = centred(jackknife.leave_one_out(c.plain[:, ::step, ::step]))[..., :d, :d]
+    spread = np.sqrt(np.maximum(diagonal(stack[:, :, 0]), 1e-300))
+    later = np.minimum(
+        np.arange(stack.shape[1])[:, None] + np.arange(stack.shape[2]), stack.shape[1] - 1
+    )
+    stack = stack / (spread[:, later][..., None] * spread[:, :, None, None]) * (1 - np.eye(d))
+    # Sixteen blocks give a rough error, so that of independent Gaussians is its floor.
+    least = c.plain[:, 0, 0, 0, 0].sum() ** -0.5
+    size = np.abs(stack[0]) / np.maximum(jackknife.standard_error(stack, c.block_weights), least)
+    s, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
+    return Regime(
+        driven=reason is not None,
+        stationarity=reason or "No work was done on the replicas.",
+        pair=(c.names[i], c.names[j]) if d > 1 else None,
+        quantity="values",
+        lag=lag * step * c.dt,
+        coefficient=float(stack[0, s, lag, i, j]),
+        significance=float(size.max()),
+        threshold=jackknife.threshold(np.count_nonzero(size), c.n_replicas),
+    )
 
 
 def stationary_regime(c: Correlations, directions: Array) -> Regime:
@@ -54,7 +95,7 @@ def stationary_regime(c: Correlations, directions: Array) -> Regime:
     kind, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
     drift = checks.drifting(c, ~free)
     if c.driven:
-        reason = "A driving force did work on the system."
+        reason = WORKED
     elif drift.any():
         reason = f"No drive was recorded, but the mean of {checks.names_where(c, drift)} drifts."
     else:

@@ -37,6 +37,8 @@ class Target:
     measured: dict[str, Array]
     """Stacks of the `Embedding` fields that come from the data."""
     block_weights: Array
+    slack: Array
+    """At each lag, the relative error that a finite MD step may cause in the MSD."""
     quadrature: Array | None = None
     """For a landscape: see `convolution_weights`."""
     remainder: Array | None = None
@@ -102,11 +104,13 @@ class Objective:
         stack = target.residual_stack(embedding)
         noise = jackknife.deviations(stack, target.block_weights)
         variance = np.sum(noise**2, axis=0)
+        d = embedding.d
+        slack = np.repeat(target.slack, d * (d + 1) // 2)
+        variance[: len(slack)] += slack**2
         self.floor = LEAST_FLOOR
         while np.mean(stack[0] ** 2 / (variance + self.floor**2)) > 1:
             self.floor *= 1.1
         self.weights = 1 / np.sqrt(variance + self.floor**2)
-        d = embedding.d
         self._prior = np.eye(d)[np.tril_indices(d)] if embedding.fit_mass else np.zeros(0)
         self.noise = self._padded((noise * self.weights).T)
         """One sample of the residuals' error for each block, as columns."""

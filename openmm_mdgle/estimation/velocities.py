@@ -31,11 +31,16 @@ def unresolved(c: Correlations) -> Array:
 def check_resolved(c: Correlations) -> None:
     """Refuse frames that are too far apart for a Volterra solve."""
     if (coarse := unresolved(c)).any():
-        raise ValueError(
-            f"Frames are {c.dt:g} ps apart, but the velocity of {names_where(c, coarse)} "
-            "decorrelates within a frame or two: they are too coarse to resolve the kernel. "
-            "Record more often, or use fit(), which works on coarse frames."
-        )
+        remedy = "Record more often, or use fit(), which works on coarse frames."
+        raise too_coarse(c.dt, names_where(c, coarse), remedy)
+
+
+def too_coarse(dt: float, names: str, remedy: str) -> ValueError:
+    """The refusal of frames that do not resolve a velocity."""
+    return ValueError(
+        f"Frames are {dt:g} ps apart, but the velocity of {names} decorrelates within a frame or "
+        f"two: they are too coarse to resolve the kernel. {remedy}"
+    )
 
 
 def difference_correlations(stretches: Sequence[Stretch], n_lags: int) -> Correlations:

@@ -1,4 +1,4 @@
-"""The equilibrium Volterra equation, solved on the whole block X = (δA, Ȧ).
+"""The Volterra equations for the memory. In equilibrium, on the whole block X = (δA, Ȧ):
 
     C_v(t) − C_v(0) = −∫₀ᵗ 𝒢(t − s) C(s) ds,      𝒢(t) = [K − ∫₀ᵗΓ_A, γ + ∫₀ᵗΓ_Ȧ]
 
@@ -72,3 +72,48 @@ def onto_whole_steps(half_steps: Array, dt: float, axis: int) -> tuple[Array, Ar
     values = np.concatenate([start[:1], (samples[1:] + samples[:-1]) / 2])
     slopes = np.concatenate([start[1:2] if order > 1 else 0 * start, np.diff(samples, axis=0)])
     return np.moveaxis(values, 0, axis), np.moveaxis(slopes / dt, 0, axis)
+
+
+def solve_two_time(band: Array, d: int, dt: float) -> tuple[Array, Array]:
+    """𝒢(u, t) of a driven ensemble, from band[s, k] = C(s, s + k dt).
+
+        C_v(s, t) − C_v(s, s) = ∫ₛᵗ 𝒢(u, t) C(s, u) du
+
+    The midpoint rule makes this triangular, and it is solved backwards in s. Each s has its own
+    ensemble, whose normalisation cancels. The first result is 𝒢(s + dt/2, s + dt + k dt).
+
+    `band` may have more columns than rows: correlations with other quantities Y(s). The second
+    result is then ⟨[Ȧ(s) + ∫ₛᵗ F(s, t′) dt′] Y(s)ᵀ⟩ at t = s + k dt, with F the orthogonal force.
+    """
+    n, n_lags, c, n_columns = band.shape
+    width = n_lags - 1
+    # Kept by t, with u running up to t − 1 and zeros after, so that each s needs one product.
+    by_end = np.zeros((d, n + width, 2 * width + 1, c))
+    steps = by_end.strides
+    memory = np.zeros((n - 1, width, d, c))
+    others = np.repeat(band[:, :1, -d:, c:], n_lags, axis=1)
+    for s in range(n - 2, -1, -1):
+        m = min(width, n - 1 - s)
+        middle = (band[s, 1 : m + 1] + band[s, :m]) / 2
+        later = np.lib.stride_tricks.as_strided(
+            by_end[:, s + 1 :, width:],
+            (d, m, (m - 1) * c),
+            (steps[0], steps[1] - steps[2], steps[3]),
+        )
+        change = (band[s, 1 : m + 1, -d:] - band[s, :1, -d:]).swapaxes(0, 1) / dt
+        change -= later @ middle[1:].reshape(-1, n_columns)
+        row = change[..., :c] @ np.linalg.pinv(middle[0, :, :c], rcond=1e-10)
+        lags = np.arange(m)
+        by_end[:, s + 1 + lags, width - 1 - lags] = row
+        memory[s, :m] = row.swapaxes(0, 1)
+        others[s, 1 : m + 1] += dt * (change[..., c:] - row @ middle[0, :, c:]).swapaxes(0, 1)
+    return _carried_on(memory), _carried_on(others)
+
+
+def _carried_on(band: Array) -> Array:
+    """Fill each row past the last frame with the shape of the row before, for interpolation."""
+    n, width = band.shape[:2]
+    for s in range(max(n - width + 1, 1), n):
+        last = n - 1 - s
+        band[s, last:] = band[s, last] + band[s - 1, last:] - band[s - 1, last]
+    return band

@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from ..drives.forces import CVDrive, named_protocols, to_drives
-from ..linalg import symmetric_power, transposed
+from ..linalg import exact_step, symmetric_power
 from ..models.curves import interpolate, to_times
 from ..models.embedded import GLEModel
 from ..models.walkers import WalkerState
@@ -128,23 +128,3 @@ class Scheme:
         """A state as one frame."""
         arrays = (state.values, self.velocities(state.momenta), state.work)
         return Frames(*(array[:, None].copy() for array in arrays))
-
-
-def exact_step(drift: Array, source: Array, diffusion: Array, dt: float) -> tuple[Array, ...]:
-    """T, R and Cov(noise) of z ← T z + R y + noise, for dz = (source·y − drift·z) dt + noise.
-
-    The arguments are stacks of matrices. This is Van Loan's method, on a step that is halved
-    until exp(+drift dt) is harmless, and then doubled back.
-    """
-    n, m = drift.shape[-1], source.shape[-1]
-    halvings = int(np.ceil(np.log2(max(np.abs(drift).sum(axis=-1).max() * dt, 1.0))))
-    generator = np.zeros((len(drift), 2 * n + m, 2 * n + m))
-    generator[:, :n] = np.concatenate([-drift, diffusion, source], axis=2)
-    generator[:, n : 2 * n, n : 2 * n] = transposed(drift)
-    top = scipy.linalg.expm(generator * dt / 2**halvings)[:, :n]
-    decay, response = top[..., :n], top[..., 2 * n :]
-    covariance = top[..., n : 2 * n] @ transposed(decay)
-    for _ in range(halvings):
-        covariance = covariance + decay @ covariance @ transposed(decay)
-        decay, response = decay @ decay, response + decay @ response
-    return decay, response, covariance

@@ -12,6 +12,8 @@ import h5py
 import numpy as np
 
 from .. import limits
+from ..correlation.stationary import Correlator
+from ..correlation.two_time import TwoTimeCorrelator
 from ..results import Result, frozen
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
@@ -24,10 +26,12 @@ def save(result: Any, path: PathLike, *, overwrite: bool = False) -> None:
     An earlier result of the same kind is replaced. Any other file, a recorded run above all,
     is replaced only with ``overwrite=True``.
     """
+    if isinstance(result, Correlator | TwoTimeCorrelator):
+        result = result.result()
     if not isinstance(result, Result):
         raise TypeError(
             f"save(result, path) takes a result such as a GLEModel or a Series first, not a "
-            f"{type(result).__name__}. For an accumulator, save its .result()."
+            f"{type(result).__name__}."
         )
     kind = type(result).__name__
     if not overwrite:

@@ -139,6 +139,11 @@ class StoredSeries(Sampled):
         return self.segment.n_frames
 
     @property
+    def start(self) -> float:
+        """As for `Series`."""
+        return self.segment.start
+
+    @property
     def has_velocities(self) -> bool:
         """As for `Series`."""
         return self.layout.has_velocities

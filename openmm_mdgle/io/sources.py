@@ -86,6 +86,11 @@ def _flatten(data: Data) -> Iterator[Stretch]:
         )
 
 
+def in_memory(stretch: Stretch) -> Series:
+    """All frames of a stretch."""
+    return stretch if isinstance(stretch, Series) else stretch.read()
+
+
 def total_frames(stretches: Sequence[Stretch]) -> int:
     """Frames in all replicas of all stretches."""
     return sum(stretch.n_replicas * stretch.n_frames for stretch in stretches)

@@ -20,6 +20,27 @@ def to_times(given: Quantity, low: float, high: float, what: str, remedy: str) -
 
 
 def interpolate(grid: Array, samples: Array, times: Array, *, cubic: bool) -> Array:
-    """Samples along the first axis, at other times."""
+    """Samples along the first axis, at other times. A line, unlike a cubic, stops at the ends."""
+    times = times if cubic else np.clip(times, grid[0], grid[-1])
     order = min(3 if cubic else 1, len(grid) - 1)
     return scipy.interpolate.make_interp_spline(grid, samples, order, check_finite=False)(times)
+
+
+def interpolate_2d(
+    rows: Array, columns: Array, samples: Array, x: Array, y: Array, *, cubic: bool
+) -> Array:
+    """Samples on a grid over the first two axes, at the points (x, y)."""
+    knots, orders = [], []
+    if not cubic:
+        x, y = np.clip(x, rows[0], rows[-1]), np.clip(y, columns[0], columns[-1])
+    for axis, (grid, points) in enumerate([(rows, x), (columns, y)]):
+        # Far samples have no influence, so a few points of a large grid cost little.
+        first = max(int(np.searchsorted(grid, points.min(initial=grid[-1]))) - 24, 0)
+        last = max(int(np.searchsorted(grid, points.max(initial=grid[0]))), first) + 24
+        near = np.moveaxis(samples, axis, 0)[first:last]
+        orders.append(min(3 if cubic else 1, len(near) - 1))
+        spline = scipy.interpolate.make_interp_spline(grid[first:last], near, orders[-1])
+        samples = np.moveaxis(spline.c, 0, axis)
+        knots.append(spline.t)
+    surface = scipy.interpolate.NdBSpline(tuple(knots), samples, tuple(orders))
+    return surface(np.stack([x, y], axis=-1).reshape(-1, 2)).reshape(*x.shape, *samples.shape[2:])

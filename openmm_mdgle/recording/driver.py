@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 
 from ..cvs.base import Molecules
-from ..drives.forces import LEDGER, BaseDrive, CVDrive, named_protocols
+from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, named_protocols
 from ..drives.protocols import Protocol
 from ..feedback import warn
 from ..units import KJ_MOL
@@ -20,12 +20,13 @@ from .sampler import current_frame
 class Driver:
     """Sets the drives' parameters λ at every step, and keeps W = ∫ −∇U_ext·v dt.
 
-    Over a step, W gains the fall of U_ext from the old to the new positions, averaged over λ at
-    both ends. The part of that sum which is known at a step is kept in the Context, so a
-    checkpoint or a saved State restores it.
+    Over a step, W gains the fall of U_ext from the old to the new positions. A leapfrog step feels
+    λ of both its ends, and any other only that of its start. The part of that sum which is known
+    at a step is kept in the Context, so a checkpoint or a saved State restores it.
     """
 
-    def __init__(self, drives: list[BaseDrive], simulation: Any, dt: float) -> None:
+    def __init__(self, drives: list[BaseDrive], simulation: Any, dt: float, leapfrog: bool) -> None:
+        self._share = 0.5 if leapfrog else 0.0
         self._context, self._dt = simulation.context, dt
         self._protocols: dict[str, Protocol] = {}
         self._switches, self._groups = [], 0
@@ -39,7 +40,6 @@ class Driver:
         if len(self._protocols) < len(named_protocols(drives)):
             raise ValueError("A drive is listed twice. List each drive once.")
         self.names = tuple(named_protocols(drives))
-        self.values: list[float] = []
         self.work = self.previous_work = self._ledger = 0.0
         self._next: list[float] = []
         self._end = min(protocol.end for protocol in self._protocols.values())
@@ -59,7 +59,7 @@ class Driver:
             self._set(self._values_at(time - self._dt))
             self.advance(step, time)
         else:
-            ahead = sum(self._shift(time)) / 2
+            ahead = self._felt(*self._shift(time))
             self.work = self._ledger - ahead if resumes else 0.0
             self._note(self.work + ahead, step, time)
         self.previous_work = self.work
@@ -69,8 +69,13 @@ class Driver:
         """Account for the step just taken, and set λ for the next."""
         before = self._energy()
         now, after = self._shift(time)
-        self.previous_work, self.work = self.work, self._ledger - (before + now) / 2
-        self._note(self.work + (now + after) / 2, step, time)
+        self.previous_work, self.work = self.work, self._ledger - self._felt(before, now)
+        self._note(self.work + self._felt(now, after), step, time)
+
+    def record(self, time: float) -> list[float]:
+        """The work and λ that belong to a frame. Either kind of step feels λ half a step late."""
+        work = self._felt(self.work, self.previous_work)
+        return [work, *self._values_at(max(time - self._dt / 2, min(time, 0.0)))]
 
     def check_next_step(self, time: float) -> None:
         """Refuse to step past the end of a protocol."""
@@ -85,11 +90,14 @@ class Driver:
 
     def _shift(self, time: float) -> tuple[float, float]:
         """Move λ to `time`. Return U_ext at the present positions for it and for the next λ."""
-        self.values, self._next = self._next, self._values_at(time + self._dt)
+        values, self._next = self._next, self._values_at(time + self._dt)
         self._set(self._next)
         after = self._energy()
-        self._set(self.values)
+        self._set(values)
         return self._energy(), after
+
+    def _felt(self, first: float, second: float) -> float:
+        return first + self._share * (second - first)
 
     def _note(self, ledger: float, step: int, time: float) -> None:
         self._ledger = ledger
@@ -148,7 +156,7 @@ def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:
 def _check_groups(drive: BaseDrive, group: int, simulation: Any) -> None:
     """Refuse a force group that the integrator skips, or that another force has joined."""
     if sum(
-        force.getForceGroup() == group and not force.getName().startswith("mdgle: ")
+        force.getForceGroup() == group and not force.getName().startswith(PREFIX)
         for force in simulation.system.getForces()
     ):
         raise ValueError(

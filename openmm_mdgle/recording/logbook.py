@@ -61,8 +61,11 @@ class Logbook:
             self._segments = read_index(path).segments
             self._stale = self._open = bool(self._segments)
 
-    def add(self, first_step: int, start: float, **frames: Any) -> None:
-        """Record consecutive frames. They start a new segment unless they follow on."""
+    def add(self, first_step: int, start: float, **frames: Any) -> Segment:
+        """Record consecutive frames, and return the segment that they end.
+
+        They start a new one unless they follow on.
+        """
         values, layout = frames["values"], self.layout
         self.catch_up()
         if not self.continues(first_step, start):
@@ -79,6 +82,7 @@ class Logbook:
         self.correlator.driven |= layout.has_work and bool(frames["work"].any())
         velocities = frames["velocities"][None] if layout.has_velocities else None
         self.correlator.add_frames(values[None], velocities)
+        return self._segments[-1]
 
     def continues(self, step: int, time: float) -> bool:
         """Whether a frame at this step and time is the next one of the open segment."""

@@ -18,6 +18,7 @@ from ..io.runs import RunLayout, live_runs
 from ..units import PS, Array
 from . import inspection
 from .driver import Driver
+from .feed import ReplicaFeed
 from .logbook import Logbook
 from .sampler import Sampler, current_frame
 
@@ -50,6 +51,7 @@ class Recorder:
         self._context: Any = None
         self._driver: Driver | None = None
         self._logbook: Logbook | None = None
+        self._feed: ReplicaFeed | None = None
         self._closed = False
         self._step, self._time, self._phase = sys.maxsize, 0.0, 0
         self._block_step, self._block_time = 0, 0.0
@@ -99,14 +101,15 @@ class Recorder:
         good = sound.all(axis=1) & np.isfinite(driving).all(axis=1)
         n = len(good) if good.all() else int(good.argmin())
         if n:
-            self._logbook.add(
-                self._block_step,
-                self._block_time,
-                values=values[:n],
-                velocities=velocities[:n],
-                work=driving[:n, 0],
-                protocol=dict(zip(self._logbook.layout.protocol_names, driving[:n, 1:].T)),
-            )
+            frames: dict[str, Any] = {
+                "values": values[:n],
+                "velocities": velocities[:n],
+                "work": driving[:n, 0],
+                "protocol": dict(zip(self._logbook.layout.protocol_names, driving[:n, 1:].T)),
+            }
+            segment = self._logbook.add(self._block_step, self._block_time, **frames)
+            if self._feed is not None:
+                self._feed.add(segment, frames)
         if n < len(good):
             names = [cv.name for cv, ok in zip(self._settings.cvs, sound[n]) if not ok]
             raise ValueError(
@@ -150,11 +153,10 @@ class Recorder:
             self._check_step_size()
             self._block_step, self._block_time = step, time
         sampler.add(state)
-        if (driver := self._driver) is not None:
-            # Like the frame, the work is moved back to when the velocities hold.
-            work = (driver.work + driver.previous_work) / 2 if sampler.delay else driver.work
-            self._driving.append([work, *driver.values])
-        if sampler.count == sampler.capacity or clock.monotonic() > self._deadline:
+        if self._driver is not None:
+            self._driving.append(self._driver.record(time))
+        due = sampler.count == sampler.capacity or clock.monotonic() > self._deadline
+        if due or (self._feed is not None and self._feed.ends_at(time)):
             self.flush()
 
     def _check_step_size(self) -> None:
@@ -183,7 +185,9 @@ class Recorder:
         inspection.warn_of_barostat(simulation.system)
         delay = self._dt / 2 if timing == "half_step" else 0.0
         self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
-        driver = Driver(settings.drives, simulation, self._dt) if settings.drives else None
+        driver = (
+            Driver(settings.drives, simulation, self._dt, delay > 0) if settings.drives else None
+        )
         layout = RunLayout(
             **cvs.labels,
             **inspection.thermostat(integrator, simulation.system),
@@ -194,6 +198,8 @@ class Recorder:
             protocol_names=() if driver is None else driver.names,
             definitions=tuple(cv.definition() for cv in settings.cvs),
         )
+        if settings.two_time is not None:
+            self._feed = ReplicaFeed(settings.two_time, layout)
         if settings.path is not None and not (settings.append or settings.overwrite):
             check_new(settings.path, "Give each reporter a file of its own.")
         self._logbook = Logbook(settings.path, layout, settings.n_lags, settings.append)

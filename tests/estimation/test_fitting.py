@@ -107,10 +107,13 @@ def test_a_memoryless_system_gets_no_modes():
     model = mdgle.GLEModel.from_exponentials(
         2.0, "free", [], [], instantaneous=6.0, temperature=300
     )
-    fits = [mdgle.fit(mdgle.simulate(model, 400_000, 0.02, seed=seed)) for seed in range(10)]
+    fits = [
+        mdgle.fit(mdgle.simulate(model, 400_000, 0.02, seed=seed), potential="free")
+        for seed in range(10)
+    ]
     # Noise passes the test for a new mode about once in twenty runs.
     assert sum(found.fit_report.n_modes for found in fits) <= 2
-    assert sum(found.potential.spring.any() for found in fits) <= 5
+    assert not mdgle.fit(mdgle.simulate(model, 100_000, 0.02, seed=0)).potential.spring.any()
     found = fits[0]
     assert abs(found.friction[0, 0] - 3) < 4 * found.errors.friction[0, 0] < 0.2
 

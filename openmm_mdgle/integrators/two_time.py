@@ -1,0 +1,91 @@
+"""`simulate_two_time`: the estimated driven equation itself, with no embedding."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from .. import limits
+from ..linalg import diagonal, symmetric_power, transposed
+from ..models.driven import DrivenGLE
+from ..results import frozen
+from ..series import Series
+from ..units import Array, to_count
+from .starts import to_seeds
+
+
+def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None = None) -> Series:
+    """Integrate the two-time equation on the data's own time grid, by convolving its kernels.
+
+    The orthogonal force is Gaussian, with zero mean and the covariance between all pairs of times
+    that it has in the ensemble. Walkers start with the ensemble's first mean and covariance.
+    """
+    gle = driven_gle
+    if not isinstance(gle, DrivenGLE):
+        raise TypeError("simulate_two_time takes what extract_driven() gives. Use simulate().")
+    n_walkers, n, d, dt = to_count(n_walkers, "n_walkers"), len(gle.times), gle.n_cvs, gle.dt
+    limits.check_floats(3 * (2 * d * n) ** 2, "The noise's covariance", "Use embed_driven()")
+    limits.check_floats(6 * d * n * n_walkers, "The walkers", "Lower n_walkers")
+    rng = np.random.default_rng(to_seeds(seed)[1])
+    # All is done in units of each variable's spread.
+    scale = np.sqrt(diagonal(gle.ensemble_covariance[:, 0]).mean(axis=0))
+    push, force = _linear_force(gle.memory * np.append(1, scale) / scale[d:, None], dt)
+    covariance = _completed(gle.ensemble_covariance / np.outer(scale, scale))
+
+    # The orthogonal force's impulse in each frame is what the rest leaves of the change in Ȧ.
+    velocity = np.eye(2 * d * n).reshape(n, 2 * d, -1)[:, d:]
+    residual = (np.diff(velocity, axis=0) - force).reshape((n - 1) * d, -1)
+    noise_root = symmetric_power(residual @ covariance @ residual.T, 0.5)
+    noise = (noise_root @ rng.standard_normal((len(noise_root), n_walkers))).reshape(n - 1, d, -1)
+
+    x = np.zeros((n, 2 * d, n_walkers))
+    x[0] = symmetric_power(covariance[: 2 * d, : 2 * d], 0.5) @ rng.standard_normal(x[0].shape)
+    x[0] += (gle.ensemble_mean[0] / scale)[:, None]
+    move, one = np.diag(dt / 2 * scale[d:] / scale[:d]), np.eye(d)
+    for t in range(1, n):
+        first = max(t - gle.memory.shape[1], 0)
+        past = force[t - 1, :, 2 * d * first : 2 * d * t] @ x[first:t].reshape(-1, n_walkers)
+        known = [
+            x[t - 1, :d] + move @ x[t - 1, d:],
+            x[t - 1, d:] + push[t - 1] + past + noise[t - 1],
+        ]
+        present = np.hstack([0 * one, one]) - force[t - 1, :, 2 * d * t : 2 * d * (t + 1)]
+        x[t] = np.linalg.inv(np.vstack([np.hstack([one, -move]), present])) @ np.vstack(known)
+    x = x.transpose(2, 0, 1) * scale
+    return Series(
+        frozen(x[..., :d] + gle.mean),
+        velocities=frozen(x[..., d:].copy()),
+        start=gle.times[0],
+        protocol=gle.protocol,
+        **gle.conditions,
+    )
+
+
+def _linear_force(memory: Array, dt: float) -> tuple[Array, Array]:
+    """The change of Ȧ over each frame, as a constant plus a matrix times the whole path."""
+    n_steps, n_lags, d, c = memory.shape
+    gain = dt * np.diff(memory, axis=1, prepend=0)
+    matrix = np.zeros((n_steps, n_steps + 1, d, c))
+    for k in range(n_lags):
+        sources = np.arange(n_steps - k)
+        for side in (0, 1):
+            matrix[sources + k, sources + side] += gain[sources, k] / 2
+    return matrix[..., :1].sum(axis=1), matrix[..., 1:].swapaxes(1, 2).reshape(n_steps, d, -1)
+
+
+def _completed(band: Array) -> Array:
+    """The covariance of the whole path. Past the known lags it is that of greatest entropy."""
+    n, n_lags, c, _ = band.shape
+    blocks = np.zeros((n, c, n, c))
+    for k in range(n_lags):
+        s = np.arange(n - k)
+        blocks[s + k, :, s], blocks[s, :, s + k] = band[s, k], transposed(band[s, k])
+    full = blocks.reshape(n * c, n * c)
+    for t in range(n_lags, n):
+        now, edge = slice(t * c, (t + 1) * c), (t - n_lags + 1) * c
+        window = slice(edge, t * c)
+        known = full[window, window] + 1e-9 * np.eye(t * c - edge)
+        regression = scipy.linalg.cho_solve(scipy.linalg.cho_factor(known), full[window, now])
+        full[:edge, now] = full[:edge, window] @ regression
+        full[now, :edge] = full[:edge, now].T
+    return full

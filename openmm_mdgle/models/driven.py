@@ -1,0 +1,170 @@
+"""The terms of the non-equilibrium Mori equation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from ..feedback import paragraph, quoted, table, with_error
+from ..jackknife import significance
+from ..results import Result, result
+from ..series import Sampled
+from ..units import Array, Quantity
+from .curves import interpolate, interpolate_2d, to_times
+
+_OUTSIDE = "Ask within the protocol."
+
+
+def column_signs(d: int) -> Array:
+    """The signs with which the columns of [D, K, γ], then of [Γ_1, Γ_A, Γ_Ȧ], enter Ä."""
+    return np.repeat([[1, -1, -1], [1, 1, -1]], [1, d, d], axis=1)
+
+
+@result
+class DrivenTerms(Result):
+    """The terms of the paper's equation, with its signs, or their standard errors.
+
+        Ä(t) = D(t) − K(t) δA(t) − γ(t) Ȧ(t)
+               + ∫ds [Γ_1(s, t) + Γ_A(s, t) δA(s) − Γ_Ȧ(s, t) Ȧ(s)] + F
+
+    Times are on the protocol's clock, and s ≤ t. Arrays of s and t broadcast together.
+    """
+
+    mean: Array
+    """The point from which δA is measured."""
+    times: Array
+    """The frames' times. The terms were solved for halfway between them."""
+    local_samples: Array
+    """[D, K, γ] side by side, of shape (frames − 1, d, 2d + 1)."""
+    kernel_samples: Array
+    """[Γ_1, Γ_A, Γ_Ȧ] at (s, s + k dt), of shape (frames − 1, lags, d, 2d + 1)."""
+
+    _cubic: ClassVar[bool] = False
+
+    @property
+    def max_lag(self) -> float:
+        """The longest t − s at which the kernels are known."""
+        step, n = self.times[1] - self.times[0], self.kernel_samples.shape[1]
+        return float(step * (n if n == len(self.times) - 1 else n - 1))
+
+    def force(self, t: Quantity) -> Array:
+        """D(t), of shape (..., d), in units per ps²."""
+        return self.local_terms(t)[..., 0]
+
+    def stiffness(self, t: Quantity) -> Array:
+        """K(t), of shape (..., d, d), in ps⁻²."""
+        return self.local_terms(t)[..., 1 : len(self.mean) + 1]
+
+    def friction(self, t: Quantity) -> Array:
+        """γ(t), in ps⁻¹."""
+        return self.local_terms(t)[..., len(self.mean) + 1 :]
+
+    def constant_kernel(self, s: Quantity, t: Quantity) -> Array:
+        """Γ_1(s, t), of shape (..., d), in units per ps³."""
+        return self.kernels(s, t)[..., 0]
+
+    def position_kernel(self, s: Quantity, t: Quantity) -> Array:
+        """Γ_A(s, t), of shape (..., d, d), in ps⁻³."""
+        return self.kernels(s, t)[..., 1 : len(self.mean) + 1]
+
+    def velocity_kernel(self, s: Quantity, t: Quantity) -> Array:
+        """Γ_Ȧ(s, t), in ps⁻²."""
+        return self.kernels(s, t)[..., len(self.mean) + 1 :]
+
+    def local_terms(self, t: Quantity) -> Array:
+        """[D, K, γ] side by side."""
+        return interpolate(self._middles(), self.local_samples, self._within(t), cubic=self._cubic)
+
+    def kernels(self, s: Quantity, t: Quantity) -> Array:
+        """[Γ_1, Γ_A, Γ_Ȧ] side by side."""
+        s, t = np.broadcast_arrays(self._within(s), self._within(t))
+        remedy = "Give s ≤ t, and for longer lags give extract_driven() a larger max_lag."
+        lag = to_times(t - s, 0.0, self.max_lag, "The kernel at t − s", remedy)
+        lags = (self.times - self.times[0])[: self.kernel_samples.shape[1]]
+        return interpolate_2d(self._middles(), lags, self.kernel_samples, s, lag, cubic=self._cubic)
+
+    def _middles(self) -> Array:
+        return (self.times[1:] + self.times[:-1]) / 2
+
+    def _within(self, t: Quantity) -> Array:
+        return to_times(t, self.times[0], self.times[-1], "The equation", _OUTSIDE)
+
+    def summary(self) -> str:
+        return f"Terms of a driven GLE from {self.times[0]:g} to {self.times[-1]:g} ps"
+
+
+@result
+class DrivenGLE(DrivenTerms, Sampled):
+    """What `extract_driven` finds. `errors` has the same terms, as standard errors."""
+
+    errors: DrivenTerms
+    projection: str
+    form: str
+    n_replicas: int
+    effective_samples: Array
+    """How many equilibrium replicas the estimate is worth, at each of `times`."""
+    memory: Array
+    """𝒢(u, t) = [D, −K, −γ](u) + ∫ᵤᵗ [Γ_1, Γ_A, −Γ_Ȧ], at u = half steps and t = u + (k + ½) dt.
+
+    It is the plain solution of the Volterra equation, whose noise matches the ensemble's own, so
+    simulations use it. The terms above also draw on the paper's closed forms.
+    """
+    ensemble_mean: Array
+    """⟨(δA, Ȧ)⟩ of the driven replicas at each time."""
+    ensemble_covariance: Array
+    """``[s, k]`` is their covariance between the frames s + k and s."""
+    protocol: Mapping[str, Array]
+    notes: tuple[str, ...]
+
+    _cubic: ClassVar[bool] = True
+
+    def summary(self) -> str:
+        title = "Non-equilibrium Mori GLE"
+        if self.projection == "driven":
+            title = (
+                "Non-stationary GLE, projected on the driven ensemble (not the paper's equation),"
+            )
+        d, picks = self.n_cvs, np.linspace(self.times[0], self.times[-1], 9)[1::2]
+        rows = [["clearest element", *(f"t = {t:.3g} ps" for t in picks)]]
+        lag = min(self.max_lag, self.dt)
+        local = self.local_terms(picks), self.errors.local_terms(picks)
+        kernels = self.kernels(picks - lag, picks), self.errors.kernels(picks - lag, picks)
+        for labels, (values, errors) in [("DKγ", local), (("Γ_1", "Γ_A", "Γ_Ȧ"), kernels)]:
+            for label, part in zip(labels, (slice(1), slice(1, d + 1), slice(d + 1, None))):
+                v, e = (x[..., part].reshape(len(picks), -1) for x in (values, errors))
+                k = significance(v, e).mean(axis=0).argmax()
+                rows.append([label, *map(with_error, v[:, k], e[:, k])])
+        head = (
+            f"{title} of {quoted(self.names)}, {self.form} form, from {self.times[0]:g} to "
+            f"{self.times[-1]:g} ps with lags up to {self.max_lag:g} ps. {self.n_replicas:,} "
+            f"replicas; the smallest effective sample is {self.effective_samples.min():,.0f}."
+        )
+        return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
+
+
+@result
+class LocalTerms(Result):
+    """D(t) and K(t) from the paper's closed forms, or their standard errors."""
+
+    times: Array
+    force_samples: Array
+    stiffness_samples: Array
+    errors: LocalTerms | None = None
+
+    def force(self, t: Quantity) -> Array:
+        """D(t) = β⟨P Ȧ⟩, linear between `times`."""
+        return self._at(self.force_samples, t)
+
+    def stiffness(self, t: Quantity) -> Array:
+        """K(t) = (G_Ȧ − β⟨Ȧ P δAᵀ⟩) G_A⁻¹, linear between `times`."""
+        return self._at(self.stiffness_samples, t)
+
+    def _at(self, samples: Array, t: Quantity) -> Array:
+        times = to_times(t, self.times[0], self.times[-1], "The term", "Probe at more times.")
+        return interpolate(self.times, samples, times, cubic=False)
+
+    def summary(self) -> str:
+        span = f"from {self.times[0]:g} to {self.times[-1]:g} ps"
+        return f"D(t) and K(t) from an undriven run, at {len(self.times)} times {span}"

@@ -1,0 +1,78 @@
+"""`probe_drive`: what a drive would do, measured on a run that does not feel it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..cvs.base import CV, CVSet, Molecules, to_cvs
+from ..cvs.shadow import Shadow, without_forces
+from ..drives.forces import Drive, to_drives
+from ..estimation.closed_forms import local_terms
+from ..estimation.correlate import run_temperature
+from ..feedback import progress_bar
+from ..models.driven import LocalTerms
+from ..series import Sampled, Series
+from ..units import PS, Quantity, to_array, to_count
+from . import inspection
+
+
+def probe_drive(
+    simulation: Any,
+    cvs: Sequence[CV],
+    drive: Any,
+    times: Quantity,
+    *,
+    n_samples: int,
+    interval: int = 50,
+    temperature: Quantity = None,
+    velocity_timing: str = "auto",
+    progress: bool | None = None,
+) -> LocalTerms:
+    """D(t) and K(t) by the paper's closed forms: an independent check on `extract_driven`.
+
+    The undriven `simulation` takes `interval` steps for each of `n_samples` samples. In each, H1
+    is evaluated, but not applied, as it is at each of `times`.
+    """
+    drives, times = to_drives(drive), np.atleast_1d(to_array(times, "times", PS))
+    n_samples, interval = to_count(n_samples, "n_samples"), to_count(interval, "interval")
+    if any(isinstance(item, Drive) and item.find_in(simulation.system) for item in drives):
+        raise ValueError("The Drive is attached, so this run feels it. Probe a System without it.")
+    integrator = inspection.active_integrator(simulation)
+    dt = integrator.getStepSize().value_in_unit(PS)
+    delay = dt / 2 * (inspection.velocity_timing(integrator, velocity_timing) == "half_step")
+    run = inspection.thermostat(integrator, simulation.system)
+    temperature = run_temperature(Sampled(dt=dt, **run), temperature)
+    molecules = Molecules.from_system(simulation.system, simulation.topology)
+    measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)
+    shadow = Shadow(bare, [item.create_force(bare, str(k)) for k, item in enumerate(drives)])
+    settings = {}
+    for k, item in enumerate(drives):
+        for name, protocol in item.parameters(str(k)).items():
+            protocol.check_covers(times.min(), times.max())
+            settings[name] = protocol.sample(times)
+
+    frames, power = np.empty((2, n_samples, len(measured.bound))), np.empty((n_samples, len(times)))
+    with progress_bar(n_samples, "Probing", " samples", progress) as bar:
+        for sample in range(n_samples):
+            simulation.step(interval)
+            state = simulation.context.getState(positions=True, velocities=True)
+            v = np.asarray(state.getVelocities(asNumpy=True))
+            x = np.asarray(state.getPositions(asNumpy=True)) - delay * v
+            box = (
+                np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
+                if molecules.periodic
+                else None
+            )
+            boxes, atoms = None if box is None else box[None], measured.atoms
+            frames[:, [sample]] = measured.evaluate(x[None, atoms], boxes, v[None, atoms])
+            shadow.place(x, box)
+            for k in range(len(times)):
+                for name, values in settings.items():
+                    shadow.context.setParameter(name, values[k])
+                power[sample, k] = np.vdot(shadow.evaluate()[1], v)
+            bar.update()
+    series = Series(frames[0], dt * interval, velocities=frames[1], **measured.labels)
+    return local_terms(series, times, power, temperature=temperature)

@@ -1,0 +1,113 @@
+"""One driven replica, as a task that any process can run."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmm
+
+from ..cvs.base import CV
+from ..drives.forces import BaseDrive
+from ..feedback import collecting_warnings
+from ..io.reading import read
+from ..series import Series
+from .reporter import CVReporter
+
+_SHARED_GENERATOR = threading.Lock()
+"""Reference and CPU draw from one generator in each process, so threads must take turns."""
+
+
+class Recipe(NamedTuple):
+    """What all replicas share. OpenMM's objects travel as XML."""
+
+    system: str
+    integrator: str
+    topology: Any
+    platform: str
+    properties: dict[str, str]
+    cvs: list[CV]
+    drives: list[BaseDrive]
+    interval: int
+    timing: str
+    temperature: float
+    thermostatted: bool
+
+
+class Task(NamedTuple):
+    """Carry an undriven chain on from `state`, then drive a replica from where it ends."""
+
+    state: str
+    spacing: int
+    start_time: float
+    n_steps: int
+    seed: tuple[int, ...]
+
+
+class Outcome(NamedTuple):
+    """The chain's new state, and the replica or the reason why there is none."""
+
+    state: str
+    series: Series | None
+    error: str
+    warnings: list[str]
+
+
+def run_replica(recipe: Recipe, task: Task) -> Outcome:
+    """Run one task. A failure of the driven part is returned, so that the chain goes on."""
+    rng = np.random.default_rng(task.seed)
+    shared = recipe.platform in ("Reference", "CPU")
+    with _SHARED_GENERATOR if shared else contextlib.nullcontext():
+        chain = _simulation(recipe, [], task.state, rng)
+        if not recipe.thermostatted:
+            chain.context.setVelocitiesToTemperature(recipe.temperature, _seed(rng))
+        chain.step(task.spacing)
+        start = chain.context.getState(positions=True, velocities=True, parameters=True)
+        if not np.isfinite(np.asarray(start.getPositions(asNumpy=True))).all():
+            raise ValueError("The undriven run became NaN. Minimise and equilibrate it first.")
+        state = openmm.XmlSerializer.serialize(start)
+        del chain
+        try:
+            with collecting_warnings() as messages:
+                return Outcome(state, _driven(recipe, task, state, rng), "", messages)
+        except Exception as error:
+            return Outcome(state, None, f"{type(error).__name__}: {error}", [])
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(1, 2**31))
+
+
+def _simulation(
+    recipe: Recipe, drives: list[BaseDrive], state: str, rng: np.random.Generator
+) -> Any:
+    from openmm import app
+
+    system, integrator = map(openmm.XmlSerializer.deserialize, (recipe.system, recipe.integrator))
+    for drive in drives:
+        drive.attach(system)
+    for source in [integrator, *system.getForces()]:
+        if hasattr(source, "setRandomNumberSeed"):
+            source.setRandomNumberSeed(_seed(rng))
+    platform = openmm.Platform.getPlatformByName(recipe.platform)
+    simulation = app.Simulation(recipe.topology, system, integrator, platform, recipe.properties)
+    simulation.context.setState(openmm.XmlSerializer.deserialize(state))
+    return simulation
+
+
+def _driven(recipe: Recipe, task: Task, state: str, rng: np.random.Generator) -> Series:
+    drives = [copy.copy(drive) for drive in recipe.drives]
+    simulation = _simulation(recipe, drives, state, rng)
+    simulation.context.setTime(task.start_time)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "replica.h5"
+        settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": recipe.timing}
+        with CVReporter(path, recipe.interval, recipe.cvs, **settings) as reporter:
+            simulation.reporters.append(reporter)
+            simulation.step(task.n_steps)
+        return read(path)[0]
