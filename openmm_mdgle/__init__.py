@@ -1,6 +1,19 @@
 """Memory friction from OpenMM runs: the multi-dimensional, non-equilibrium Mori GLE."""
 
 from . import limits
+from .analysis.orthogonal import orthogonal_force
+from .analysis.passages import PassageTimes, first_passage_times, simulate_passages
+from .analysis.plots import (
+    plot_correlations,
+    plot_driven_terms,
+    plot_kernel,
+    plot_landscape,
+    plot_two_time,
+    plot_validation,
+)
+from .analysis.report import write_report
+from .analysis.validation import validate
+from .analysis.verdicts import Validation
 from .correlation.correlations import Correlations
 from .correlation.stationary import Correlator
 from .correlation.two_time import TwoTimeCorrelator
@@ -24,8 +37,10 @@ from .integrators.simulation import Interrupted, simulate
 from .integrators.step_size import safe_step
 from .integrators.two_time import simulate_two_time
 from .io.hdf5 import FileFormatError
+from .io.merging import merge
 from .io.reading import read
 from .io.results import load, save
+from .io.trajectories import read_trajectory
 from .models.driven import DrivenGLE, LocalTerms
 from .models.embedded import GLEModel
 from .models.mori import MoriGLE
@@ -57,6 +72,7 @@ __all__ = [
     "LocalTerms",
     "MdgleWarning",
     "MoriGLE",
+    "PassageTimes",
     "Position",
     "Pull",
     "Regime",
@@ -66,6 +82,7 @@ __all__ = [
     "Trap",
     "TwoTimeCorrelations",
     "TwoTimeCorrelator",
+    "Validation",
     "__version__",
     "classify",
     "correlate",
@@ -73,17 +90,30 @@ __all__ = [
     "embed_driven",
     "extract",
     "extract_driven",
+    "first_passage_times",
     "fit",
     "fold",
     "free_energy",
     "limits",
     "load",
     "local_terms",
+    "merge",
+    "orthogonal_force",
+    "plot_correlations",
+    "plot_driven_terms",
+    "plot_kernel",
+    "plot_landscape",
+    "plot_two_time",
+    "plot_validation",
     "probe_drive",
     "read",
+    "read_trajectory",
     "run_ensemble",
     "safe_step",
     "save",
     "simulate",
+    "simulate_passages",
     "simulate_two_time",
+    "validate",
+    "write_report",
 ]

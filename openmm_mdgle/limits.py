@@ -9,6 +9,8 @@ MAX_CVS = 64
 MAX_LAGS = 2**18
 MAX_BYTES = 8 * 2**30
 """For any one result or accumulator, two-time grids included."""
+MAX_LINE = 2**20
+"""Characters in one line of a text file."""
 
 
 def check_cvs(n_cvs: int) -> None:

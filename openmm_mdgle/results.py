@@ -69,6 +69,11 @@ class Labelled(Result):
         """Names, units and periods, as keywords for another result."""
         return {"names": self.names, "units": self.units, "periods": self.periods}
 
+    def label(self, i: int) -> str:
+        """The name of CV i with its unit, for an axis."""
+        name, unit = self.names[i], self.units[i]
+        return f"{name} ({unit})" if unit and not name.endswith((")", "]")) else name
+
     def index(self, cv: Any) -> int:
         """The position of a CV, given as an object, a name or an index."""
         name = getattr(cv, "name", cv)

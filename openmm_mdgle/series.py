@@ -137,6 +137,20 @@ class Series(Sampled):
         velocities = None if self.velocities is None else self.velocities[replicas, frames]
         return self.values[replicas, frames], velocities
 
+    def select(self, cvs: Sequence[Any] | None = None, *, begin: float | None = None) -> Series:
+        """Some of the CVs, by name or index, and the frames from the time `begin` (ps) on."""
+        chosen = list(range(self.n_cvs)) if cvs is None else [self.index(cv) for cv in cvs]
+        first = 0 if begin is None else int(np.searchsorted(self.times, begin - self.dt / 100))
+        labels = {key: [row[i] for i in chosen] for key, row in self.labels.items()}
+        return Series(
+            self.values[:, first:, chosen],
+            velocities=None if self.velocities is None else self.velocities[:, first:, chosen],
+            work=None if self.work is None else self.work[:, first:],
+            start=self.start + first * self.dt,
+            protocol={name: row[first:] for name, row in self.protocol.items()},
+            **self.conditions | labels,
+        )
+
     def summary(self) -> str:
         held = (
             ["values"] + ["velocities"] * self.has_velocities + ["work"] * (self.work is not None)

@@ -38,3 +38,11 @@ def made_whole(positions: Array, box: Array | None) -> Array:
         return positions
     links = minimum_image(np.diff(positions, axis=1), box)
     return np.cumsum(np.concatenate([positions[:, :1], links], axis=1), axis=1)
+
+
+def reduced(box: Array) -> Array:
+    """The same lower-triangular boxes, slanted by no more than half an edge."""
+    box = np.tril(box).astype(float)
+    for row, edge in [(2, 1), (2, 0), (1, 0)]:
+        box[:, row] -= box[:, edge] * np.round(box[:, row, edge] / box[:, edge, edge])[:, None]
+    return box

@@ -95,7 +95,9 @@ def driven_data() -> ValueError:
 
 def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     """Refuse a linear force on an angle that goes all the way round."""
-    winding = np.array([bool(period and span > period) for period, span in zip(c.periods, c.span)])
+    winding = np.array(
+        [bool(period and span > 0.9 * period) for period, span in zip(c.periods, c.span)]
+    )
     winding &= True if free is None else ~free
     if winding.any():
         raise ValueError(

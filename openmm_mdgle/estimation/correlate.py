@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +26,15 @@ def unpack(data: Data) -> Any:
     """Open a saved accumulator result, or finish a live one. Other data passes through."""
     if isinstance(data, hdf5.PATH_TYPES) and hdf5.is_hdf5(data):
         return load(data) if hdf5.kind_of(data).endswith("Correlations") else data
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and isinstance(first := unpack(data[0]), TwoTimeCorrelations)
+    ):
+        hdf5.check_distinct([item for item in data if isinstance(item, hdf5.PATH_TYPES)])
+        return functools.reduce(lambda total, item: total.merge(unpack(item)), data[1:], first)
+    if isinstance(data, list | tuple) and len(data) == 1 and isinstance(first, Correlations):
+        return first
     if hasattr(data, "correlations"):
         return data.correlations()
     return data.result() if isinstance(data, Correlator | TwoTimeCorrelator) else data

@@ -104,6 +104,19 @@ class Embedding:
             highs += [np.full(coupling.size, np.inf), high[: len(shape)]]
         return np.concatenate(lows), np.concatenate(highs)
 
+    def ringing(self) -> tuple[Array, Array]:
+        """For each oscillator, ln(1 + frequency / rate), and its gradient in the parameters."""
+        n, values, rows = len(self.vector()), [], []
+        end = n
+        for mode in reversed(self.modes):
+            if mode.size == 2:
+                ratio = np.exp(mode.shape[1] - mode.shape[0])
+                values.append(np.log1p(ratio))
+                rows.append(np.zeros(n))
+                rows[-1][end - 3 : end - 1] = np.array([-1, 1]) * ratio / (1 + ratio)
+            end -= mode.coupling.size + len(mode.shape)
+        return np.array(values), np.reshape(rows, (-1, n))
+
     def scales(self, ranges: Ranges) -> Array:
         """The size of a large change in each parameter."""
         speeds = [np.exp(mode.shape[:2]).max() for mode in self.modes]

@@ -13,12 +13,15 @@ from ..io.sources import Data, total_frames
 from ..linalg import diagonal, symmetric_part
 from ..models.curves import interpolate
 from ..models.mori import MoriGLE, MoriTerms
+from ..models.potentials import Potential
+from ..models.tabulated import TabulatedPotential
 from ..units import PS, Array, Quantity, to_positive
 from . import advice, checks, volterra
 from .correlate import Source, correlate, to_source
 from .diffusion import confined_directions, free_mask, inverse_gram
+from .landscape import free_energy
 from .regimes import check_form, stationary_regime
-from .velocities import check_resolved, difference_correlations
+from .velocities import check_resolved, kinetic_correlations
 
 DEFAULT_LAGS = 1024
 MIN_LAGS = 9
@@ -26,7 +29,12 @@ CURVES = ("kernel_samples", "integral_samples", "position_samples")
 
 
 def extract(
-    data: Data, *, max_lag: Quantity = None, form: str = "general", free: Any = None
+    data: Data,
+    *,
+    max_lag: Quantity = None,
+    form: str = "general",
+    free: Any = None,
+    potential: str | Potential | None = None,
 ) -> MoriGLE:
     """Estimate Ä = −K δA − γ Ȧ − ∫Γ(t − s) Ȧ(s) ds + F from an equilibrium run, with no fit.
 
@@ -38,28 +46,48 @@ def extract(
         form: "general", or "uncorrelated" for the paper's reduced form, with K diagonal, γ = 0
             and a full kernel matrix. `classify` says whether that applies.
         free: The CVs that diffuse freely, by name or index. By default they are found by a test.
+        potential: "pmf" or a landscape, to get the kernel that goes with the force −M⁻¹∇U, as
+            in a fit on that landscape. ∇U then takes the place of δA in the projection.
     """
     check_form(form)
     source = to_source(data)
     if max_lag is not None:
         max_lag = to_positive(max_lag, "max_lag", PS)
     n_lags = DEFAULT_LAGS if max_lag is None else _lags_for(max_lag, source)
-    c = _kinetic_correlations(source, n_lags)
+    c = _checked_correlations(source, n_lags)
     directions = confined_directions(c, free)
-    checks.check_no_winding(c, None if free is None else free_mask(directions))
+    if potential is None:
+        checks.check_no_winding(c, None if free is None else free_mask(directions))
+    else:
+        potential, form = _landscape(potential, source, form), "landscape"
     checks.warn_of_drift(c, ~free_mask(directions))
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
         warn(
             "The uncorrelated form was asked for, but the CVs are correlated (see classify()). "
             'It drops couplings that are really there: use form="general".'
         )
-    gle = _solve(c, directions, _window(c, n_lags, max_lag), form)
-    while max_lag is None and gle.memory_time is None and _can_extend(source, n_lags, c.n_cvs):
+    while True:
+        projected = c
+        if isinstance(potential, Potential) and isinstance(source, list):
+            projected = kinetic_correlations(source, c.n_dense, potential)
+        gle = _solve(c, projected, directions, _window(projected, n_lags, max_lag), form)
+        if max_lag or gle.memory_time or not _can_extend(source, n_lags, c.n_cvs):
+            break
         n_lags *= 8
-        c = _kinetic_correlations(source, n_lags)
-        gle = _solve(c, directions, _window(c, n_lags, None), form)
+        c = _checked_correlations(source, n_lags)
     advice.warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
     return gle
+
+
+def _landscape(potential: str | Potential, source: Source, form: str) -> Potential:
+    if isinstance(source, Correlations) or form != "general":
+        raise ValueError('A landscape needs the frames themselves, and form="general".')
+    if potential == "pmf":
+        # The kernel does not depend on the force's scale, so any temperature will do.
+        return free_energy(source, temperature=source[0].temperature or 300.0)
+    if not isinstance(potential, TabulatedPotential) or potential.n_cvs != source[0].n_cvs:
+        raise ValueError('potential must be "pmf", or a TabulatedPotential of the same CVs.')
+    return potential
 
 
 def _lags_for(max_lag: float, source: Source) -> int:
@@ -69,7 +97,7 @@ def _lags_for(max_lag: float, source: Source) -> int:
     return n_lags
 
 
-def _kinetic_correlations(source: Source, n_lags: int) -> Correlations:
+def _checked_correlations(source: Source, n_lags: int) -> Correlations:
     c = correlate(source, n_lags=max(n_lags, checks.MIN_SEGMENT))
     checks.check_undriven(c)
     checks.check_usable(c)
@@ -78,7 +106,7 @@ def _kinetic_correlations(source: Source, n_lags: int) -> Correlations:
         return c
     if isinstance(source, Correlations):
         raise ValueError("These correlations have no velocities. Give extract() the frames.")
-    return difference_correlations(source, max(n_lags, checks.MIN_SEGMENT))
+    return kinetic_correlations(source, max(n_lags, checks.MIN_SEGMENT))
 
 
 def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
@@ -146,11 +174,13 @@ def _static_terms(c: Correlations, directions: Array, form: str) -> dict[str, Ar
     }
 
 
-def _solve(c: Correlations, directions: Array, n_lags: int, form: str) -> MoriGLE:
+def _solve(
+    c: Correlations, projected: Correlations, directions: Array, n_lags: int, form: str
+) -> MoriGLE:
     d, n_blocks = c.n_cvs, len(c.block_weights)
-    matrix = c.matrix_stack[:, :n_lags]
-    if len(directions) < d:
-        select = np.block([[directions, 0 * directions], [np.zeros((d, d)), np.eye(d)]])
+    matrix, rows = projected.matrix_stack[:, :n_lags], directions if projected is c else np.eye(d)
+    if len(rows) < d:
+        select = np.block([[rows, 0 * rows], [np.zeros((d, d)), np.eye(d)]])
         matrix = select @ matrix @ select.T
     stacks = _terms(matrix, d, c.dt, form)
     lags = c.lags[: n_lags - 1]
@@ -166,8 +196,8 @@ def _solve(c: Correlations, directions: Array, n_lags: int, form: str) -> MoriGL
             )
         else:
             bias[name] = np.abs(coarse[0] - stacks[name][0]) / 3
-    stacks["position_samples"] = stacks["position_samples"] @ directions
-    bias["position_samples"] = bias["position_samples"] @ np.abs(directions)
+    stacks["position_samples"] = stacks["position_samples"] @ rows
+    bias["position_samples"] = bias["position_samples"] @ np.abs(rows)
 
     running = stacks["friction"][:, None] + stacks["integral_samples"]
     plateau = _plateau(running, c)

@@ -242,7 +242,7 @@ def _with_report(
     if isinstance(model.potential, HarmonicPotential) and free.any():
         notes.append(f"The model lets {checks.names_where(c, free)} diffuse freely.")
 
-    residuals = objective.residuals(embedding)[: len(objective.weights)] / objective.weights
+    residuals = objective.residuals(embedding) / objective.weights
     if objective.floor > 0.05:
         doubts.append(
             f"The model misses the mean squared displacements by {objective.floor:.0%} beyond "

@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from .. import periodic
-from ..io.sources import Data, Stretch, chunks, to_stretches, total_frames
+from ..io.sources import Data, thinned_values, to_stretches
 from ..models import splines
 from ..models.tabulated import TabulatedPotential, check_dimensions
 from ..units import BOLTZMANN, Array, Quantity
@@ -75,7 +75,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     kt = BOLTZMANN * run_temperature(first, temperature)
     if any(stretch.driven for stretch in stretches):
         raise checks.driven_data()
-    samples = _samples(stretches)
+    samples = thinned_values(stretches, MOST_SAMPLES)
     if len(samples) < checks.MIN_FRAMES:
         raise ValueError(
             f"There are too few frames for a landscape: {len(samples)}. Run for longer."
@@ -92,11 +92,6 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     coefficients = _Density(axes).cross_validated(np.stack([_into(*c) for c in columns], axis=1))
     grids, energies = _tabulate(axes, coefficients, samples, first.periods)
     return TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=first.periods)
-
-
-def _samples(stretches: Sequence[Stretch]) -> Array:
-    every, d = -(-total_frames(stretches) // MOST_SAMPLES), stretches[0].n_cvs
-    return np.concatenate([c.values.reshape(-1, d)[::every].copy() for c in chunks(stretches)])
 
 
 def _axis(values: Array, period: float | None, n_cells: int) -> _Axis:

@@ -37,7 +37,7 @@ def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int)
     point = np.clip(start.vector(), low, high)
     current = start.at(point)
     response = objective.respond(current)
-    residuals, jacobian = objective.residuals(current, response), objective.jacobian(response)
+    residuals, jacobian = objective.linearised(current, response)
     cost = residuals @ residuals
     damping, idle = 10 * cost, 0
     for _ in range(n_steps):
@@ -51,8 +51,7 @@ def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int)
             trial = start.at(np.clip(point + step, low, high))
             with np.errstate(all="ignore"):
                 response = objective.respond(trial)
-                trial_residuals = objective.residuals(trial, response)
-                gain = cost - trial_residuals @ trial_residuals
+                gain = cost - objective.cost(trial, response)
             if gain > 0:
                 break
             damping *= 4
@@ -60,25 +59,26 @@ def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int)
             break
         expected = -step @ (2 * gradient + curvature @ step)
         damping = max(damping * max(1 / 5, 1 - (2 * gain / expected - 1) ** 3), 1e-4 * cost)
-        current, point, residuals, cost = trial, trial.vector(), trial_residuals, cost - gain
-        jacobian = objective.jacobian(response)
+        current, point, cost = trial, trial.vector(), cost - gain
+        residuals, jacobian = objective.linearised(current, response)
         idle = idle + 1 if gain < max(2e-3 * cost, 2e-5 * len(residuals)) else 0
         if idle == 3:
             break
     return Optimum(current, float(cost), jacobian)
 
 
-def _span(jacobian: Array) -> Array:
+def _span(objective: Objective, optimum: Optimum) -> Array:
     """An orthonormal basis of the directions in which the parameters can move the residuals."""
+    jacobian = optimum.jacobian
     scaled = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
     values, vectors = np.linalg.eigh(scaled.T @ scaled)
     keep = values > 1e-8
-    return scaled @ (vectors[:, keep] / np.sqrt(values[keep]))
+    return scaled[: len(objective.noise)] @ (vectors[:, keep] / np.sqrt(values[keep]))
 
 
 def _is_better(objective: Objective, larger: Optimum, smaller: Optimum) -> bool:
     """Takeuchi's criterion: the jackknife shows how much χ² correlated noise alone would yield."""
-    new, old = (_span(optimum.jacobian).T @ objective.noise for optimum in (larger, smaller))
+    new, old = (_span(objective, optimum).T @ objective.noise for optimum in (larger, smaller))
     absorbed = new.T @ new - old.T @ old
     mean = np.trace(absorbed)
     spread = np.sqrt(2) * min(np.linalg.norm(absorbed), mean)
@@ -118,7 +118,7 @@ def _proposals(
     """Promising sets of `count` new modes, judged to first order with the old ones adjusting."""
     embedding, d = now.embedding, now.embedding.d
     response: Response = objective.respond(embedding)
-    basis, shapes = _span(now.jacobian), _shapes(ranges, d)
+    basis, shapes = _span(objective, now), _shapes(ranges, d)
     effects = []
     for shape in shapes:
         change = response.to_new_mode(Mode(np.zeros((1, d)), shape, ranges.slowest))
@@ -196,7 +196,7 @@ def search(
 ) -> tuple[Objective, Optimum]:
     """Fit `n_modes` modes, or as many as the data supports."""
     small = start.d <= 4
-    most, batch = 4 + 2 * start.d if small else 3 * start.d, 1 if small else start.d // 2
+    most, batch = 6 + 2 * start.d if small else 3 * start.d, 1 if small else start.d // 2
     embedding = refine(Objective(target, start), start, ranges, 40).embedding
     with progress_bar(None, "Fitting", " rounds", None) as bar:
         for _ in range(2 * most):
@@ -209,7 +209,9 @@ def search(
             unexplained = objective.floor > 2 * LEAST_FLOOR
             if small and unexplained and not _is_better(objective, larger, now):
                 larger = _grown(objective, now, ranges, count, hard=True)
-            if _is_better(objective, larger, now):
+            # While the misfit is far above the noise, small gains add up. Pruning judges them.
+            rough = small and objective.floor > 4 * LEAST_FLOOR
+            if _is_better(objective, larger, now) or (rough and larger.cost < 0.995 * now.cost):
                 embedding = larger.embedding
             elif batch > 2:
                 embedding, batch = now.embedding, 2
@@ -248,5 +250,7 @@ def replicates(objective: Objective, optimum: Optimum, ranges: Ranges) -> Array:
     # The ridge stops a parameter that the data does not see from moving by more than its scale.
     curvature = jacobian.T @ jacobian + np.eye(len(scales))
     shifts = np.zeros((objective.noise.shape[1], len(point)))
-    shifts[:, free] = -np.linalg.solve(curvature, jacobian.T @ objective.noise).T * scales
+    shifts[:, free] = (
+        -np.linalg.solve(curvature, jacobian[: len(objective.noise)].T @ objective.noise).T * scales
+    )
     return shifts

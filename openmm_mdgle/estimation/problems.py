@@ -146,8 +146,8 @@ def landscape_problem(
         joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T)
     )
     problem = Problem(c, gram, window)
-    picks = lag_indices(joint, problem.window, per_octave=8, first=24)
-    samples = np.union1d(picks, lag_indices(joint, problem.window, per_octave=16, first=32))
+    picks = lag_indices(joint, problem.window, per_octave=12, first=32)
+    samples = np.union1d(picks, lag_indices(joint, problem.window, per_octave=24, first=48))
     msd = problem.whitened(joint.msd_stack[..., :d, :d])
     force_msd = problem.unwhiten.T @ force_msd @ problem.whiten.T
 

@@ -19,6 +19,8 @@ from .response import Lags, Response
 
 LEAST_FLOOR = 0.002
 """No displacement is trusted beyond this relative error: the MD's own step errs by as much."""
+RINGING = 1.0
+"""The weight of a prior against modes that ring for long, which the MSD is nearly blind to."""
 MASS_PRIOR = 3.0
 """The width of a weak prior on T, which keeps an undetermined mass from going to zero."""
 
@@ -111,8 +113,7 @@ class Objective:
         while np.mean(stack[0] ** 2 / (variance + self.floor**2)) > 1:
             self.floor *= 1.1
         self.weights = 1 / np.sqrt(variance + self.floor**2)
-        self._prior = np.eye(d)[np.tril_indices(d)] if embedding.fit_mass else np.zeros(0)
-        self.noise = self._padded((noise * self.weights).T)
+        self.noise = (noise * self.weights).T
         """One sample of the residuals' error for each block, as columns."""
 
     def respond(self, embedding: Embedding) -> Response:
@@ -120,28 +121,36 @@ class Objective:
         return Response(embedding, self.target.lags)
 
     def residuals(self, embedding: Embedding, response: Response | None = None) -> Array:
-        """The vector whose squares are minimised."""
+        """Model minus data, over the error."""
         curves = (response or self.respond(embedding)).curves
         misfit = self.target.predict(curves[..., None], self._mixing)[:, 0] - self._observed
-        prior = (embedding.vector()[: len(self._prior)] - self._prior) / MASS_PRIOR
-        return np.concatenate([misfit * self.weights, prior])
+        return misfit * self.weights
 
-    def cost(self, embedding: Embedding) -> float:
-        """χ²."""
-        return float(np.sum(self.residuals(embedding) ** 2))
+    def priors(self, embedding: Embedding) -> tuple[Array, Array]:
+        """More residuals, which hold what the data hardly sees, and their Jacobian."""
+        values, rows = (RINGING * x for x in embedding.ringing())
+        if not embedding.fit_mass:
+            return values, rows
+        home = np.eye(embedding.d)[np.tril_indices(embedding.d)]
+        pull = (embedding.vector()[: len(home)] - home) / MASS_PRIOR
+        return np.append(values, pull), np.vstack(
+            [rows, np.eye(len(home), rows.shape[1]) / MASS_PRIOR]
+        )
+
+    def cost(self, embedding: Embedding, response: Response | None = None) -> float:
+        """χ², with the priors."""
+        parts = self.residuals(embedding, response), self.priors(embedding)[0]
+        return float(sum(part @ part for part in parts))
 
     def sensitivity(self, changes: Array) -> Array:
         """The change of the residuals for each column of changes to the curves."""
-        return self._padded(self.target.predict(changes, self._mixing) * self.weights[:, None])
+        return self.target.predict(changes, self._mixing) * self.weights[:, None]
 
-    def jacobian(self, response: Response) -> Array:
-        """The derivative of the residuals by each parameter."""
-        jacobian, n = self.sensitivity(response.jacobian()), len(self._prior)
-        jacobian[len(jacobian) - n :, :n] = np.eye(n) / MASS_PRIOR
-        return jacobian
-
-    def _padded(self, columns: Array) -> Array:
-        return np.concatenate([columns, np.zeros((len(self._prior), columns.shape[1]))])
+    def linearised(self, embedding: Embedding, response: Response) -> tuple[Array, Array]:
+        """The residuals and then the priors, and their derivatives by each parameter."""
+        values, rows = self.priors(embedding)
+        residuals = np.append(self.residuals(embedding, response), values)
+        return residuals, np.vstack([self.sensitivity(response.jacobian()), rows])
 
 
 def convolution_weights(lags: Array, model_times: Array, data_times: Array) -> Array:

@@ -11,6 +11,8 @@ from .. import jackknife, periodic
 from ..correlation.correlations import Correlations
 from ..io.sources import Chunk, Stretch
 from ..linalg import diagonal, symmetric_part
+from ..models.potentials import Potential
+from ..series import Sampled
 from ..units import Array
 from .checks import lag_indices, names_where, persistence
 from .correlate import Source, accumulate
@@ -43,15 +45,33 @@ def too_coarse(dt: float, names: str, remedy: str) -> ValueError:
     )
 
 
-def difference_correlations(stretches: Sequence[Stretch], n_lags: int) -> Correlations:
-    """Correlations of the mid-frame values and the finite-difference velocities."""
-    first = stretches[0]
+def with_velocities(chunk: Chunk, like: Sampled) -> tuple[Array, Array]:
+    """A chunk's values and velocities. Without those, the mid-frame values and the differences."""
+    if chunk.velocities is not None:
+        return chunk.values, chunk.velocities
+    steps = periodic.shortest(np.diff(chunk.values, axis=1), like.periods)
+    return chunk.values[:, :-1] + steps / 2, steps / like.dt
 
-    def midpoints(chunk: Chunk) -> tuple[Array, Array]:
-        steps = periodic.shortest(np.diff(chunk.values, axis=1), first.periods)
-        return chunk.values[:, :-1] + steps / 2, steps / first.dt
 
-    c, d = accumulate(stretches, n_lags, midpoints, overlap=1), first.n_cvs
+def kinetic_correlations(
+    stretches: Sequence[Stretch], n_lags: int, potential: Potential | None = None
+) -> Correlations:
+    """Correlations of (A, Ȧ), or of (∇U, Ȧ), with differences for velocities not recorded."""
+    first, recorded = stretches[0], all(stretch.has_velocities for stretch in stretches)
+
+    def pair(chunk: Chunk) -> tuple[Array, Array]:
+        values, velocities = with_velocities(
+            chunk if recorded else chunk._replace(velocities=None), first
+        )
+        return values if potential is None else potential.gradient(values), velocities
+
+    periods = first.periods if potential is None else None
+    c, d = (
+        accumulate(stretches, n_lags, pair, overlap=int(not recorded), periods=periods),
+        first.n_cvs,
+    )
+    if recorded:
+        return c
     # Differencing rounds off the cusp that white noise puts in ⟨Ȧ(t) Ȧ(0)⟩, at lag 0 alone. The
     # odd powers of the MSD measure that cusp; left out, it would pass for a spike in the kernel.
     vv = symmetric_part(c.matrix_stack[:, :5, d:, d:])
@@ -75,7 +95,7 @@ def circulating(c: Correlations, source: Source) -> Correlations | None:
         steps = np.diff(c.matrix_stack[:, :66], 2, axis=1)
         if not _is_asymmetric(steps, c):
             return None
-        c = difference_correlations(source, c.n_dense)
+        c = kinetic_correlations(source, c.n_dense)
     lags = lag_indices(c, c.n_frames * c.dt / 1000, per_octave=2, first=4)
     return c if _is_asymmetric(c.matrix_stack[:, lags, c.n_cvs :, c.n_cvs :], c) else None
 

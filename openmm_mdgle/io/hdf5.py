@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -88,6 +88,12 @@ def kind_of(path: PathLike) -> str:
     """The kind of result in one of our files, or "run"."""
     with open_ours(path) as file:
         return get_text(file, "kind")
+
+
+def check_distinct(paths: Sequence[PathLike]) -> None:
+    """Refuse a list that names one file twice."""
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise ValueError("A file is listed twice, which would count its frames twice.")
 
 
 def check_folder(path: PathLike) -> None:

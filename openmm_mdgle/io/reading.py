@@ -2,18 +2,135 @@
 
 from __future__ import annotations
 
+import os
+import re
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..series import Series
-from .hdf5 import PathLike
-from .runs import StoredSeries, open_run
+from ..units import PS, Quantity, to_positive
+from . import hdf5
+from .foreign.arrays import SIGNATURES, read_arrays, series_from
+from .foreign.assembly import Given, convert, to_series
+from .foreign.table import Header, Table
+from .foreign.text import read_text
+from .hdf5 import FileFormatError, PathLike
+from .results import load
+from .runs import RUN, StoredSeries, open_run
 
 
-def open_stretches(path: PathLike) -> list[Any]:
-    """The unbroken stretches of a file. Those of our own runs stay on disk."""
-    return open_run(path)
+def read(
+    path: PathLike | Sequence[PathLike],
+    *,
+    columns: Any = None,
+    dt: Quantity = None,
+    timestep: Quantity = None,
+    time_unit: Any = None,
+    units: Any = None,
+    periods: Any = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> list[Series]:
+    """One Series for each unbroken stretch of a file, or of a list of files.
+
+    Reads our own files, PLUMED COLVAR, GROMACS .xvg, Colvars .traj, LAMMPS fix ave/time and
+    fix print, cpptraj, OpenMM logs, CSV and plain tables, .npy and .npz, and gzipped text.
+    Restarts are joined, and a warning says whenever rows are dropped.
+
+    Args:
+        columns: Names or indices. Indices count all of a table's columns from 0, its clock
+            included; in our own files they count the CVs. By default, all but the clock.
+        dt: The time between rows, for a file that does not say.
+        timestep: Or the MD step, for a file that counts steps.
+        time_unit: Or the unit of its time column, such as "fs".
+        units: What the columns are in, such as "degree" or "angstrom", to convert them to rad
+            and nm. One for all, a list, or ``{name: unit}``. Otherwise they stay as they are.
+        periods: In the same forms, and in the file's own units: 360 for degrees.
+        decimal: "." or ",", where a table is ambiguous.
+        encoding: Of the headings, where they are neither Unicode nor Windows-1252.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if columns is not None:
+        columns = [columns] if isinstance(columns, str | int | np.integer) else list(columns)
+        if not columns or len(set(columns)) < len(columns):
+            raise ValueError(f"columns must name one or more different columns, not {columns}.")
+    steps = (
+        None if x is None else to_positive(x, name, PS)
+        for name, x in [("dt", dt), ("timestep", timestep)]
+    )
+    given, series = Given(next(steps), next(steps), time_unit, units, periods), []
+    for parts in group_parts([path] if isinstance(path, hdf5.PATH_TYPES) else list(path)):
+        with open(parts[0], "rb") as file:
+            start = file.read(8)
+        if start == hdf5.SIGNATURE:
+            stored = [s if isinstance(s, Series) else s.read() for s in _ours(parts[0])]
+            series += [_adjusted(s, columns, given, parts[0]) for s in stored]
+            continue
+        if start.startswith(SIGNATURES):
+            found = read_arrays(parts[0], columns)
+        else:
+            found, *later = (read_text(part, columns, decimal, encoding) for part in parts)
+            assert isinstance(found, Table)
+            found.blocks += [block for table in later for block in table.blocks]
+        if isinstance(found, Table):
+            series += to_series(found, given, all_columns=columns is None)
+        else:
+            series.append(
+                _adjusted(series_from(found, given.dt, parts[0]), columns, given, parts[0])
+            )
+    return series
 
 
-def read(path: PathLike) -> list[Series]:
-    """One Series for each unbroken stretch of a file."""
-    return [s.read() if isinstance(s, StoredSeries) else s for s in open_stretches(path)]
+def group_parts(paths: list[PathLike]) -> list[list[PathLike]]:
+    """Put the .partNNNN.xvg files of each GROMACS run together, in order."""
+    hdf5.check_distinct(paths)
+    groups: dict[str, list[PathLike]] = {}
+    for path in paths:
+        groups.setdefault(re.sub(r"\.part\d{4}(?=(_\w+)?\.xvg)", "", os.fspath(path)), []).append(
+            path
+        )
+    return [
+        sorted(group, key=lambda p: (len(os.fspath(p)), os.fspath(p))) for group in groups.values()
+    ]
+
+
+def open_stretches(paths: list[PathLike]) -> list[Any]:
+    """The unbroken stretches of files. Those of our own runs stay on disk."""
+    groups = group_parts(paths)
+    return [s for g in groups for s in (_ours(g[0]) if hdf5.is_hdf5(g[0]) else read(g))]
+
+
+def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
+    kind = hdf5.kind_of(path)
+    if kind == RUN:
+        return open_run(path)
+    if kind not in ("Series", "Trajectory"):
+        raise FileFormatError(f"{path} holds a {kind}, not frames. Open it with load().")
+    return [load(path)]
+
+
+def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Series:
+    """Apply `read`'s settings to frames that came with their own time step."""
+    if given.dt is not None and abs(given.dt / series.dt - 1) > 1e-6:
+        raise ValueError(f"{path} records frames {series.dt:g} ps apart. Leave dt out.")
+    series = series if columns is None else series.select(columns)
+    if given.units is None and given.periods is None:
+        return series
+    names, values = list(series.names), series.values.copy()
+    periods = {name: period for name, period in zip(names, series.periods) if period}
+    declared = Header(names, units=dict(zip(names, series.units)), periods=periods)
+    labels = convert(values, declared, given, str(path))
+    velocities = None if series.velocities is None else series.velocities.copy()
+    if velocities is not None:
+        convert(velocities, declared, given._replace(periods=1.0), str(path))
+    return Series(
+        values,
+        velocities=velocities,
+        work=series.work,
+        start=series.start,
+        protocol=series.protocol,
+        **series.conditions | labels,
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -72,13 +73,13 @@ def _flatten(data: Data) -> Iterator[Stretch]:
     if isinstance(data, Series | StoredSeries):
         yield data
     elif isinstance(data, str | os.PathLike):
-        yield from open_stretches(data)
+        yield from open_stretches([data])
     elif isinstance(data, list | tuple):
-        paths = [os.path.realpath(item) for item in data if isinstance(item, str | os.PathLike)]
-        if len(set(paths)) < len(paths):
-            raise ValueError("A file is listed twice, which would count its frames twice.")
-        for item in data:
-            yield from _flatten(item)
+        for are_paths, items in itertools.groupby(data, lambda x: isinstance(x, str | os.PathLike)):
+            if are_paths:
+                yield from open_stretches(list(items))
+            else:
+                yield from itertools.chain.from_iterable(map(_flatten, items))
     else:
         raise TypeError(
             f"This needs the frames themselves, not a {type(data).__name__}. Give a path, a "
@@ -107,3 +108,14 @@ def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) ->
             for start in range(0, n - overlap, size):
                 frames = slice(start, start + size + overlap)
                 yield Chunk(*stretch.window(slice(replica, replica + together), frames), not start)
+
+
+def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
+    """No more than about `most` frames of values, (frames, d), from all over the data."""
+    every, d = -(-total_frames(stretches) // most), stretches[0].n_cvs
+    pieces, seen = [], 0
+    for chunk in chunks(stretches):
+        values = chunk.values.reshape(-1, d)
+        pieces.append(values[-seen % every :: every].copy())
+        seen += len(values)
+    return np.concatenate(pieces)

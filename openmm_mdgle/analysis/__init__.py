@@ -1,0 +1,1 @@
+"""Validation, first-passage times, plots and the report."""

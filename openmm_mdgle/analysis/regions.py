@@ -1,0 +1,67 @@
+"""Regions of CV space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..results import Labelled
+from ..units import Array, to_array
+
+RegionLike = Any
+"""``{cv: (low, high)}``, ``(low, high)`` for one CV, or a function from values to a mask."""
+
+
+class Region:
+    """A box, open on the sides given as None. A periodic CV runs upwards from low to high."""
+
+    def __init__(self, given: RegionLike, cvs: Labelled) -> None:
+        self._function = given if callable(given) else None
+        self._bounds: list[tuple[int, float, float, float | None]] = []
+        if self._function is not None:
+            self.text = getattr(given, "__name__", "a function")
+            return
+        if not isinstance(given, Mapping):
+            if cvs.n_cvs > 1:
+                raise ValueError(
+                    f"Give a region as {{{cvs.names[0]!r}: (low, high)}} with any of the CVs, or "
+                    "as a function of the values."
+                )
+            given = {0: given}
+        for cv, interval in given.items():
+            i = cvs.index(cv)
+            if not isinstance(interval, list | tuple | np.ndarray) or len(interval) != 2:
+                raise ValueError(f"The interval of {cvs.names[i]!r} must be (low, high).")
+            ends = [side * np.inf if x is None else x for side, x in zip((-1, 1), interval)]
+            low, high = to_array(ends, "An interval", finite=False)
+            period = cvs.periods[i]
+            if period and not abs(high - low) < period:
+                raise ValueError(
+                    f"{cvs.names[i]!r} is periodic, so its interval needs two ends less than a "
+                    f"period ({period:g}) apart. Are they in the CV's unit?"
+                )
+            if not period and not low < high:
+                raise ValueError(f"The interval of {cvs.names[i]!r} is empty: {low:g} to {high:g}.")
+            self._bounds.append((i, low, high, period))
+        self.text = ", ".join(
+            f"{cvs.names[i]} in [{a:.3g}, {b:.3g}]" for i, a, b, _ in self._bounds
+        )
+
+    def contains(self, values: Array) -> Array:
+        """Which of (..., d) values lie inside."""
+        if self._function is not None:
+            mask = np.asarray(self._function(values), dtype=bool)
+            if mask.size != values[..., 0].size:
+                raise ValueError("A region's function must give one True or False for each frame.")
+            return mask.reshape(values.shape[:-1])
+        inside = np.ones(values.shape[:-1], dtype=bool)
+        for i, low, high, period in self._bounds:
+            x = values[..., i]
+            if period:
+                turns = (x - low) / period
+                inside &= turns - np.floor(turns) <= (high - low) / period % 1
+            else:
+                inside &= (x >= low) & (x <= high)
+        return inside

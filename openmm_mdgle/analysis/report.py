@@ -1,0 +1,203 @@
+"""One self-contained HTML page with a model, its plots and its verdicts."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+from collections.abc import Callable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from ..estimation.correlate import correlate
+from ..estimation.extraction import extract
+from ..estimation.regimes import classify
+from ..feedback import collecting_warnings, quoted
+from ..io import hdf5
+from ..io.sources import Data, Stretch, to_stretches
+from ..models.driven import DrivenGLE
+from ..models.embedded import GLEModel
+from ..models.mori import MoriGLE
+from ..models.potentials import HarmonicPotential
+from ..version import __version__
+from . import plots
+from .validation import validate
+from .verdicts import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, Validation
+
+HEAD = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="generator" content="openmm-mdgle">
+"""
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; }
+img { max-width: 100%; height: auto; display: block; margin: 1rem 0; }
+pre, .scroll { overflow-x: auto; }
+pre { background: #f6f6f6; padding: 0.8rem; font-size: 13px; }
+table { border-collapse: collapse; font-size: 14px; }
+th, td { text-align: left; padding: 0.25rem 0.7rem; border-bottom: 1px solid #e4e4e4; }
+th, td + td { white-space: nowrap; }
+td:first-child { min-width: 16rem; }
+.banner { padding: 0.8rem 1rem; border-left: 6px solid; background: #f6f6f6; font-weight: 600; }
+.good { color: #0a6b3d; } .bad { color: #b3261e; font-weight: 600; } .open { color: #8a5a00; }
+"""
+MOST_CVS = 6
+"""Matrices of plots are left out above this size."""
+
+
+def check_replaceable(path: hdf5.PathLike) -> None:
+    """Refuse a path that holds anything but an earlier report."""
+    hdf5.check_folder(path)
+    if os.path.exists(path):
+        with open(path, "rb") as file:
+            if file.read(len(HEAD)) not in (b"", HEAD.encode()):
+                raise FileExistsError(f"{path} exists and is not a report. Choose another name.")
+
+
+def write_report(
+    path: hdf5.PathLike,
+    model: GLEModel,
+    data: Data,
+    *,
+    validation: Validation | None = None,
+    driven: DrivenGLE | None = None,
+    overwrite: bool = False,
+) -> Validation:
+    """Write the model, its validation against `data`, and their plots to one HTML file.
+
+    The page needs no other file and no network. An earlier report at `path` is replaced; any
+    other file only with ``overwrite=True``. `driven` adds the terms of a driven equation.
+    Returns the validation, which is made here unless it is given.
+    """
+    if not overwrite:
+        check_replaceable(path)
+    stretches = to_stretches(data)
+    validation = validate(model, stretches) if validation is None else validation
+    title = f"GLE model of {quoted(model.names)}"
+    mood = "good" if validation.passed else "bad" if validation.failures else "open"
+    notes = [*(model.fit_report.notes if model.fit_report else ()), *validation.notes]
+    c, small = correlate(stretches), model.n_cvs <= MOST_CVS
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        _text(f"{c.n_frames:,} frames, {c.dt:g} ps apart, at {model.temperature:g} K."),
+        f'<p class="banner {mood}">{escape(validation.verdict)}</p>',
+        "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>",
+        "<h2>Validation</h2>",
+        _text(
+            "Each row shows the point where the model is furthest from the data. A check fails if "
+            "it misses by its tolerance plus three standard errors. The memoryless model has the "
+            "same mass, potential and total friction, and is judged at its own worst point. "
+            "Bands in all plots are two standard errors."
+        ),
+        _table(validation),
+        _figure("The data against both models", plots.plot_validation, validation) if small else "",
+        "<h2>Potential</h2>",
+        _potential(model),
+        "<h2>Memory kernel</h2>",
+        *_kernel(model, stretches, small),
+        "<h2>Correlations</h2>",
+        _preformatted(classify(stretches)),
+        _figure(
+            "Correlations of the CVs", plots.plot_correlations, c, "msd" if any(c.periods) else "aa"
+        )
+        if small
+        else "",
+        *([] if driven is None else _driven(driven)),
+        "<h2>The model in numbers</h2>",
+        _preformatted(model),
+        _text(f"Made by openmm-mdgle {__version__}."),
+    ]
+    page = (
+        f'{HEAD}<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n</head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body>\n</html>\n"
+    )
+    with hdf5.replacing(path) as temporary:
+        temporary.write_bytes(page.encode())
+    return validation
+
+
+def _text(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _preformatted(result: Any) -> str:
+    return f"<pre>{escape(str(result))}</pre>"
+
+
+def _table(validation: Validation) -> str:
+    def cell(text: str, column: int) -> str:
+        mood = {PASS: "good", FAIL: "bad", UNCLEAR: "open"}.get(text, "plain")
+        is_verdict = "verdict" in HEADINGS[column]
+        return (
+            f'<td class="{mood}">{escape(text)}</td>' if is_verdict else f"<td>{escape(text)}</td>"
+        )
+
+    rows = ["".join(f"<th>{heading}</th>" for heading in HEADINGS)]
+    rows += ["".join(map(cell, check.row(), range(len(HEADINGS)))) for check in validation.checks]
+    if (n := sum(check.decisive for check in validation.checks)) < len(validation.checks):
+        rows.insert(1 + n, f'<th colspan="{len(HEADINGS)}">{DETAIL}</th>')
+    return (
+        '<div class="scroll"><table>' + "".join(f"<tr>{r}</tr>\n" for r in rows) + "</table></div>"
+    )
+
+
+def _figure(description: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(), io.BytesIO()
+    plot(*arguments, axes=figure, **options)
+    figure.savefig(image, format="png", dpi=130)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<img alt="{escape(description)}" width="{figure.get_figwidth() * 96:.0f}" src="{source}">'
+    )
+
+
+def _potential(model: GLEModel) -> str:
+    flat = isinstance(model.potential, HarmonicPotential) and not model.potential.spring.any()
+    picture = (
+        ""
+        if flat
+        else _figure("The potential", plots.plot_landscape, model, highest=round(8 * model.kt))
+    )
+    return _text(f"{model.potential.summary()}.") + picture
+
+
+def _kernel(model: GLEModel, stretches: Sequence[Stretch], small: bool) -> list[str]:
+    options: dict[str, Any] = {"potential": model.potential}
+    if isinstance(model.potential, HarmonicPotential):
+        options = {"free": np.flatnonzero(np.diag(model.potential.spring) == 0).tolist()}
+    shown: MoriGLE | GLEModel = model
+    try:
+        with collecting_warnings():  # The fit has already said the same.
+            shown = extract(stretches, **options)
+        parts = [_preformatted(shown)]
+    except ValueError as reason:
+        parts = [_text(f"Only the fitted kernel is shown. {reason}")]
+    if not small:
+        return parts
+    plain = (
+        [_figure("The kernel", plots.plot_kernel, shown, model)]
+        if model.n_auxiliary or shown is not model
+        else []
+    )
+    return [
+        *plain,
+        _figure("The running friction", plots.plot_kernel, shown, model, integral=True),
+        *parts,
+    ]
+
+
+def _driven(gle: DrivenGLE) -> list[str]:
+    kernels = (_figure("Two-time kernels", plots.plot_two_time, gle, i) for i in range(gle.n_cvs))
+    terms = _figure("The local terms", plots.plot_driven_terms, gle)
+    return ["<h2>The driven equation</h2>", terms, *kernels, _preformatted(gle)]

@@ -1,0 +1,172 @@
+"""The result of a validation: numbers, errors and plain verdicts."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..feedback import paragraph, table, with_error
+from ..results import Result, result
+from ..units import Array
+
+PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
+DETAIL = "Fine detail, which does not decide the verdict:"
+SIGMAS = 3
+"""A check fails if it misses by its tolerance plus this many standard errors."""
+
+
+class Measured(NamedTuple):
+    """Values and their standard errors."""
+
+    value: Array
+    error: Array
+
+
+@result
+class Check(Result):
+    """One quantity, at the point where the model is furthest from the data.
+
+    `md`, `gle` and `memoryless` are each (value, standard error). For a check on the orthogonal
+    force, `gle` is what the model requires and there is no `memoryless`.
+    """
+
+    name: str
+    where: str
+    md: tuple[float, float]
+    gle: tuple[float, float]
+    memoryless: tuple[float, float] | None
+    tolerance: str
+    verdict: str
+    memoryless_verdict: str
+    """Judged at the memoryless model's own worst point, which may be another."""
+    decisive: bool = True
+    """False for fine detail, which a few modes may miss and still give the kinetics."""
+
+    def row(self) -> list[str]:
+        """The cells of its row in a table."""
+        memoryless = "" if self.memoryless is None else with_error(*self.memoryless)
+        numbers = [with_error(*self.md), with_error(*self.gle)]
+        label = f"{self.name} {self.where}".strip()
+        return [label, *numbers, self.tolerance, self.verdict, memoryless, self.memoryless_verdict]
+
+    def summary(self) -> str:
+        return table([HEADINGS, self.row()])
+
+
+HEADINGS = ["check", "MD", "GLE", "tolerance", "verdict", "memoryless", "its verdict"]
+
+
+@result
+class Curve(Result):
+    """What a check was made from. `values` and `errors` have rows for MD, GLE and memoryless."""
+
+    kind: str
+    title: str
+    x_label: str
+    x: Array
+    values: Array
+    errors: Array
+
+
+@result
+class Validation(Result):
+    """What `validate` finds."""
+
+    checks: tuple[Check, ...]
+    curves: tuple[Curve, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def failures(self) -> list[Check]:
+        """The checks that count against the model."""
+        return [check for check in self.checks if check.decisive and check.verdict == FAIL]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed, and the data was enough to test the dynamics."""
+        tested = any(c.verdict == PASS and c.name.startswith("MSD") for c in self.checks)
+        return tested and not self.failures
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def verdict(self) -> str:
+        """A sentence."""
+        if self.failures:
+            return f"The model fails: {'; '.join(check.name for check in self.failures)}."
+        if not self.passed:
+            return "The run is too short to test the model."
+        unclear = [
+            check.name for check in self.checks if check.decisive and check.verdict == UNCLEAR
+        ]
+        rest = f" The run is too short to judge: {'; '.join(unclear)}." if unclear else ""
+        return f"The model passes.{rest}"
+
+    def summary(self) -> str:
+        lines = table([HEADINGS, *(check.row() for check in self.checks)]).split("\n")
+        n_decisive = sum(check.decisive for check in self.checks)
+        if n_decisive < len(self.checks):
+            lines.insert(1 + n_decisive, DETAIL)
+        return "\n".join([paragraph(self.verdict), *lines, *map(paragraph, self.notes)])
+
+
+def judge(md: Measured, model: Measured, tolerance: float, *, relative: bool) -> tuple[int, str]:
+    """The worst point, and the verdict."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if relative:
+            miss = np.abs(np.log(model.value / md.value))
+            error = np.hypot(md.error / md.value, model.error / model.value)
+            tolerance = np.log1p(tolerance)
+        else:
+            miss, error = np.abs(model.value - md.value), np.hypot(md.error, model.error)
+        score = np.nan_to_num(miss / (tolerance + SIGMAS * error), nan=0.0)
+    worst = int(score.argmax())
+    if score[worst] > 1:
+        return worst, FAIL
+    return worst, PASS if np.median(error) <= tolerance else UNCLEAR
+
+
+def descriptive(check: Check, good: str, bad: str) -> Check:
+    """A check that informs, in its own words, but does not decide the model's verdict."""
+    words = {PASS: good, FAIL: bad, UNCLEAR: UNCLEAR, "": ""}
+    return dataclasses.replace(
+        check,
+        verdict=words[check.verdict],
+        memoryless_verdict=words[check.memoryless_verdict],
+        decisive=False,
+    )
+
+
+def compare(
+    name: str,
+    places: list[str],
+    sides: list[Measured],
+    tolerance: float,
+    *,
+    relative: bool = False,
+) -> Check:
+    """A check from the curves of MD, the GLE and, if given, the memoryless model."""
+    md, gle, *memoryless = sides
+    worst, verdict = judge(md, gle, tolerance, relative=relative)
+    numbers = [(float(side.value[worst]), float(side.error[worst])) for side in sides]
+    return Check(
+        name=name,
+        where=places[worst],
+        md=numbers[0],
+        gle=numbers[1],
+        memoryless=numbers[2] if memoryless else None,
+        tolerance=f"{tolerance:.0%}" if relative else f"{tolerance:g}",
+        verdict=verdict,
+        memoryless_verdict=judge(md, memoryless[0], tolerance, relative=relative)[1]
+        if memoryless
+        else "",
+    )
+
+
+def block_mean(samples: Array) -> Measured:
+    """The mean over the first axis, with its error from up to 32 consecutive blocks."""
+    means = np.array([b.mean(axis=0) for b in np.array_split(samples, min(len(samples), 32))])
+    return Measured(samples.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(len(means)))

@@ -1,0 +1,195 @@
+"""mdgle inspect, fit, simulate and merge."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+from ..analysis import report
+from ..estimation.correlate import correlate
+from ..estimation.extraction import extract
+from ..estimation.fitting import POTENTIALS, fit
+from ..estimation.regimes import classify
+from ..feedback import paragraph, table, with_error
+from ..integrators.run import BACKENDS
+from ..integrators.simulation import simulate
+from ..integrators.step_size import safe_step
+from ..io import results
+from ..io.merging import merge
+from ..io.sources import total_frames
+from ..models.embedded import GLEModel
+from ..units import to_positive
+from .inputs import add_data_options, holds_result, open_data
+from .wording import in_flags
+
+
+def command(
+    subparsers: Any, name: str, run: Any, summary: str, example: str
+) -> argparse.ArgumentParser:
+    """Add a command whose help ends with an example."""
+    parser = subparsers.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=f"example:\n  {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
+
+
+def _check_outputs(inputs: list[str], *outputs: str | None) -> None:
+    named = [os.path.realpath(path) for path in outputs if path]
+    if len(set(named)) < len(named) or set(named) & {os.path.realpath(path) for path in inputs}:
+        raise ValueError("An output has the same name as an input or another output. Rename it.")
+
+
+def add_inspect(subparsers: Any) -> None:
+    """mdgle inspect."""
+    summary = "show what files hold, their regime and their Mori terms"
+    add_data_options(
+        command(subparsers, "inspect", _inspect, summary, "mdgle inspect COLVAR -c phi psi")
+    )
+
+
+def _inspect(options: argparse.Namespace) -> None:
+    if all(map(holds_result, options.files)):
+        for path in options.files:
+            print(results.load(path))
+        return
+    data = open_data(options)
+    first, count = data[0], sum(stretch.n_replicas for stretch in data)
+    recorded = f", at {first.temperature:g} K" if first.temperature else ""
+    print(
+        f"{total_frames(data):,} frames in {count:,} series, {first.dt:g} ps apart, "
+        f"{'with' if first.has_velocities else 'without'} velocities{recorded}"
+    )
+    c = correlate(data, n_lags=1 if first.n_cvs > 8 else 1024)
+    rows = [["CV", "unit", "period", "mean", "standard deviation"]]
+    for i, (name, unit, period) in enumerate(zip(c.names, c.units, c.periods)):
+        numbers = with_error(c.mean[i], c.errors.mean[i]), f"{max(c.aa[0, i, i], 0) ** 0.5:.4g}"
+        rows.append([name, unit, f"{period:.6g}" if period else "", *numbers])
+    print(table(rows))
+    if first.n_cvs > 8:
+        print("Choose up to 8 CVs with --columns to see their regime and kernel.")
+        return
+    # What the data cannot support is a finding here, not a failure.
+    try:
+        print(classify(data))
+        print(extract(c if c.has_velocities else data))
+    except ValueError as reason:
+        print(paragraph(f"No kernel: {in_flags(str(reason))}"))
+
+
+def add_fit(subparsers: Any) -> None:
+    """mdgle fit."""
+    example = "mdgle fit COLVAR -c phi psi -T 300 --potential pmf -o model.h5 --report report.html"
+    parser = command(
+        subparsers, "fit", _fit, "fit a model to one or more equilibrium runs", example
+    )
+    add = parser.add_argument
+    add("-T", "--temperature", type=float, metavar="K", help="needed unless the file records it")
+    add(
+        "--potential",
+        choices=POTENTIALS,
+        default="harmonic",
+        help="pmf is the data's own landscape (default: harmonic)",
+    )
+    add(
+        "--max-lag",
+        type=float,
+        metavar="PS",
+        help="the longest lag to fit (default: from the data)",
+    )
+    add("--modes", type=int, metavar="N", help="the number of modes (default: from the data)")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="where to save the model (default: FILE's name + -model.h5, here)",
+    )
+    add("--report", metavar="FILE", help="validate the model, and write an HTML report")
+    _add_overwrite(parser)
+    add_data_options(parser)
+
+
+def _fit(options: argparse.Namespace) -> None:
+    output = options.output or f"{Path(options.files[0]).stem}-model.h5"
+    _check_outputs(options.files, output, options.report)
+    if not options.overwrite:
+        results.check_replaceable(output, "GLEModel")
+        if options.report:
+            report.check_replaceable(options.report)
+    alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
+    data = options.files[0] if alone else open_data(options)
+    settings = {key: getattr(options, key) for key in ("temperature", "potential", "max_lag")}
+    model = fit(data, n_modes=options.modes, **settings)
+    results.save(model, output, overwrite=options.overwrite)
+    print(f"{model}\nSaved the model to {output}. A safe step for it is {safe_step(model):g} ps.")
+    if options.report:
+        validation = report.write_report(options.report, model, data, overwrite=options.overwrite)
+        print(f"\n{validation}\nWrote the report to {options.report}.")
+
+
+def add_simulate(subparsers: Any) -> None:
+    """mdgle simulate."""
+    example = "mdgle simulate model.h5 --time 10000 --walkers 128 --stride 100 -o walkers.h5"
+    parser = command(subparsers, "simulate", _simulate, "run walkers of a fitted model", example)
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model that mdgle fit saved")
+    length = parser.add_mutually_exclusive_group(required=True).add_argument
+    length("--time", type=float, metavar="PS", help="how long each walker runs")
+    length("--steps", type=float, metavar="N", help="or its number of steps")
+    add("--dt", type=float, metavar="PS", help="the step (default: a safe one)")
+    add("--walkers", type=int, default=1, metavar="N", help="independent walkers (default: 1)")
+    add("--stride", type=int, default=1, metavar="N", help="steps between frames (default: 1)")
+    add("--initial", metavar="FILE", help="carry on from the end of an earlier output")
+    add("--seed", type=int, help="makes the run repeatable")
+    add("--backend", choices=BACKENDS, default="numba", help="the engine (default: numba)")
+    add("--threads", type=int, metavar="N", help="for numba (default: all cores)")
+    add("-o", "--output", default="walkers.h5", metavar="FILE", help="default: walkers.h5")
+    _add_overwrite(parser)
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    _check_outputs([options.model, options.initial or options.model], options.output)
+    if not holds_result(options.model) or not isinstance(
+        model := results.load(options.model), GLEModel
+    ):
+        raise ValueError(f"{options.model} holds no model. Make one with mdgle fit.")
+    dt = safe_step(model) if options.dt is None else to_positive(options.dt, "--dt")
+    settings = ("stride", "initial", "seed", "backend", "threads", "overwrite")
+    run = simulate(
+        model,
+        options.steps if options.time is None else round(to_positive(options.time, "--time") / dt),
+        dt,
+        n_walkers=options.walkers,
+        file=options.output,
+        **{key: getattr(options, key) for key in settings},
+    )
+    print(f"{run}\nSaved to {options.output}. The step was {dt:g} ps.")
+
+
+def add_merge(subparsers: Any) -> None:
+    """mdgle merge."""
+    summary = "combine the runs of a job array into one file"
+    parser = command(subparsers, "merge", _merge, summary, "mdgle merge run-*.h5 -o all.h5")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
+    _add_overwrite(parser)
+    add_data_options(parser)
+
+
+def _merge(options: argparse.Namespace) -> None:
+    _check_outputs(options.files, options.output)
+    data = options.files if all(map(holds_result, options.files)) else open_data(options)
+    merge(data, options.output, overwrite=options.overwrite)
+    print(f"Merged {len(options.files)} files into {options.output}.")
+
+
+ALL = (add_inspect, add_fit, add_simulate, add_merge)

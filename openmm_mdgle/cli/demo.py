@@ -1,0 +1,129 @@
+"""mdgle demo: the main job, from a live OpenMM run to a report."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import time
+from pathlib import Path
+from typing import Any
+
+from ..analysis.plots import plot_landscape, plot_validation
+from ..analysis.report import write_report
+from ..analysis.validation import validate
+from ..analysis.verdicts import Validation, block_mean
+from ..cvs.geometric import Dihedral
+from ..estimation.correlate import correlate
+from ..estimation.extraction import extract
+from ..estimation.fitting import fit
+from ..estimation.regimes import classify
+from ..feedback import progress_bar, table, with_error
+from ..integrators.simulation import simulate
+from ..integrators.step_size import safe_step
+from ..io.results import save
+from ..models.embedded import GLEModel
+from ..molecules import capped_alanine
+from ..periodic import unwrap
+from ..recording.reporter import CVReporter
+from ..units import to_positive
+from .commands import command
+
+STEP, INTERVAL = 0.002, 2
+
+
+def add_demo(subparsers: Any) -> None:
+    """mdgle demo."""
+    summary = "run capped alanine in OpenMM, then extract, fit, simulate and report"
+    add = command(subparsers, "demo", _demo, summary, "mdgle demo --time 4000").add_argument
+    add("--time", type=float, default=1500.0, metavar="PS", help="of MD (default: 1500)")
+    add("--seed", type=int, default=0, help="of the MD and the walkers (default: 0)")
+    add(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        help="default: mdgle-demo, or the next free mdgle-demo-N",
+    )
+
+
+def _demo(options: argparse.Namespace) -> None:
+    began, n_steps = time.perf_counter(), round(to_positive(options.time, "--time") / STEP)
+    names = (Path("mdgle-demo" + f"-{n}" * (n > 1)) for n in itertools.count(1))
+    folder = Path(options.output or next(name for name in names if not name.exists()))
+    folder.mkdir(parents=True, exist_ok=True)
+    run = folder / "run.h5"
+    if run.exists():
+        raise FileExistsError(f"{run} already exists, and is left as it is. Use another --output.")
+
+    _announce(1, f"Run capped alanine for {options.time:g} ps in OpenMM, and record φ and ψ")
+    alanine = capped_alanine()
+    simulation = alanine.simulation(seed=options.seed)
+    cvs = [Dihedral(*alanine.phi, name="phi"), Dihedral(*alanine.psi, name="psi")]
+    with (
+        CVReporter(run, INTERVAL, cvs) as reporter,
+        progress_bar(n_steps, "MD", " steps", True) as bar,
+    ):
+        simulation.reporters.append(reporter)
+        while (count := min(5000, n_steps - simulation.currentStep)) > 0:
+            simulation.step(count)
+            bar.update(count)
+
+    _announce(2, "Extract the terms of the equation")
+    print(classify(run), extract(run, potential="pmf"), sep="\n")
+    _announce(3, "Fit a model on the free-energy landscape")
+    model = fit(run, potential="pmf")
+    save(model, folder / "model.h5")
+    print(model)
+    _announce(4, "Simulate it on all three backends (numba compiles once, in about 15 s)")
+    print(_backends(model, run, options.seed))
+    _announce(5, "Validate it against the MD")
+    validation = validate(model, run, seed=options.seed)
+    print(validation)
+    _figure(model, validation, folder / "md-vs-gle.png")
+    write_report(folder / "report.html", model, run, validation=validation)
+    print(f"\nDone in {time.perf_counter() - began:.0f} s. In {folder}/ are run.h5, model.h5,")
+    print(f"the figure md-vs-gle.png and the report. Open {folder / 'report.html'} in a browser.")
+
+
+def _announce(number: int, text: str) -> None:
+    print(f"\n[{number}/5] {text}", flush=True)
+
+
+def _backends(model: GLEModel, run: Path, seed: int) -> str:
+    """Each backend's mean squared displacements beside the MD's."""
+    c, lags, stride = correlate(run), (0.1, 1.0), int(-(-0.1 // safe_step(model)))
+    places = [(lag, i) for lag in lags for i in range(2)]
+    rows = [["MSD (rad²)", *(f"{model.names[i]} at {lag:g} ps" for lag, i in places)]]
+    md = [(round(lag / c.dt), i, i) for lag, i in places]
+    rows.append(["MD", *(with_error(c.msd[k], c.errors.msd[k]) for k in md)])
+    for backend, n_walkers in {"numba": 4096, "numpy": 512, "openmm": 96}.items():
+        walkers = simulate(
+            model,
+            50 * stride,
+            0.1 / stride,
+            n_walkers=n_walkers,
+            stride=stride,
+            seed=seed,
+            backend=backend,
+        )
+        x, cells = unwrap(walkers.values, model.periods), []
+        for lag, i in places:
+            k = round(lag / walkers.dt)
+            cells.append(
+                with_error(
+                    *map(float, block_mean(((x[:, k:, i] - x[:, :-k, i]) ** 2).mean(axis=1)))
+                )
+            )
+        rows.append([backend, *cells])
+    return table(rows)
+
+
+def _figure(model: GLEModel, validation: Validation, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.1), layout="constrained")
+    axes = figure.subplots(1, 3)
+    plot_landscape(model, axes=axes[0]).set_title("free-energy landscape", fontsize="medium")
+    curves = tuple(curve for curve in validation.curves if curve.kind == "msd")
+    for ax in plot_validation(Validation((), curves, ()), axes=axes[1:]):
+        ax.set_ylabel("rad²")
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,60 @@
+"""Parsing the command line, and showing warnings and mistakes as plain sentences."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import openmm
+
+from ..feedback import MdgleWarning, paragraph
+from ..version import __version__
+from . import commands, demo
+from .wording import in_flags
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="mdgle",
+        description="Memory friction from molecular dynamics: fit and simulate a Mori GLE.",
+        epilog="New here? Run 'mdgle demo'. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"openmm-mdgle {__version__}")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for add in (demo.add_demo, *commands.ALL):
+        add(subparsers)
+    options = parser.parse_args(arguments)
+    if not hasattr(options, "run"):
+        parser.print_help()
+        return 2
+    for stream in (sys.stdout, sys.stderr):
+        # The summaries use Greek letters, which a legacy terminal must not turn into a crash.
+        getattr(stream, "reconfigure", dict)(errors="replace")
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(paragraph(f"warning: {in_flags(str(message))}"), file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", MdgleWarning)
+        warnings.showwarning = show
+        try:
+            options.run(options)
+        except KeyboardInterrupt:
+            print("mdgle: stopped. What was written so far is kept.", file=sys.stderr)
+            return 130
+        except BrokenPipeError:
+            return 141
+        except (ValueError, TypeError, OSError, MemoryError, openmm.OpenMMException) as error:
+            if options.debug:
+                raise
+            text = str(error)
+            if isinstance(error, OSError) and error.strerror:
+                text = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+            print(paragraph(f"mdgle: error: {in_flags(text)}"), file=sys.stderr)
+            return 1
+    return 0

@@ -1,0 +1,233 @@
+"""From a table to Series: common columns, units, periods and the time step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from openmm import unit
+
+from ...feedback import quoted, warn
+from ...results import frozen
+from ...series import Series
+from ...units import Array, to_positive
+from ..hdf5 import FileFormatError
+from .clock import Piece, cut, looks_like_clock
+from .dialects import ASSUMED_PS
+from .table import Header, Table
+
+_TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
+_TIME_WORDS = {
+    "femto": "f",
+    "pico": "p",
+    "nano": "n",
+    "micro": "u",
+    "milli": "m",
+    "\\mu": "u",
+    "μ": "u",
+    "\\xm\\f{}": "u",
+}
+_VALUE_UNITS = {
+    **dict.fromkeys(["deg", "degree", "degrees", "°"], unit.degree),
+    **dict.fromkeys(["rad", "radian", "radians"], unit.radian),
+    **dict.fromkeys(["a", "å", "ang", "angstrom", "angstroms"], unit.angstrom),
+    **dict.fromkeys(["nm", "nanometer", "nanometers"], unit.nanometer),
+}
+
+
+class Given(NamedTuple):
+    """What the user says of a file."""
+
+    dt: float | None
+    timestep: float | None
+    time_unit: Any
+    units: Any
+    periods: Any
+
+
+def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
+    """The stretches of a table."""
+    header, source = table.blocks[0].header, table.source
+    names = [name for name in table.blocks[0].names if all(name in b.names for b in table.blocks)]
+    if left_out := sorted({name for block in table.blocks for name in block.names} - set(names)):
+        warn(
+            f"Only some runs in {source} have {quoted(left_out)}, left out unless named in "
+            "columns=."
+        )
+    stamps = (
+        None if table.blocks[0].clock is None else np.concatenate([b.clock for b in table.blocks])
+    )  # type: ignore[misc]
+    if header.clock is None:
+        is_clock = stamps is not None and len(header.names) > 1 and looks_like_clock(stamps)
+        stamps = stamps if is_clock else None
+        names = [
+            name for name in names if not (is_clock and all_columns and name == header.names[0])
+        ]
+    if not names:
+        raise FileFormatError(f"{source} has no column of numbers besides its clock.")
+    values = np.concatenate(
+        [
+            b.values if b.names == names else b.values[:, [b.names.index(n) for n in names]]
+            for b in table.blocks
+        ]
+    )
+    declared = Header(names)
+    for block in table.blocks:
+        declared.units |= block.header.units
+        declared.periods |= block.header.periods
+    table.blocks.clear()
+
+    pieces = [Piece([(0, len(values))], 0.0, 1.0)]
+    if stamps is not None:
+        resolution = 0.0 if header.clock_unit == "step" else table.resolution
+        pieces = cut(stamps, resolution, source, keep_earlier=table.keep_earlier)
+    longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
+    scale = _time_scale(
+        header.clock_unit if stamps is not None else None, longest.step, given, source
+    )
+    labels = convert(values, declared, given, source)
+    series = []
+    for ranges, start, step in pieces:
+        rows = (
+            values[slice(*ranges[0])]
+            if len(ranges) == 1
+            else np.concatenate([values[a:b] for a, b in ranges])
+        )
+        dt = float(f"{step * scale:.12g}")
+        for first, last in _finite_parts(rows, source, start, step):
+            series.append(
+                Series(frozen(rows[first:last]), dt, start=start * scale + first * dt, **labels)
+            )
+    if not series:
+        raise FileFormatError(f"{source} has no row in which all of {quoted(names)} are finite.")
+    return series
+
+
+def _finite_parts(rows: Array, source: str, start: float, step: float) -> list[list[int]]:
+    if np.isfinite(rows).all():
+        return [[0, len(rows)]]
+    finite = np.isfinite(rows).all(axis=1)
+    warn(
+        f"{np.count_nonzero(~finite)} rows of {source} hold NaN or infinity, first at "
+        f"{start + step * finite.argmin():g} on its clock, and are dropped. Did the run blow up?"
+    )
+    return np.flatnonzero(np.diff(finite, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _in_ps(name: Any) -> float | None:
+    if unit.is_unit(name) or unit.is_quantity(name):
+        return to_positive(1.0 * name, "time_unit", unit.picosecond)
+    text = str(name).strip().casefold()
+    for word, letter in _TIME_WORDS.items():
+        text = text.replace(word, letter)
+    return _TIME_UNITS.get(text.replace("seconds", "s").replace("second", "s").replace("sec", "s"))
+
+
+def _time_scale(clock_unit: str | None, step: float, given: Given, source: str) -> float:
+    """Picoseconds to one unit of the file's clock. `clock_unit` is None where there is no clock."""
+    declared = None if clock_unit is None else _in_ps(clock_unit)
+    if given.dt is not None:
+        if declared is not None and abs(step * declared / given.dt - 1) > 0.01:
+            warn(
+                f"dt={given.dt:g} ps is used, though {source} has frames {step * declared:g} ps "
+                "apart."
+            )
+        return given.dt / step
+    if given.timestep is not None and clock_unit in ("step", ""):
+        return given.timestep
+    if given.time_unit is not None and clock_unit not in (None, "step"):
+        if (scale := _in_ps(given.time_unit)) is None:
+            raise ValueError(
+                f"time_unit must be one of {list(_TIME_UNITS)}, not {given.time_unit!r}."
+            )
+        return scale
+    if clock_unit == ASSUMED_PS:
+        warn(
+            f"{source} does not give its unit of time, so it is read as ps. If not, give "
+            "time_unit=."
+        )
+        return 1.0
+    if declared is not None:
+        return declared
+    reason, other = "has no time column", ""
+    if clock_unit == "step":
+        reason, other = (
+            f"counts steps or frames ({step:g} to a row), not time",
+            ", or timestep=, the MD step",
+        )
+    elif clock_unit is not None:
+        unknown = f"the unknown unit {clock_unit!r}" if clock_unit else "no unit"
+        reason, other = f"has a clock with {unknown}", ", or time_unit="
+    raise FileFormatError(f"{source} {reason}. Give dt=, the time between its rows in ps{other}.")
+
+
+def _for_each(setting: Any, header: Header, what: str) -> list[Any]:
+    """One value for all columns, a list with one for each, or a mapping from their names."""
+    if isinstance(setting, Mapping):
+        values = [None] * len(header.names)
+        for key, value in setting.items():
+            if not isinstance(key, str) or not (found := header.find(key)):
+                raise ValueError(f"{what} names {key!r}, but the columns read are {header.names}.")
+            for i in found:
+                values[i] = value
+        return values
+    if not isinstance(setting, Sequence | np.ndarray) or isinstance(setting, str):
+        return [setting] * len(header.names)
+    if len(setting) != len(header.names):
+        raise ValueError(f"{what} has {len(setting)} entries for the columns {header.names}.")
+    return list(setting)
+
+
+def convert(values: Array, declared: Header, given: Given, source: str) -> dict[str, Any]:
+    """Bring (..., d) values into the units that the user asks for, in place, and label them."""
+    units, periods = [], []
+    settings = zip(
+        declared.names,
+        *(_for_each(getattr(given, key), declared, key) for key in ("units", "periods")),
+    )
+    for i, (name, wanted, period) in enumerate(settings):
+        label = declared.units.get(name, "")
+        source_unit: Any = (
+            wanted if unit.is_unit(wanted) else _VALUE_UNITS.get(str(wanted or label).casefold())
+        )
+        if wanted and source_unit is None:
+            raise ValueError(
+                f"units knows {sorted(_VALUE_UNITS)} and openmm.unit's, not {wanted!r}."
+            )
+        if unit.is_quantity(period):
+            if source_unit is None or not period.unit.is_compatible(source_unit):
+                raise ValueError(
+                    f"The period of {name!r} is in {period.unit}, but the column's unit is "
+                    f"{source_unit or 'unknown'}. Give units= too, or the period as a plain number."
+                )
+            period = period.value_in_unit(source_unit)
+        period = declared.periods.get(name) if period is None else period
+        if not period:
+            _warn_of_wrapping(values[..., i], name, source)
+        if wanted:
+            converted = (1.0 * source_unit).in_unit_system(unit.md_unit_system)
+            factor = converted / converted.unit
+            values[..., i] *= factor
+            period, label = period and period * factor, converted.unit.get_symbol()
+        units.append(label)
+        periods.append(period)
+    return {"names": declared.names, "units": units, "periods": periods}
+
+
+def _warn_of_wrapping(column: Array, name: str, source: str) -> None:
+    """An angle read without its period would look like a CV that leaps."""
+    sample = column[..., :200_000]
+    if sample.shape[-1] < 2 or not np.isfinite(sample).all():
+        return
+    jumps, span = np.abs(np.diff(sample)), np.ptp(sample)
+    for period in (2 * np.pi, 360.0):
+        if (
+            0.9 * period < span < 1.001 * period
+            and jumps.max() > 0.8 * period
+            and np.median(jumps) < 0.1 * period
+        ):
+            warn(
+                f"{name!r} in {source} jumps by about {period:.4g}, as a wrapped angle does, but "
+                f"has no period. Give periods={period:.7g}."
+            )

@@ -1,0 +1,120 @@
+"""Rows of text into numbers: NumPy's parser for the bulk, a careful one for whatever it rejects."""
+
+from __future__ import annotations
+
+import csv
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...units import Array
+from ..hdf5 import FileFormatError
+
+_NUMBER = re.compile(
+    r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
+)
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\x1a": ""}
+)
+
+
+@dataclass(frozen=True)
+class Style:
+    """How cells and numbers are written."""
+
+    delimiter: str | None = None
+    """None for white space."""
+    decimal: str = "."
+    grouped: bool = False
+    """Whether the other of "." and "," may separate thousands."""
+
+    def split(self, line: str) -> list[str]:
+        """The cells of a line, without quotes or padding."""
+        line = line.translate(_TYPOGRAPHY)
+        if self.delimiter is None:
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+        cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        return [cell.strip() for cell in cells]
+
+    def number(self, cell: str) -> float | None:
+        """The value of a cell, or None if it is no number in this style."""
+        marks = " '’" + ("," if self.decimal == "." else ".") * self.grouped
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{self.decimal}]\d*)?", cell):
+            cell = re.sub(f"[{marks}]", "", cell)
+        if self.decimal == ",":
+            cell = "" if "." in cell else cell.replace(",", ".")
+        return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def parse_rows(
+    lines: list[str],
+    style: Style,
+    names: Sequence[str],
+    wanted: Sequence[int],
+    where: tuple[str, int],
+) -> Array:
+    """The wanted columns, (rows, wanted). `where` is the file and the number of the first line."""
+    # Other columns are not converted, but they are counted, which finds broken rows.
+    kinds = [(f"c{i}", "f8" if i in wanted else "U1") for i in range(len(names))]
+    plain: list[str] | None = lines
+    if style.decimal == ",":
+        text = "\n".join(lines)
+        plain = (
+            None if "." in text or style.delimiter == "," else text.replace(",", ".").split("\n")
+        )
+    if plain is not None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # That there were only blank lines.
+                quote = None if style.delimiter is None else '"'
+                rows = np.loadtxt(plain, kinds, None, style.delimiter, ndmin=1, quotechar=quote)
+            return np.stack([rows[f"c{i}"] for i in wanted], axis=1)
+        except ValueError:
+            pass
+    return _parse_slowly(lines, style, names, wanted, where)
+
+
+def _parse_slowly(
+    lines: list[str],
+    style: Style,
+    names: Sequence[str],
+    wanted: Sequence[int],
+    where: tuple[str, int],
+) -> Array:
+    rows = []
+    for number, line in enumerate(lines, where[1]):
+        place = f"{where[0]}, line {number}"
+        if "\0" in line:
+            raise FileFormatError(
+                f"{place}, holds zero bytes, as a crash leaves. Delete that line."
+            )
+        cells = style.split(line)
+        filled = [cell for cell in cells if cell]
+        if not filled or (filled[0] == names[0] and style.number(filled[0]) is None):
+            continue
+        too_few = len(cells) < len(names) if style.delimiter is None else len(cells) <= max(wanted)
+        if too_few or any(cells[len(names) :]):
+            raise FileFormatError(
+                f"{place}, has {len(cells)} columns where the rest have {len(names)}: "
+                f"{line.strip()[:60]!r}. Mend or delete that line."
+            )
+        rows.append([style.number(cells[i]) for i in wanted])
+        if None in rows[-1]:
+            i = wanted[rows[-1].index(None)]
+            found = f"holds {cells[i]!r}, which is not a number" if cells[i] else "is empty"
+            marks = bool(re.fullmatch(r"[-+\d.,]+", cells[i]))
+            remedy = (
+                'Give decimal="." or decimal=",".' if marks else "Mend it, or choose other columns."
+            )
+            raise FileFormatError(f"{place}: the column {names[i]!r} {found}. {remedy}")
+    return np.array(rows, dtype=float).reshape(-1, len(wanted))
+
+
+def last_digit(cell: str) -> float:
+    """The place of the last digit that a number is printed with."""
+    mantissa, _, exponent = cell.lower().replace(",", ".").partition("e")
+    power = int(exponent) if re.fullmatch(r"[-+]?\d{1,2}", exponent) else 0
+    return 10.0 ** (power - len(mantissa.partition(".")[2]))

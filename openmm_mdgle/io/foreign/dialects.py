@@ -1,0 +1,227 @@
+"""The text formats of simulation programs. Each turns its comment lines into a `Header`."""
+
+from __future__ import annotations
+
+import re
+from typing import ClassVar
+
+import numpy as np
+
+from ...feedback import warn
+from ..hdf5 import FileFormatError
+from .cells import Style
+from .table import Header, split_unit
+
+
+class Dialect:
+    """Is told of each marked line, and describes the rows that follow."""
+
+    signature: ClassVar[str] = ""
+    """A pattern that the start of such a file matches."""
+    markers = "#"
+    killable = True
+    """Whether a last line without its newline is the stump that a killed run leaves."""
+    keep_earlier = False
+    style = Style()
+    skip = 0
+    """Lines at the start that are no rows, though unmarked."""
+
+    def __init__(self, source: str) -> None:
+        self.source, self.header = source, Header([])
+        self.n_sets = 0
+
+    def marked(self, line: str) -> None:
+        """Take a comment or header line."""
+
+    def describe(self, first_row: str) -> Header:
+        """The header of the rows that start with this one."""
+        return self.header
+
+    def clean(self, rows: str) -> str:
+        """Rows as plain cells."""
+        return rows
+
+    def _numbered(self, first_row: str) -> list[str]:
+        return [f"column{i}" for i in range(len(self.style.split(first_row)))]
+
+
+class Plumed(Dialect):
+    """COLVAR. Time is in ps unless UNITS changed it, which the file does not say."""
+
+    signature = r"^\s*#!\s*FIELDS\b"
+
+    def marked(self, line: str) -> None:
+        words = line[2:].split() if line.startswith("#!") else []
+        if words[:1] and words[0].upper() == "FIELDS":
+            known, self._bounds = self.header.periods, {}
+            self.header = Header(words[1:], periods=dict(known))
+            if [word.lower() for word in words[1:2]] != ["time"]:
+                raise FileFormatError(
+                    f"{self.source} is a PLUMED file whose first field is not the time, so it is "
+                    "not a time series (a grid, perhaps). Use the COLVAR file that PRINT wrote."
+                )
+            self.header.clock, self.header.clock_unit = 0, "ps"
+        elif (
+            len(words) == 3
+            and words[0].upper() == "SET"
+            and words[1][:4].lower() in ("min_", "max_")
+        ):
+            name = next((self.header.names[i] for i in self.header.find(words[1][4:])), "")
+            bounds = self._bounds.setdefault(name, {})
+            bounds[words[1][:3].lower()] = self._symbolic(words[2], line)
+            if len(bounds) == 2:
+                self.header.periods[name] = period = bounds["max"] - bounds["min"]
+                self.header.units |= {name: "rad"} if abs(period - 2 * np.pi) < 1e-3 else {}
+
+    _bounds: dict[str, dict[str, float]]
+
+    def _symbolic(self, text: str, line: str) -> float:
+        match = re.fullmatch(r"([-+]?)([\d.]*)\*?pi(?:/([\d.]+))?", text.lower())
+        if match:
+            return float(match[1] + (match[2] or "1")) * np.pi / float(match[3] or 1)
+        if (value := self.style.number(text)) is None:
+            raise FileFormatError(
+                f"{self.source}: {line.strip()!r} gives no number or multiple of pi."
+            )
+        return value
+
+
+class Xvg(Dialect):
+    """GROMACS. A line with & separates variables over the same times."""
+
+    signature = r"^\s*(@|&\s*$|#.*(GROMACS|G R O M A C S))"
+    markers = "#@&"
+
+    def __init__(self, source: str) -> None:
+        super().__init__(source)
+        self._labels: dict[str, str] = {}
+        self._n_before = 0
+        self._stale = True
+
+    def marked(self, line: str) -> None:
+        if line.startswith("&") and not self._stale:
+            self.n_sets, self._stale = self.n_sets + 1, True
+            self._n_before += len(self.header.names) - 1
+        pattern = r'@\s*(title|[xy]axis|s\d+)\s+(?:label\s+|legend\s+)?"(.*)"'
+        if match := re.match(pattern, line, re.IGNORECASE):
+            self._labels[match[1].lower()] = match[2]
+
+    def describe(self, first_row: str) -> Header:
+        if not self._stale:
+            return self.header
+        self._stale, labels, count = False, self._labels, len(first_row.split()) - 1
+        axis, unit = split_unit(labels.get("xaxis", "Time"))
+        if axis.casefold() not in ("time", "t", "frame", "step"):
+            raise FileFormatError(f"{self.source} is not a time series: its x axis is {axis!r}.")
+        if not self.n_sets and re.search("pull average", labels.get("title", ""), re.IGNORECASE):
+            warn(
+                f"{self.source} holds averages over each output interval, which distort a kernel. "
+                "Run with pull-xout-average = no."
+            )
+        numbers = range(self._n_before, self._n_before + count)
+        headings = [labels.get(f"s{k}") or f"column{k + 1}" for k in numbers]
+        self.header = Header.from_headings(["time", *headings])
+        self.header.clock, self.header.ignored = 0, set()
+        self.header.clock_unit = unit if axis.casefold() in ("time", "t") else "step"
+        if not self.header.clock_unit and not self.n_sets:
+            self.header.clock_unit = ASSUMED_PS
+        shared = split_unit(labels.get("yaxis", ""))[1]
+        self.header.units = dict.fromkeys(self.header.names, shared) | self.header.units
+        return self.header
+
+
+ASSUMED_PS = "ps?"
+"""The clock unit of a time column that names none."""
+
+
+class Colvars(Dialect):
+    """.colvars.traj. It counts steps, and writes vectors as ( x , y , z )."""
+
+    signature = r"\A\s*#\s*step +\S[^\n,;]*\n"
+    # The first row after a restart has spurious zeros for velocities.
+    keep_earlier = True
+
+    def marked(self, line: str) -> None:
+        words = line[1:].split()
+        if [word.lower() for word in words[:1]] == ["step"] and words != self._words:
+            self._words, self.header = words, Header([])
+
+    _words: list[str] | None = None
+
+    def describe(self, first_row: str) -> Header:
+        if not self.header.names and self._words:
+            cells, names = re.findall(r"\([^)]*\)|\S+", first_row), []
+            for word, cell in zip(self._words, cells + [""] * len(self._words)):
+                parts = cell.count(",") + 1
+                names += [f"{word}[{k}]" for k in range(parts)] if "(" in cell else [word]
+            self.header = Header(names, 0, "step")
+            for name, cell in zip(names, self.clean(first_row).split()):
+                if name.startswith("v_") and self.style.number(cell) == 0:
+                    warn(
+                        f"The first value of {name!r} in {self.source} is a spurious 0, if you use "
+                        "it."
+                    )
+        return self.header
+
+    def clean(self, rows: str) -> str:
+        return rows.replace("(", " ").replace(")", " ").replace(",", " ") if "(" in rows else rows
+
+
+class LammpsAverages(Dialect):
+    """fix ave/time. The names are on the second comment line."""
+
+    signature = r"\A(#.*\n)+?#\s*TimeStep\b|\A#\s*(Time|Chunk)-averaged data"
+
+    def marked(self, line: str) -> None:
+        words = line[1:].split()
+        if re.search(r"Number-of-(rows|chunks|bins|time-windows)", line, re.IGNORECASE):
+            raise FileFormatError(
+                f"{self.source} is not a time series: it holds a vector for each step, as LAMMPS "
+                "writes in mode vector. Write the CVs in mode scalar."
+            )
+        if [word.lower() for word in words[:1]] == ["timestep"]:
+            if not self.header.names:
+                warn(
+                    f"The rows of {self.source} may be averages, which the file does not say and "
+                    "which distort a kernel. They are not if fix ave/time had Nrepeat = 1."
+                )
+            self.header = Header(words, 0, "step")
+
+    def describe(self, first_row: str) -> Header:
+        self.header = (
+            self.header if self.header.names else Header(self._numbered(first_row), 0, "step")
+        )
+        return self.header
+
+
+class Cpptraj(Dialect):
+    """Frames count from 1, and there is no time."""
+
+    signature = r"\A\s*#Frame\s[^\n,;]*\n"
+
+    def marked(self, line: str) -> None:
+        if line.lower().startswith("#frame"):
+            self.header = Header(line[1:].split(), 0, "step")
+
+
+class OpenMMLog(Dialect):
+    """StateDataReporter: quoted names with units, and any separator."""
+
+    signature = r'\A\s*#"'
+
+    def marked(self, line: str) -> None:
+        if not line.startswith('#"'):
+            return
+        separators = re.findall(r'"[^"]*"([^"]+)(?=")', line)
+        self._separator = separators[0] if separators else ","
+        self.style = Style("\t")
+        self.header = Header.from_headings(re.findall(r'"([^"]*)"', line))
+        bookkeeping = ("progress", "speed", "elapsed time", "time remaining")
+        names = enumerate(self.header.names)
+        self.header.ignored |= {i for i, name in names if name.lower().startswith(bookkeeping)}
+
+    def clean(self, rows: str) -> str:
+        return rows.replace(self._separator, "\t")
+
+
+ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]

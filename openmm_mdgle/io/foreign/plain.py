@@ -1,0 +1,158 @@
+"""CSV and plain tables as people save them, and LAMMPS fix print."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+from ..hdf5 import FileFormatError
+from .cells import Style
+from .decoding import readable
+from .dialects import ASSUMED_PS, Dialect
+from .table import Header
+
+_COMMENT = re.compile(r"\s*(#|%|//)")
+_UNITS = re.compile(r"[(\[]?([fpnuµμm]?s|nm|Å|rad|deg\w*|°)[)\]]?", re.IGNORECASE)
+
+
+class PlainTable(Dialect):
+    """Works out the delimiter, the decimal mark and the header from the start of the file."""
+
+    def __init__(self, source: str, start: str, decimal: str | None) -> None:
+        super().__init__(source)
+        lines = start.split("\n")[:400]
+        self.killable = bool(re.match(r"#\s*Fix print output", start, re.IGNORECASE))
+        rows = [
+            (n, line)
+            for n, line in enumerate(lines)
+            if re.search(r"\w", line) and not _COMMENT.match(line)
+        ]
+        self.style, width = _delimiter([line for _, line in rows[-60:]], source)
+        first = next((n for n, line in rows if _is_row(self.style, line, width)), len(lines))
+        above = [line for line in lines[:first] if re.search(r"\w", line)]
+        rows = [(n, line) for n, line in rows if n >= first]
+        self.style, width = _decimal_mark(self.style, width, rows, above, decimal, source)
+
+        cells = self.style.split(lines[first])
+        headings = _headings(self.style, above, width, len(cells))
+        if headings is None:
+            self.header = Header(self._numbered(lines[first]))
+            self.header.ignored = {i for i, cell in enumerate(cells) if not cell}
+        else:
+            self.header = Header.from_headings([readable(heading, source) for heading in headings])
+            if self.header.clock is not None and not self.header.clock_unit:
+                self.header.clock_unit = ASSUMED_PS
+        sample = [self.style.split(line) for _, line in rows[:20]]
+        for i in range(len(self.header.names)):
+            if all(i >= len(row) or self.style.number(row[i]) is None for row in sample):
+                self.header.ignored.add(i)
+        self.skip = first
+
+
+def _is_numeric(cell: str) -> bool:
+    return any(Style(None, mark, True).number(cell) is not None for mark in ".,")
+
+
+def _width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _is_row(style: Style, line: str, width: int) -> bool:
+    cells = style.split(line)
+    numbers = sum(map(_is_numeric, cells))
+    looks_named = any(
+        re.fullmatch(r"#?\s*(time|t|step|frame)\b.*", c, re.IGNORECASE) for c in cells
+    )
+    return (
+        2 * numbers >= max(_width(cells), 1)
+        and numbers > 0
+        and not (looks_named or (width > 1 >= _width(cells)))
+    )
+
+
+def _delimiter(lines: list[str], source: str) -> tuple[Style, int]:
+    """The delimiter that leaves the fewest cells that are not numbers, and the usual width."""
+    best = None
+    for delimiter in ("\t", ";", "|", None, ","):
+        style = Style(delimiter)
+        rows = [[cell for cell in style.split(line) if cell] for line in lines]
+        if not rows or (delimiter and not any(delimiter in line for line in lines)):
+            continue
+        numeric = sorted(sum(map(_is_numeric, row)) / max(len(row), 1) for row in rows)[
+            len(rows) // 2
+        ]
+        width = Counter(_width(style.split(line)) for line in reversed(lines)).most_common(1)[0][0]
+        # One column of "1,5" may as well be two, which the header or the user must decide.
+        score = numeric, width > 1
+        if numeric > 0 and (best is None or score > best[0]):
+            best = score, style, width
+    if best is None:
+        raise FileFormatError(f"{source} holds no table of numbers that could be recognised.")
+    return best[1], best[2]
+
+
+def _decimal_mark(
+    style: Style,
+    width: int,
+    rows: list[tuple[int, str]],
+    above: list[str],
+    given: str | None,
+    source: str,
+) -> tuple[Style, int]:
+    if not rows:
+        raise FileFormatError(f"{source} holds no table of numbers that could be recognised.")
+    if style.delimiter == "," and all(
+        re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for _, line in rows
+    ):
+        if given is None and not above:
+            raise FileFormatError(
+                f"{source}, line {rows[0][0] + 1}: {rows[0][1].strip()!r} could be one number with "
+                'a decimal comma, or two. Give decimal="," or decimal=".".'
+            )
+        if given == "," or (given is None and "," not in above[-1]):
+            return Style(";", ","), 1
+    if given is not None:
+        return Style(style.delimiter, given, grouped=True), width
+
+    cells = [(n, cell) for n, line in rows for cell in style.split(line) if _is_numeric(cell)]
+    # A cell speaks for a mark only if it cannot be read with the other.
+    votes: dict[str, tuple[int, str]] = {}
+    for n, cell in cells:
+        fits = [mark for mark in ".," if Style(None, mark, True).number(cell) is not None]
+        if len(fits) == 1:
+            votes.setdefault(fits[0], (n, cell))
+    with_comma = [(n, cell) for n, cell in cells if "," in cell]
+    if not with_comma:
+        return style, width
+    if len(votes) == 1:
+        (mark,) = votes
+        both = any("." in cell and "," in cell for _, cell in cells)
+        return Style(style.delimiter, mark, grouped=both), width
+    if not votes and style.delimiter == ";" and not any("." in cell for _, cell in cells):
+        return Style(";", ","), width
+    n, cell = votes.get(",", with_comma[0])
+    raise FileFormatError(
+        f"{source}, line {n + 1}: it is unclear whether the comma in {cell!r} is a decimal mark. "
+        'Give decimal="," or decimal=".".'
+    )
+
+
+def _headings(style: Style, above: list[str], width: int, n_cells: int) -> list[str] | None:
+    """The nearest line above the rows that has a name for each column, with a row of units."""
+    units: list[str] = []
+    for line in reversed(above):
+        line = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
+        cells = style.split(line)
+        if style.delimiter is None or _width(cells) != width:
+            cells = re.findall(r'(?:"[^"]*"|\S+)(?:\s+(?:\([^)]*\)|\[[^\]]*\]|/\s*\S+))?', line)
+            cells = [cell.strip('"') for cell in cells]
+            if style.delimiter and (len(cells) != width or line.strip().endswith(style.delimiter)):
+                cells = style.split(line)
+        if _width(cells) != width:
+            continue
+        cells = (cells + [""] * n_cells)[:n_cells]
+        if not units and _UNITS.fullmatch(cells[0]) and line != above[0]:
+            units = [cell.strip("()[]") for cell in cells]
+            continue
+        return [f"{c} ({u})" if u.strip("-") else c for c, u in zip(cells, units or [""] * n_cells)]
+    return None

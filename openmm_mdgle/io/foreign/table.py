@@ -1,0 +1,131 @@
+"""What every reader produces: blocks of rows, and what the file says about its columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ...units import Array
+from ..hdf5 import FileFormatError
+
+TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
+STEP_NAMES = ("step", "steps", "timestep", "time step", "frame", "frames")
+_WITH_UNIT = re.compile(
+    r"(.*?)(?:\s*\(([^()]*)\)|\s*\[([^\d\[\]][^\[\]]*)\]|\s+/\s*(\S+)|[_/]([fpnuµμm]?s))\s*$"
+)
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """("time", "ps") from "time (ps)", "time [ps]", "time / ps" or "time_ps"."""
+    match = _WITH_UNIT.match(heading)
+    if match is None or not match[1]:
+        return heading, ""
+    return match[1], next(group for group in match.groups()[1:] if group is not None).strip()
+
+
+@dataclass
+class Header:
+    """The columns of some rows, in the file's order."""
+
+    names: list[str]
+    clock: int | None = None
+    """The column that counts time, if there is one."""
+    clock_unit: str = ""
+    """A unit of time, "step", or nothing where the file does not say."""
+    units: dict[str, str] = field(default_factory=dict)
+    periods: dict[str, float] = field(default_factory=dict)
+    ignored: set[int] = field(default_factory=set)
+    """Bookkeeping and text, which are read only when asked for."""
+
+    @classmethod
+    def from_headings(cls, headings: Sequence[str]) -> Header:
+        """Find the units and the clock in plain headings."""
+        names = [h or f"column{i}" for i, h in enumerate(headings)]
+        names = [f"{n}#{i}" if n in names[:i] else n for i, n in enumerate(names)]
+        parts = [split_unit(name) for name in names]
+        header = cls(names, units={n: unit for n, (_, unit) in zip(names, parts) if unit})
+        header.ignored = {i for i, heading in enumerate(headings) if not heading}
+        steps = [i for i, (bare, _) in enumerate(parts) if bare.casefold() in STEP_NAMES]
+        # "T (K)" is a temperature, and so is a "T" that is not the first column.
+        times = [
+            i
+            for i, (bare, unit) in enumerate(parts)
+            if bare.casefold() in TIME_NAMES
+            and (len(bare) > 1 or unit[-1:].lower() == "s" or not (i or unit))
+        ]
+        header.ignored |= set(steps)
+        if times and (parts[times[0]][1] or not steps or len(parts[times[0]][0]) > 1):
+            header.clock, header.clock_unit = times[0], parts[times[0]][1]
+        elif steps:
+            header.clock, header.clock_unit = steps[0], "step"
+        return header
+
+    def find(self, wanted: Any) -> list[int]:
+        """The columns with that index or name. Case and unit may be left out, if that is clear."""
+        if not isinstance(wanted, str):
+            return (
+                [wanted % len(self.names)] if -len(self.names) <= wanted < len(self.names) else []
+            )
+        key = wanted.strip().casefold()
+        for matches in (
+            lambda name: name == wanted,
+            lambda name: name.casefold() == key,
+            lambda name: split_unit(name)[0].casefold() == key,
+        ):
+            found = [i for i, name in enumerate(self.names) if matches(name)]
+            if len(found) > 1:
+                options = [self.names[i] for i in found]
+                raise FileFormatError(f"The column {wanted!r} could be any of {options}. Name one.")
+            if found:
+                return found
+        return [
+            i
+            for i, name in enumerate(self.names)
+            if re.fullmatch(rf"{re.escape(key)}\[\d+\]", name.casefold())
+        ]
+
+    def choose(self, columns: Sequence[Any] | None) -> list[int] | None:
+        """The columns to read as CVs; None if one that is wanted is missing."""
+        if columns is None:
+            return [i for i in range(len(self.names)) if i != self.clock and i not in self.ignored]
+        found = [self.find(wanted) for wanted in columns]
+        chosen = [i for group in found for i in group]
+        if self.clock in chosen:
+            raise FileFormatError(
+                f"Column {self.clock} is the file's clock, not a CV. Indices count all of a file's "
+                f"columns from 0: {dict(enumerate(self.names[:12]))}."
+            )
+        return chosen if all(found) else None
+
+
+class Block(NamedTuple):
+    """Consecutive rows under one header."""
+
+    header: Header
+    names: list[str]
+    """Of the columns of `values`."""
+    values: Array
+    clock: Array | None
+    line: int
+    """Of the first row."""
+
+
+@dataclass
+class Table:
+    """The chosen columns of one file."""
+
+    source: str
+    blocks: list[Block]
+    resolution: float = 0.0
+    """The last digit of the clock as it is printed."""
+    keep_earlier: bool = False
+    """Which of two rows with the same stamp to keep, at a restart."""
+
+
+def missing_columns(source: str, columns: Any, header: Header) -> FileFormatError:
+    """The refusal of columns that a file does not have."""
+    missing = [wanted for wanted in columns if not header.find(wanted)]
+    shown = ", ".join(f"{i}: {name!r}" for i, name in enumerate(header.names[:60]))
+    return FileFormatError(f"{source} has no column {missing[0]!r}. Its columns are {shown}.")

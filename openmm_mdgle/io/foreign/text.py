@@ -1,0 +1,170 @@
+"""Reading the chosen columns of a text file, a piece at a time."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import limits
+from ...feedback import progress_bar, warn
+from ..hdf5 import FileFormatError, PathLike
+from .cells import last_digit, parse_rows
+from .decoding import pieces
+from .dialects import ENGINES, Dialect, Xvg
+from .plain import PlainTable
+from .table import Block, Header, Table, missing_columns
+
+
+def read_text(
+    path: PathLike, columns: Sequence[Any] | None, decimal: str | None, encoding: str | None
+) -> Table:
+    """The table in a text file of any of the known formats."""
+    source, stream = str(path), pieces(path, encoding)
+    start = next(stream, "")
+    dialect = _recognise(source, start, decimal)
+    # Columns that are spread over several sets are chosen from once those are joined.
+    in_sets = isinstance(dialect, Xvg) and any(
+        "\n&" in piece or piece[:1] == "&" for piece in pieces(path, encoding)
+    )
+    wanted = None if in_sets else columns
+    table = Table(source, [], keep_earlier=dialect.keep_earlier)
+    sets, size, skipped = [], 0, []
+    with progress_bar(None, f"Reading {Path(path).name}", " rows", None) as bar:
+        for line, rows in _runs_of_rows(itertools.chain([start], stream), dialect):
+            header = dialect.describe(next(row for row in rows if row.strip()))
+            if not header.names:
+                raise FileFormatError(f"{source}, line {line}: these rows come before any header.")
+            chosen = header.choose(wanted)
+            if chosen is None:
+                skipped.append((line, header))
+                continue
+            limits.check_cvs(len(chosen))
+            # Where no clock is named, the first column is read too, as it may turn out to be one.
+            parsed = [header.clock] if header.clock is not None else [0] * (0 not in header.ignored)
+            cleaned = (
+                rows
+                if type(dialect).clean is Dialect.clean
+                else dialect.clean("\n".join(rows)).split("\n")
+            )
+            values = parse_rows(
+                cleaned, dialect.style, header.names, [*parsed, *chosen], (source, line)
+            )
+            if not len(values):
+                continue
+            size += values.size
+            limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
+            names = [header.names[i] for i in chosen]
+            clock = values[:, 0] if parsed else None
+            table.blocks.append(Block(header, names, values[:, len(parsed) :], clock, line))
+            sets.append(dialect.n_sets)
+            if parsed and (cells := dialect.style.split(cleaned[-1])[parsed[0] :]):
+                table.resolution = last_digit(cells[0])
+            bar.update(len(values))
+    if not table.blocks:
+        if skipped:
+            raise missing_columns(source, columns, skipped[-1][1])
+        raise FileFormatError(f"{source} holds no rows of numbers.")
+    if skipped:
+        warn(
+            f"Rows of {source} from line {skipped[0][0]} lack the chosen columns, and are dropped."
+        )
+    if in_sets:
+        table.blocks = [_side_by_side(table, sets, columns)]
+    return table
+
+
+def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
+    head = start[:20_000].lstrip()
+    if not head:
+        raise FileFormatError(f"{source} is empty.")
+    for engine in ENGINES:
+        if re.search(engine.signature, head, re.IGNORECASE | re.MULTILINE):
+            return engine(source)
+    # With -xvg none there is nothing in the file to know it by.
+    if ".xvg" in [suffix.lower() for suffix in Path(source).suffixes] and re.fullmatch(
+        r"[-+.\deE\s]*", head
+    ):
+        return Xvg(source)
+    return PlainTable(source, start, decimal)
+
+
+def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    """Unmarked lines with the number of the first. Marked lines go to the dialect as they pass."""
+    number, marker = 1, re.compile(f"[{dialect.markers}]")
+    for piece in stream:
+        lines = piece.split("\n")
+        if not (last := lines.pop()).isspace() and last:
+            whole = sum(map(bool, dialect.style.split(last))) >= len(dialect.header.names) - len(
+                dialect.header.ignored
+            )
+            if (
+                marker.match(last.lstrip())
+                or (whole and not dialect.killable)
+                or not last.strip(" \t,;\x1a")
+            ):
+                lines.append(last)
+            else:
+                warn(
+                    f"The last line of {dialect.source} has no end, as a killed run leaves it, and "
+                    f"is dropped: {last[:40]!r}."
+                )
+        begin = min(max(dialect.skip + 1 - number, 0), len(lines))
+        marked = []
+        if any(mark in piece for mark in dialect.markers):
+            marked = [i for i in range(begin, len(lines)) if marker.search(lines[i])]
+        for end in [*marked, len(lines)]:
+            found = marker.search(lines[end]) if end < len(lines) else None
+            if found and lines[end][: found.start()].strip():
+                if not dialect.killable or (
+                    lines[end][found.start() - 1].isspace()
+                    and not _restarts(lines[end][found.start() :], dialect)
+                ):
+                    # A remark after a row, or a cell such as #N/A that the parser will name.
+                    lines[end] = re.sub(r"\s+#(\s.*)?$", "", lines[end])
+                    continue
+                warn(
+                    f"{dialect.source}, line {number + end}, was cut off by a restart, and is "
+                    "dropped."
+                )
+            if any(map(str.strip, rows := lines[begin:end])):
+                yield number + begin, rows
+            if found:
+                dialect.marked(lines[end][found.start() :])
+            begin = end + 1
+        number += len(lines)
+
+
+def _restarts(rest: str, dialect: Dialect) -> bool:
+    return bool(re.search(dialect.signature, rest + "\n", re.IGNORECASE))
+
+
+def _side_by_side(table: Table, sets: list[int], columns: Sequence[Any] | None) -> Block:
+    """The sets of an .xvg file as columns of one table."""
+    groups = [[b for b, s in zip(table.blocks, sets) if s == k] for k in sorted(set(sets))]
+    clocks = [np.concatenate([block.clock for block in group]) for group in groups]  # type: ignore[misc]
+    for group, clock in zip(groups, clocks):
+        if not np.array_equal(clock, clocks[0]):
+            raise FileFormatError(
+                f"{table.source}, line {group[0].line}: the set after the & has other times than "
+                "the first. Put each set in a file of its own."
+            )
+    first = groups[0][0]
+    header = Header(
+        ["time", *(name for group in groups for name in group[0].names)], 0, first.header.clock_unit
+    )
+    header.units = {name: unit for group in groups for name, unit in group[0].header.units.items()}
+    if (chosen := header.choose(columns)) is None:
+        raise missing_columns(table.source, columns, header)
+    values = np.hstack([np.concatenate([block.values for block in group]) for group in groups])
+    return Block(
+        header,
+        [header.names[i] for i in chosen],
+        values[:, np.array(chosen) - 1],
+        clocks[0],
+        first.line,
+    )

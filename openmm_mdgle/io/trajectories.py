@@ -1,0 +1,128 @@
+"""`read_trajectory`: our CVs from coordinates, in any format that mdtraj reads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..cvs.base import CV, CVSet, Molecules, to_cvs
+from ..cvs.boxes import minimum_image, reduced
+from ..cvs.geometric import Position
+from ..feedback import progress_bar, warn
+from ..linalg import diagonal
+from ..series import Series
+from ..units import PS, Array, Quantity, to_positive
+from .foreign.assembly import Given, to_series
+from .foreign.table import Block, Header, Table
+from .hdf5 import PATH_TYPES, FileFormatError, PathLike
+
+TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
+"""The formats for which mdtraj gives real times. For the rest it counts frames."""
+
+
+def read_trajectory(
+    path: PathLike | Sequence[PathLike],
+    topology: Any,
+    cvs: Sequence[CV],
+    *,
+    dt: Quantity = None,
+    unwrap: bool = False,
+    progress: bool | None = None,
+) -> list[Series]:
+    """The CVs of a trajectory, read in chunks: one Series, without velocities, for each stretch.
+
+    Args:
+        topology: A structure file, or an mdtraj or OpenMM Topology. Masses are the elements'.
+        dt: The time between frames. A DCD, among others, needs it.
+        unwrap: Undo the jumps of atoms that were wrapped into the box, as a `Position` needs.
+    """
+    import mdtraj
+
+    if not isinstance(path, PATH_TYPES):
+        settings: Any = {"dt": dt, "unwrap": unwrap, "progress": progress}
+        return [s for one in path for s in read_trajectory(one, topology, cvs, **settings)]
+    source, cvs = os.fspath(path), to_cvs(cvs)
+    if not os.path.isfile(source):
+        raise FileNotFoundError(f"There is no trajectory file {source}.")
+    dt = None if dt is None else to_positive(dt, "dt", PS)
+    timed = source.lower().endswith(TIMED)
+    if dt is None and not timed:
+        raise FileFormatError(
+            f"mdtraj gives no real times for {source}. Give dt=, the time between its frames in ps."
+        )
+    if isinstance(topology, PATH_TYPES):
+        topology = mdtraj.load_topology(os.fspath(topology))
+    elif not isinstance(topology, mdtraj.Topology):
+        topology = getattr(topology, "topology", topology)
+        topology = (
+            topology
+            if isinstance(topology, mdtraj.Topology)
+            else mdtraj.Topology.from_openmm(topology)
+        )
+    masses = np.array([atom.element.mass if atom.element else 0.0 for atom in topology.atoms])
+    # A CV that is told of periodic boundaries still ignores them in frames that have no box.
+    measured = CVSet(cvs, Molecules(masses, True, topology))
+    header = Header(["time", *measured.labels["names"]], 0, "ps" if timed else "step")
+    header.units = dict(zip(header.names[1:], measured.labels["units"]))
+    header.periods = {cv.name: cv.period for cv in cvs if cv.period}
+
+    table, previous, done = Table(source, []), None, 0
+    positional, jumped = [isinstance(cv, Position) for cv in cvs], False
+    with progress_bar(None, "Reading", " frames", progress) as bar:
+        for chunk in _chunks(source, topology):
+            positions = chunk.xyz[:, measured.atoms].astype(float)
+            box = None if chunk.unitcell_vectors is None else reduced(chunk.unitcell_vectors)
+            if unwrap and box is not None:
+                positions, previous = _followed(positions, box, previous)
+            values = measured.evaluate(positions, box)[0]
+            if box is not None and not unwrap:
+                jumped |= bool(
+                    np.any(np.abs(np.diff(values[:, positional], axis=0)) > diagonal(box).min() / 2)
+                )
+            clock = (
+                chunk.time.astype(float) if timed else done + np.arange(len(values), dtype=float)
+            )
+            table.blocks.append(Block(header, header.names[1:], values, clock, done + 1))
+            done += len(values)
+            limits.check_floats(3 * done * len(cvs), f"The CVs of {source}", "Read fewer at a time")
+            bar.update(len(values))
+    if not done:
+        raise FileFormatError(f"{source} holds no frames.")
+    if jumped:
+        warn(f"A Position in {source} jumps across the box. Pass unwrap=True to follow it.")
+    stamps = np.concatenate([block.clock for block in table.blocks])  # type: ignore[misc]
+    table.resolution = float(np.spacing(np.float32(np.abs(stamps).max())))
+    if not stamps.any():  # The writer left the times out.
+        header.clock_unit = "step"
+        table.blocks = [
+            b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in table.blocks
+        ]
+    return to_series(table, Given(dt, None, None, None, None), all_columns=False)
+
+
+def _chunks(source: str, topology: Any) -> Any:
+    import mdtraj
+
+    options = {} if source.lower().endswith((".h5", ".lh5")) else {"top": topology}
+    try:
+        for chunk in mdtraj.iterload(source, max(2**21 // topology.n_atoms, 2), **options):
+            if chunk.n_atoms != topology.n_atoms:
+                raise ValueError(f"it has {chunk.n_atoms} atoms")
+            yield chunk
+    except (OSError, ValueError, RuntimeError, TypeError, KeyError) as error:
+        raise FileFormatError(
+            f"mdtraj cannot read {source} with a topology of {topology.n_atoms} atoms: {error}"
+        ) from error
+
+
+def _followed(positions: Array, box: Array, previous: Any) -> tuple[Array, tuple[Array, Array]]:
+    """Positions that move by the shortest step each frame, and what the next chunk needs."""
+    wrapped, start = previous or (positions[:1], positions[:1])
+    followed = start + np.cumsum(
+        minimum_image(np.diff(positions, axis=0, prepend=wrapped), box), axis=0
+    )
+    return followed, (positions[-1:], followed[-1:])
