@@ -18,8 +18,13 @@ from .correlation.correlations import Correlations
 from .correlation.stationary import Correlator
 from .correlation.two_time import TwoTimeCorrelator
 from .correlation.two_time_correlations import TwoTimeCorrelations
+from .cvs.backbone import backbone_dihedrals, phi, psi
 from .cvs.base import CV
+from .cvs.combination import LinearCombination
+from .cvs.counts import Contacts, HydrogenBonds
+from .cvs.from_force import ForceCV
 from .cvs.geometric import Angle, Dihedral, Distance, Position
+from .cvs.shapes import RMSD, RadiusOfGyration
 from .drives.forces import Drive, Pull, Trap
 from .estimation.closed_forms import local_terms
 from .estimation.correlate import correlate
@@ -31,6 +36,7 @@ from .estimation.landscape import free_energy
 from .estimation.regimes import classify
 from .estimation.replicas import fold
 from .feedback import MdgleWarning
+from .integrators.beads import BeadIntegrator, isotropic
 from .integrators.openmm_engine import create_simulation
 from .integrators.openmm_integrator import GLEIntegrator
 from .integrators.simulation import Interrupted, simulate
@@ -56,8 +62,11 @@ from .version import __version__
 
 __all__ = [
     "CV",
+    "RMSD",
     "Angle",
+    "BeadIntegrator",
     "CVReporter",
+    "Contacts",
     "Correlations",
     "Correlator",
     "Dihedral",
@@ -65,16 +74,20 @@ __all__ = [
     "Drive",
     "DrivenGLE",
     "FileFormatError",
+    "ForceCV",
     "GLEIntegrator",
     "GLEModel",
     "HarmonicPotential",
+    "HydrogenBonds",
     "Interrupted",
+    "LinearCombination",
     "LocalTerms",
     "MdgleWarning",
     "MoriGLE",
     "PassageTimes",
     "Position",
     "Pull",
+    "RadiusOfGyration",
     "Regime",
     "Series",
     "TabulatedPotential",
@@ -84,6 +97,7 @@ __all__ = [
     "TwoTimeCorrelator",
     "Validation",
     "__version__",
+    "backbone_dihedrals",
     "classify",
     "correlate",
     "create_simulation",
@@ -94,11 +108,13 @@ __all__ = [
     "fit",
     "fold",
     "free_energy",
+    "isotropic",
     "limits",
     "load",
     "local_terms",
     "merge",
     "orthogonal_force",
+    "phi",
     "plot_correlations",
     "plot_driven_terms",
     "plot_kernel",
@@ -106,6 +122,7 @@ __all__ = [
     "plot_two_time",
     "plot_validation",
     "probe_drive",
+    "psi",
     "read",
     "read_trajectory",
     "run_ensemble",

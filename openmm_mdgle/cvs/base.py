@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import json
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import openmm
 
-from ..results import make_labels
 from ..units import Array
+
+
+def to_structure(topology: Any) -> Any:
+    """An mdtraj Topology from one of OpenMM's or mdtraj's, a holder of one, or a file."""
+    import mdtraj
+
+    if isinstance(topology, str | os.PathLike):
+        return mdtraj.load_topology(os.fspath(topology))
+    topology = getattr(topology, "topology", topology)
+    return (
+        topology if isinstance(topology, mdtraj.Topology) else mdtraj.Topology.from_openmm(topology)
+    )
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,18 @@ class Molecules:
     periodic: bool
     topology: Any = None
     system: Any = None
+
+    @cached_property
+    def structure(self) -> Any:
+        """The topology as mdtraj's, for selections and bonds."""
+        if self.topology is None or not (
+            self.topology.getNumAtoms() if hasattr(self.topology, "getNumAtoms") else 1
+        ):
+            raise ValueError(
+                "This CV finds its atoms from the topology, but none is known. Give it to the "
+                "Simulation, and to a drive as attach(system, topology)."
+            )
+        return to_structure(self.topology)
 
     @classmethod
     def from_system(cls, system: openmm.System, topology: Any = None) -> Molecules:
@@ -55,8 +81,21 @@ class BoundCV(ABC):
         """Object if the CV makes no sense in the first frame of a run."""
 
 
+def force_of(energy: str, definition: str, inner: Sequence[openmm.Force]) -> openmm.Force:
+    """A Force of `energy`, in which ``cv`` is defined by the energies e0, e1, … of other Forces."""
+    if len(inner) > 32:
+        raise ValueError(f"OpenMM can drive a combination of 32 CVs at most, not {len(inner)}.")
+    force = openmm.CustomCVForce(f"{energy}; cv={definition}")
+    for k, part in enumerate(inner):
+        force.addCollectiveVariable(f"e{k}", part)
+    return force
+
+
 class CV(ABC):
-    """A function of the positions, with a `name`, a `unit` and a `period` (or None)."""
+    """A function of the positions, with a `name`, a `unit` and a `period` (or None).
+
+    CVs can be added, subtracted and scaled, which gives a `LinearCombination`.
+    """
 
     name: str
     unit: str = ""
@@ -69,54 +108,49 @@ class CV(ABC):
     def definition(self) -> str:
         """A text that is the same for two CVs only if they measure the same thing."""
         settings = {key: value for key, value in vars(self).items() if key != "name"}
-        text = json.dumps(settings, sort_keys=True, default=_plain)
-        digest = text if len(text) < 200 else hashlib.sha256(text.encode()).hexdigest()[:16]
-        return f"{type(self).__name__} {digest}"
+        return digest_of(type(self), json.dumps(settings, sort_keys=True, default=_plain))
+
+    def renamed(self, name: str) -> Self:
+        """The same CV under another name."""
+        other = copy.copy(self)
+        other.name = name
+        return other
+
+    def __add__(self, other: Any) -> CV:
+        # The zero is where sum() starts.
+        return self if isinstance(other, int) and other == 0 else _combined([self, other], [1, 1])
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> CV:
+        return _combined([self, other], [1, -1])
+
+    def __mul__(self, factor: float) -> CV:
+        return _combined([self], [factor])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> CV:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> CV:
+        return self * -1
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
 
 
+def digest_of(kind: type, text: str) -> str:
+    """A CV's definition, kept readable where it is short."""
+    short = text if len(text) < 200 else hashlib.sha256(text.encode()).hexdigest()[:16]
+    return f"{kind.__name__} {short}"
+
+
+def _combined(cvs: list[Any], weights: list[float]) -> CV:
+    from .combination import LinearCombination  # It is itself a CV, so it cannot be imported above.
+
+    return LinearCombination(cvs, weights)
+
+
 def _plain(value: Any) -> Any:
     return value.definition() if isinstance(value, CV) else np.asarray(value).tolist()
-
-
-def to_cvs(cvs: Any) -> list[CV]:
-    """Accept one CV or several."""
-    items = list(cvs) if isinstance(cvs, list | tuple) else [cvs]
-    if not items or not all(isinstance(item, CV) for item in items):
-        raise TypeError(f"cvs must be a list of CVs, such as [Distance(0, 1)], not {cvs!r}.")
-    return items
-
-
-def labels_of(cvs: Sequence[CV]) -> dict[str, Any]:
-    """The names, units and periods of CVs."""
-    return make_labels(len(cvs), *zip(*((cv.name, cv.unit, cv.period) for cv in cvs)))
-
-
-class CVSet:
-    """CVs on one system, evaluated on blocks of frames that hold only `atoms`."""
-
-    def __init__(self, cvs: Sequence[CV], molecules: Molecules) -> None:
-        self.labels = labels_of(cvs)
-        self.bound = [cv.bind(molecules) for cv in cvs]
-        self.atoms = np.unique(np.concatenate([cv.atoms for cv in self.bound]))
-        self._columns = [np.searchsorted(self.atoms, cv.atoms) for cv in self.bound]
-
-    def evaluate(
-        self, positions: Array, box: Array | None, velocities: Array | None = None
-    ) -> tuple[Array, Array]:
-        """A and Ȧ = ∇A·v, each of shape (frames, d). Ȧ is zero where no velocities are given."""
-        values, rates = np.zeros((2, len(positions), len(self.bound)))
-        for i, (cv, columns) in enumerate(zip(self.bound, self._columns)):
-            # Callers look for NaN in the result, and can say which step it came from.
-            with np.errstate(all="ignore"):
-                values[:, i], gradient = cv.evaluate(positions[:, columns], box)
-                if velocities is not None:
-                    rates[:, i] = np.einsum("fak,fak->f", gradient, velocities[:, columns])
-        return values, rates
-
-    def check(self, positions: Array, box: Array | None) -> None:
-        """Let each CV object to the first frame of a run."""
-        for cv, columns in zip(self.bound, self._columns):
-            cv.check(positions[:, columns], box, driven=False)

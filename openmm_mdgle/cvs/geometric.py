@@ -11,7 +11,7 @@ import openmm
 from ..units import Array
 from .base import CV, BoundCV, Molecules
 from .boxes import made_whole, minimum_image
-from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site
+from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site, with_mass
 
 
 class _SiteCV(CV):
@@ -25,7 +25,9 @@ class _SiteCV(CV):
         self.sites = [to_site(site) for site in sites]
         self.periodic = periodic
         self.name = name or f"{self.kind}_{'_'.join(map(site_label, self.sites))}"
-        if len({frozenset(site) for site in self.sites}) < len(self.sites):
+        if len({site if isinstance(site, str) else frozenset(site) for site in self.sites}) < len(
+            self.sites
+        ):
             raise ValueError(
                 f"{self.name!r} uses the same site twice, so it is constant or undefined. "
                 "Use different atoms."
@@ -43,7 +45,9 @@ class _BoundSiteCV(BoundCV):
     def __init__(self, cv: _SiteCV, molecules: Molecules) -> None:
         self.cv = cv
         self.periodic = cv.periodic and molecules.periodic
-        self.groups = [find_atoms(site, molecules, cv.name) for site in cv.sites]
+        self.groups = [
+            with_mass(find_atoms(site, molecules, cv.name), molecules) for site in cv.sites
+        ]
         self.weights = [mass_weights(group, molecules, cv.name) for group in self.groups]
         self.atoms = np.concatenate(self.groups)
         self._sizes = [len(group) for group in self.groups]
@@ -101,9 +105,9 @@ def _links(centers: Array, box: Array | None) -> Array:
 class Distance(_SiteCV):
     """The distance between two sites, in nm.
 
-    A site is an atom index, or a list of them for their centre of mass. In a periodic system the
-    nearest images count; ``periodic=False`` takes the coordinates as they stand, which is right
-    for the ends of one molecule that may be over half a box apart.
+    A site is an atom index, or a list or mdtraj selection for its centre of mass. In a periodic
+    system the nearest images count; ``periodic=False`` takes the coordinates as they stand, which
+    is right for the ends of one molecule that may be over half a box apart.
     """
 
     kind, unit, expression = "distance", "nm", "distance(g1, g2)"

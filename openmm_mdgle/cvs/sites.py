@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,15 +14,20 @@ from ..units import Array
 from .base import Molecules
 from .boxes import made_whole
 
-SiteLike = int | Iterable[int]
-Site = tuple[int, ...]
+SiteLike = int | Iterable[int] | str
+"""An atom index, a list of them, or an mdtraj selection such as "resid 3 and backbone"."""
+Site = tuple[int, ...] | str
 
 
 def to_site(site: Any) -> Site:
     """Check the form of a site, before any system is known."""
+    if isinstance(site, str):
+        return site
     items = list(site) if isinstance(site, Iterable) else [site]
     if not items or not all(isinstance(i, int | np.integer) and i is not True for i in items):
-        raise ValueError(f"A site must be an atom index or a non-empty list of them, not {site!r}.")
+        raise ValueError(
+            f"A site must be an atom index, a non-empty list of them or a selection, not {site!r}."
+        )
     if min(items) < 0:
         raise ValueError(f"Atom index {min(items)} is out of range: indices count from 0.")
     if len(set(items)) < len(items):
@@ -31,11 +37,24 @@ def to_site(site: Any) -> Site:
 
 def site_label(site: Site) -> str:
     """A short text for default names."""
+    if isinstance(site, str):
+        return re.sub(r"\W+", "-", site).strip("-")
     return "+".join(map(str, site)) if len(site) <= 3 else f"{site[0]}..{site[-1]}"
 
 
 def find_atoms(site: Site, molecules: Molecules, cv_name: str) -> Array:
     """The indices of a site's atoms in a system."""
+    if isinstance(site, str):
+        structure = molecules.structure
+        try:
+            atoms = structure.select(site)
+        except Exception as error:  # mdtraj evaluates the text, so any kind may come.
+            raise ValueError(
+                f"{site!r}, of {cv_name!r}, is not an mdtraj selection: {error}"
+            ) from None
+        if not len(atoms):
+            raise ValueError(f"The selection {site!r} of {cv_name!r} matches no atom.")
+        return atoms
     n = len(molecules.masses)
     if max(site) >= n:
         raise ValueError(
@@ -43,6 +62,12 @@ def find_atoms(site: Site, molecules: Molecules, cv_name: str) -> Array:
             f"with indices from 0 to {n - 1}."
         )
     return np.array(site)
+
+
+def with_mass(atoms: Array, molecules: Molecules) -> Array:
+    """A group without its virtual sites and fixed atoms, which add nothing to its centre."""
+    heavy = atoms[molecules.masses[atoms] > 0]
+    return heavy if len(heavy) else atoms
 
 
 def mass_weights(atoms: Array, molecules: Molecules, cv_name: str) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import openmm
 
 from ..cvs.base import CV, BoundCV, Molecules
+from ..cvs.from_force import to_cv
 from ..units import KJ_MOL, Array, per_cv_units
 from .protocols import Protocol, ProtocolLike
 
@@ -28,11 +29,13 @@ class BaseDrive(ABC):
     protocols: dict[str, Protocol]
     _force_name: str | None = None
 
-    def attach(self, system: openmm.System, *, force_group: int | None = None) -> None:
+    def attach(
+        self, system: openmm.System, topology: Any = None, *, force_group: int | None = None
+    ) -> None:
         """Add the force to `system`, in a force group of its own, before a Simulation is made.
 
         The reporter that is given the drive advances it. A Pull or Trap is off until then, so
-        the system can be equilibrated first.
+        the system can be equilibrated first. `topology` is for CVs that select their atoms.
         """
         forces = system.getForces()
         taken = {force.getName() for force in forces}
@@ -51,7 +54,7 @@ class BaseDrive(ABC):
             )
         names = (f"{PREFIX}{self.label}" + f" ({i})" * (i > 1) for i in range(1, 34))
         name = next(name for name in names if name not in taken)
-        force = self.create_force(system, name)
+        force = self.create_force(Molecules.from_system(system, topology), name)
         force.setName(name)
         force.setForceGroup(force_group)
         system.addForce(force)
@@ -81,7 +84,7 @@ class BaseDrive(ABC):
         """A text that is the same for two drives only if they act on the same thing."""
 
     @abstractmethod
-    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
+    def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         """A new Force for this drive, which will be called `name`."""
 
     @abstractmethod
@@ -98,8 +101,8 @@ class CVDrive(BaseDrive):
     energy: ClassVar[str]
 
     def __init__(self, cv: CV | str | int) -> None:
-        self.cv = cv
-        self.label = f"{type(self).__name__} on {getattr(cv, 'name', cv)}"
+        self.cv = cv if isinstance(cv, str | int | np.integer) else to_cv(cv)
+        self.label = f"{type(self).__name__} on {getattr(self.cv, 'name', cv)}"
 
     def _protocol(self, given: ProtocolLike, name: str, numerator: Any, power: int) -> Protocol:
         units = per_cv_units(numerator, power, getattr(self.cv, "unit", None))
@@ -121,8 +124,8 @@ class CVDrive(BaseDrive):
             )
         return self.cv.bind(molecules)
 
-    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
-        bound = self.bind(Molecules.from_system(system))
+    def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
+        bound = self.bind(molecules)
         return self.force_on(bound.create_force, getattr(self.cv, "period", None), name)
 
     def force_on(self, make: Callable[[str], Any], period: float | None, name: str) -> Any:
@@ -195,8 +198,8 @@ class Drive(BaseDrive):
     def parameters(self, force_name: str) -> dict[str, Protocol]:
         return self.protocols
 
-    def create_force(self, system: openmm.System, name: str) -> openmm.Force:
-        for other in system.getForces():
+    def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
+        for other in molecules.system.getForces():
             for i in range(getattr(other, "getNumGlobalParameters", int)()):
                 if other.getGlobalParameterName(i) in self.protocols:
                     raise ValueError(

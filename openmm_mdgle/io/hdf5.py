@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ PathLike = str | os.PathLike[str]
 PATH_TYPES = (str, os.PathLike)
 FORMAT = "openmm-mdgle"
 FORMAT_VERSION = 1
+PAGE = 4096
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -52,13 +54,35 @@ def is_hdf5(path: PathLike) -> bool:
         return file.read(len(SIGNATURE)) == SIGNATURE
 
 
+class _Snapshot(io.FileIO):
+    """A file whose first page stays as it was on opening, however a live run goes on.
+
+    That page is read before the file's size is, so the rows that it counts are all there.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path, "r")
+        self._page, again = None, self.read(PAGE)
+        while again != self._page:
+            self.seek(0)
+            self._page, again = again, self.read(PAGE)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view, count = self.tell(), memoryview(buffer).cast("B"), 0
+        while count < len(view) and (more := super().readinto(view[count:])):
+            count += more
+        old = (self._page or b"")[start : start + count]
+        view[: len(old)] = old
+        return count
+
+
 @contextmanager
 def open_ours(path: PathLike) -> Iterator[h5py.File]:
     """Open one of our files to read. Any fault in it becomes a `FileFormatError`."""
     if not is_hdf5(path):
         raise FileFormatError(f"{path} is not an HDF5 file: it is damaged, or of another format.")
     try:
-        with h5py.File(path, "r") as file:
+        with _Snapshot(path) as raw, h5py.File(raw, "r") as file:
             if "format" not in file.attrs or get_text(file, "format") != FORMAT:
                 raise FileFormatError(
                     f"{path} is an HDF5 file that {FORMAT} did not write. Read its arrays "

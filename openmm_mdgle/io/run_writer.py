@@ -17,10 +17,8 @@ import numpy as np
 
 from ..units import Array
 from . import hdf5
-from .hdf5 import PathLike
+from .hdf5 import PAGE, PathLike
 from .runs import RUN, RunLayout, read_index
-
-PAGE = 4096
 
 
 class _HeaderOnly(io.BytesIO):
@@ -122,13 +120,20 @@ class RunWriter:
             ) from error
 
     def _adopt(self) -> None:
-        """Take over a file, copying it first if another version or program laid it out."""
+        """Take over a file, copying it first if another version of HDF5 laid it out."""
         _, segments, offset, _ = read_index(self.path)
         self.n_rows = sum(segment.n_frames for segment in segments)
         header = self._header(self.n_rows)
         with open(self.path, "rb") as old:
             if old.read(len(header)) == header:
                 return
+        with hdf5.open_ours(self.path) as file, h5py.File(io.BytesIO(self._header(0))) as ours:
+            added = {*file, *file.attrs, *file["frames"].attrs} - {*ours, *ours.attrs}
+        if added:
+            raise ValueError(
+                f"Cannot append to {self.path}: another program has added {sorted(added)} to it, "
+                "which would be lost. Append to a copy made with merge([path], new_path)."
+            )
         with (
             hdf5.replacing(self.path) as temporary,
             open(temporary, "wb") as new,

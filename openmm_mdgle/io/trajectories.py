@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..cvs.base import CV, CVSet, Molecules, to_cvs
+from ..cvs.base import CV, Molecules, to_structure
 from ..cvs.boxes import minimum_image, reduced
+from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
 from ..feedback import progress_bar, warn
 from ..linalg import diagonal
@@ -40,8 +41,6 @@ def read_trajectory(
         dt: The time between frames. A DCD, among others, needs it.
         unwrap: Undo the jumps of atoms that were wrapped into the box, as a `Position` needs.
     """
-    import mdtraj
-
     if not isinstance(path, PATH_TYPES):
         settings: Any = {"dt": dt, "unwrap": unwrap, "progress": progress}
         return [s for one in path for s in read_trajectory(one, topology, cvs, **settings)]
@@ -54,15 +53,7 @@ def read_trajectory(
         raise FileFormatError(
             f"mdtraj gives no real times for {source}. Give dt=, the time between its frames in ps."
         )
-    if isinstance(topology, PATH_TYPES):
-        topology = mdtraj.load_topology(os.fspath(topology))
-    elif not isinstance(topology, mdtraj.Topology):
-        topology = getattr(topology, "topology", topology)
-        topology = (
-            topology
-            if isinstance(topology, mdtraj.Topology)
-            else mdtraj.Topology.from_openmm(topology)
-        )
+    topology = to_structure(topology)
     masses = np.array([atom.element.mass if atom.element else 0.0 for atom in topology.atoms])
     # A CV that is told of periodic boundaries still ignores them in frames that have no box.
     measured = CVSet(cvs, Molecules(masses, True, topology))

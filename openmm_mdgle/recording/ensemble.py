@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..cvs.base import CV, CVSet, Molecules, to_cvs
+from ..cvs.base import CV, Molecules
+from ..cvs.collection import CVSet, to_cvs
 from ..drives.forces import PREFIX, named_protocols, to_drives
 from ..estimation.correlate import run_temperature
 from ..feedback import progress_bar, warn

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..cvs.base import CV, CVSet, Molecules, to_cvs
+from ..cvs.base import CV, Molecules
+from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
 from ..drives.forces import Drive, to_drives
 from ..estimation.closed_forms import local_terms
@@ -47,7 +48,7 @@ def probe_drive(
     temperature = run_temperature(Sampled(dt=dt, **run), temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)
     measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)
-    shadow = Shadow(bare, [item.create_force(bare, str(k)) for k, item in enumerate(drives)])
+    shadow = Shadow(bare, [item.create_force(molecules, str(k)) for k, item in enumerate(drives)])
     settings = {}
     for k, item in enumerate(drives):
         for name, protocol in item.parameters(str(k)).items():

@@ -90,7 +90,7 @@ def _simulation(
 
     system, integrator = map(openmm.XmlSerializer.deserialize, (recipe.system, recipe.integrator))
     for drive in drives:
-        drive.attach(system)
+        drive.attach(system, recipe.topology)
     for source in [integrator, *system.getForces()]:
         if hasattr(source, "setRandomNumberSeed"):
             source.setRandomNumberSeed(_seed(rng))

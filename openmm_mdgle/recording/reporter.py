@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..correlation.correlations import Correlations
-from ..cvs.base import CV, labels_of, to_cvs
+from ..cvs.base import CV
+from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import to_drives
 from ..io import hdf5
 from ..io.hdf5 import PathLike

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from ..cvs.base import CVSet
+from ..cvs.collection import CVSet
 from ..units import Array
 
 

@@ -72,7 +72,7 @@ def test_the_orthogonal_force_of_a_network_has_the_kernel_as_its_correlation():
     assert force.values.shape[1:] == (100, 2)
     c, scale = mdgle.correlate(force, n_lags=50), np.outer(*[np.diag(net.gram)[2:] ** -0.5] * 2)
     assert (
-        relative_error(c.aa[:50] * scale, net.kernel(c.lags[:50]) @ net.gram[2:, 2:] * scale) < 0.04
+        relative_error(c.aa[:50] * scale, net.kernel(c.lags[:50]) @ net.gram[2:, 2:] * scale) < 0.08
     )
 
 

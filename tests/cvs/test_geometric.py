@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.cvs.base import CVSet, Molecules
+from openmm_mdgle.cvs.base import Molecules
 from openmm_mdgle.cvs.boxes import minimum_image
+from openmm_mdgle.cvs.collection import CVSet
 
 BOX = np.array([[3.0, 0.0, 0.0], [1.4, 2.8, 0.0], [-1.3, 1.3, 2.5]])
 

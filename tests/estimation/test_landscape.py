@@ -43,8 +43,8 @@ def test_a_periodic_axis_beside_an_open_one(kappa, shift):
         assert potential.energy([0, 0]) > 30 * KT
 
 
-@pytest.mark.parametrize(("stride", "velocities"), [(2, True), (2, False), (30, False)])
-@pytest.mark.filterwarnings("ignore:Frames 0.3 ps apart")
+@pytest.mark.parametrize(("stride", "velocities"), [(2, True), (2, False), (20, False)])
+@pytest.mark.filterwarnings("ignore:Frames 0.2 ps apart")
 def test_a_coupled_double_well_is_recovered(stride, velocities):
     truth = double_well()
     run = mdgle.simulate(truth, 1_500_000, 0.01, stride=stride, seed=0)
@@ -88,7 +88,7 @@ def test_a_rotor_keeps_its_kernel_and_hops_as_often():
 
 def test_an_umbrella_window_gives_the_kernel_for_a_landscape_of_ones_own():
     truth = double_well()
-    run = mdgle.simulate(truth, 500_000, 0.01, stride=2, drive=mdgle.Trap("x", 0.2, 80.0), seed=0)
+    run = mdgle.simulate(truth, 1_000_000, 0.01, stride=2, drive=mdgle.Trap("x", 0.2, 80.0), seed=0)
     window = mdgle.Series(run.values, velocities=run.velocities, **run.conditions)
     with pytest.warns(mdgle.MdgleWarning, match="differs from the data's own.*biased"):
         model = mdgle.fit(window, potential=truth.potential)

@@ -129,16 +129,21 @@ def test_appending_other_settings_is_refused_and_the_file_is_untouched(tmp_path)
     assert path.read_bytes() == before
 
 
-def test_a_file_that_another_program_has_touched_can_still_be_appended_to(tmp_path):
+def test_a_file_laid_out_by_another_hdf5_is_adopted_but_no_addition_is_lost(tmp_path):
     simulation, path = chain(), tmp_path / "run.h5"
-    record(simulation, 100, CVS, 4, path)
+    record(simulation, 100, CVS, 4, tmp_path / "first.h5")
+    with h5py.File(tmp_path / "first.h5") as old, h5py.File(path, "w") as new:
+        new.attrs.update(old.attrs)
+        new["frames"] = old["frames"][...]
+    record(simulation, 100, CVS, 4, path, append=True)
+    np.testing.assert_array_equal(
+        mdgle.load(path).values[:, :25], mdgle.load(tmp_path / "first.h5").values
+    )
     with h5py.File(path, "r+") as file:
         file.attrs["remark"] = "looks fine"
-        file["mine"] = np.arange(5)
-    record(simulation, 100, CVS, 4, path, append=True)
+    with pytest.raises(ValueError, match="added.*remark"):
+        record(simulation, 100, CVS, 4, path, append=True)
     assert mdgle.load(path).n_frames == 50
-    with h5py.File(path) as file:
-        assert (file.attrs["remark"], file["mine"][-1]) == ("looks fine", 4)
 
 
 def test_two_reporters_cannot_write_one_file(tmp_path):

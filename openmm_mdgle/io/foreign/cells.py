@@ -92,8 +92,10 @@ def _parse_slowly(
                 f"{place}, holds zero bytes, as a crash leaves. Delete that line."
             )
         cells = style.split(line)
-        filled = [cell for cell in cells if cell]
-        if not filled or (filled[0] == names[0] and style.number(filled[0]) is None):
+        text = "".join(cells).replace(" ", "")
+        if not text or (
+            text.startswith(names[0].replace(" ", "")) and not any(map(style.number, cells))
+        ):
             continue
         too_few = len(cells) < len(names) if style.delimiter is None else len(cells) <= max(wanted)
         if too_few or any(cells[len(names) :]):

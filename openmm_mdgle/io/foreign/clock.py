@@ -61,9 +61,7 @@ def cut(
     dropped = 0
     for first, last in itertools.pairwise(bounds):
         # A clock that goes back to its very start begins a new run, and both are kept.
-        if not runs or (
-            stamps[first] <= stamps[runs[-1][0][0]] and stamps[first] <= stamps[first - 1]
-        ):
+        if not runs or stamps[first] <= stamps[runs[-1][0][0]] + usual / 4:
             runs.append([(first, last)])
             continue
         run, overlap = runs[-1], stamps[first] + (usual if keep_earlier else -usual) / 4

@@ -137,7 +137,7 @@ ASSUMED_PS = "ps?"
 class Colvars(Dialect):
     """.colvars.traj. It counts steps, and writes vectors as ( x , y , z )."""
 
-    signature = r"\A\s*#\s*step +\S[^\n,;]*\n"
+    signature = r"^#\s*step +\S[^\n,;]*\n"
     # The first row after a restart has spurious zeros for velocities.
     keep_earlier = True
 
@@ -170,7 +170,7 @@ class Colvars(Dialect):
 class LammpsAverages(Dialect):
     """fix ave/time. The names are on the second comment line."""
 
-    signature = r"\A(#.*\n)+?#\s*TimeStep\b|\A#\s*(Time|Chunk)-averaged data"
+    signature = r"^#.*\n\s*#\s*TimeStep\b|^#\s*(Time|Chunk)-averaged data"
 
     def marked(self, line: str) -> None:
         words = line[1:].split()
@@ -197,7 +197,7 @@ class LammpsAverages(Dialect):
 class Cpptraj(Dialect):
     """Frames count from 1, and there is no time."""
 
-    signature = r"\A\s*#Frame\s[^\n,;]*\n"
+    signature = r"^#Frame\s[^\n,;]*\n"
 
     def marked(self, line: str) -> None:
         if line.lower().startswith("#frame"):
@@ -207,7 +207,7 @@ class Cpptraj(Dialect):
 class OpenMMLog(Dialect):
     """StateDataReporter: quoted names with units, and any separator."""
 
-    signature = r'\A\s*#"'
+    signature = r'^#"'
 
     def marked(self, line: str) -> None:
         if not line.startswith('#"'):

@@ -28,7 +28,7 @@ class PlainTable(Dialect):
             if re.search(r"\w", line) and not _COMMENT.match(line)
         ]
         self.style, width = _delimiter([line for _, line in rows[-60:]], source)
-        first = next((n for n, line in rows if _is_row(self.style, line, width)), len(lines))
+        first = _first_row(self.style, rows, width)
         above = [line for line in lines[:first] if re.search(r"\w", line)]
         rows = [(n, line) for n, line in rows if n >= first]
         self.style, width = _decimal_mark(self.style, width, rows, above, decimal, source)
@@ -57,17 +57,21 @@ def _width(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _is_row(style: Style, line: str, width: int) -> bool:
-    cells = style.split(line)
-    numbers = sum(map(_is_numeric, cells))
-    looks_named = any(
-        re.fullmatch(r"#?\s*(time|t|step|frame)\b.*", c, re.IGNORECASE) for c in cells
+def _first_row(style: Style, lines: list[tuple[int, str]], width: int) -> int:
+    """The number of the first line of data. A title may hold numbers too, but not as many."""
+    cells = [style.split(line) for _, line in lines]
+    counts = [sum(map(_is_numeric, row)) for row in cells]
+    usual = Counter(count for count in reversed(counts) if count).most_common(1)[0][0]
+    k = next(
+        (k for k, row in enumerate(cells) if counts[k] >= usual and _width(row) >= width),
+        len(cells) - 1,
     )
-    return (
-        2 * numbers >= max(_width(cells), 1)
-        and numbers > 0
-        and not (looks_named or (width > 1 >= _width(cells)))
-    )
+    # A flawed first row is still a row, and must be refused as one, not skipped.
+    while (
+        k and cells[k - 1][:1] and _is_numeric(cells[k - 1][0]) and len(cells[k - 1]) >= width > 1
+    ):
+        k -= 1
+    return lines[k][0]
 
 
 def _delimiter(lines: list[str], source: str) -> tuple[Style, int]:

@@ -13,7 +13,8 @@ from ..hdf5 import FileFormatError
 TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
 STEP_NAMES = ("step", "steps", "timestep", "time step", "frame", "frames")
 _WITH_UNIT = re.compile(
-    r"(.*?)(?:\s*\(([^()]*)\)|\s*\[([^\d\[\]][^\[\]]*)\]|\s+/\s*(\S+)|[_/]([fpnuµμm]?s))\s*$"
+    r"(.*?)(?:\s*\(([^()]*)\)|\s*\[([^\d\[\]][^\[\]]*)\]|\s+/\s*(\S+)|[_/]([fpnuµμm]?s))\s*$",
+    re.IGNORECASE,
 )
 
 

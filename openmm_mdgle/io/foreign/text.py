@@ -82,9 +82,16 @@ def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
     head = start[:20_000].lstrip()
     if not head:
         raise FileFormatError(f"{source} is empty.")
+    if re.search(r"^(ATOM  |HETATM|ITEM: TIMESTEP)", head, re.MULTILINE):
+        raise FileFormatError(f"{source} holds coordinates, not CVs. Use read_trajectory().")
+    # A title may have been typed above the program's own header.
+    title = re.match(r"(?:[^\S\n]*(?:[^\W\d].*)?\n){0,20}(?=\s*[#@])", start)
+    head = start[title.end() :][:20_000].lstrip() if title else head
     for engine in ENGINES:
         if re.search(engine.signature, head, re.IGNORECASE | re.MULTILINE):
-            return engine(source)
+            dialect = engine(source)
+            dialect.skip = title[0].count("\n") if title else 0
+            return dialect
     # With -xvg none there is nothing in the file to know it by.
     if ".xvg" in [suffix.lower() for suffix in Path(source).suffixes] and re.fullmatch(
         r"[-+.\deE\s]*", head

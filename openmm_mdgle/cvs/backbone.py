@@ -1,0 +1,52 @@
+"""A protein's backbone dihedrals, found from its topology."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .base import to_structure
+from .geometric import Dihedral
+
+
+def backbone_dihedrals(topology: Any) -> list[Dihedral]:
+    """Every φ and ψ, in order, named "phi3" or "psi3" after the residue's index from 0.
+
+    Bonds are followed, so chain ends and breaks have no dihedral.
+    """
+    structure = to_structure(topology)
+    bonded: dict[Any, list[Any]] = {}
+    for a, b in structure.bonds:
+        if a.residue.index != b.residue.index:
+            bonded.setdefault(a.index, []).append(b)
+            bonded.setdefault(b.index, []).append(a)
+    found = []
+    for residue in structure.residues:
+        own = {atom.name: atom.index for atom in residue.atoms}
+        if not {"N", "CA", "C"} <= own.keys():
+            continue
+        n, ca, c = own["N"], own["CA"], own["C"]
+        for atom in bonded.get(n, [])[:1]:
+            found.append(Dihedral(atom.index, n, ca, c, name=f"phi{residue.index}"))
+        for atom in bonded.get(c, [])[:1]:
+            found.append(Dihedral(n, ca, c, atom.index, name=f"psi{residue.index}"))
+    return found
+
+
+def phi(topology: Any, residue: int, *, name: str | None = None) -> Dihedral:
+    """φ of the residue with that index, counted from 0 as mdtraj's resid is."""
+    return _one(topology, f"phi{residue}", name)
+
+
+def psi(topology: Any, residue: int, *, name: str | None = None) -> Dihedral:
+    """ψ of the residue with that index, counted from 0 as mdtraj's resid is."""
+    return _one(topology, f"psi{residue}", name)
+
+
+def _one(topology: Any, key: str, name: str | None) -> Dihedral:
+    known = {cv.name: cv for cv in backbone_dihedrals(topology)}
+    if key not in known:
+        raise ValueError(
+            f"This topology has no {key}: residues count from 0, and a chain's ends lack one "
+            f"angle each. It has {list(known)[:6]}{' and more' * (len(known) > 6)}."
+        )
+    return known[key].renamed(name or key)

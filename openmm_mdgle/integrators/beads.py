@@ -1,0 +1,159 @@
+"""Memory friction on the beads of a user's own coarse-grained System."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..cvs.base import Molecules
+from ..feedback import warn
+from ..io.sources import Data, in_memory, to_stretches
+from ..models.embedded import GLEModel
+from ..models.potentials import HarmonicPotential
+from ..recording.inspection import HALF_STEP_MARK, TEMPERATURE_MARK
+from ..series import Series
+from ..units import PS, Array, Quantity, to_positive
+from .openmm_forces import linear_form
+from .scheme import Scheme
+from .starts import to_seeds
+from .step_size import check_step
+
+
+def isotropic(data: Data) -> list[Series]:
+    """Treat every CV as a replica of one, such as x, y and z of several like molecules.
+
+    ``fit(isotropic(data), potential="free")`` gives the model that a `BeadIntegrator` takes.
+    """
+    pooled = []
+    for series in map(in_memory, to_stretches(data)):
+        if len(set(series.units)) > 1 or any(series.periods) or series.driven:
+            raise ValueError("isotropic() pools Position CVs from a run without a drive.")
+
+        def flat(array: Array | None, n: int = series.n_frames) -> Array | None:
+            return None if array is None else array.transpose(0, 2, 1).reshape(-1, n, 1)
+
+        labels: Any = {"names": ["x"], "units": series.units[:1], "periods": None}
+        velocities = flat(series.velocities)
+        pooled.append(
+            Series(flat(series.values), velocities=velocities, **series.conditions | labels)
+        )
+    return pooled
+
+
+class BeadIntegrator(openmm.CustomIntegrator):
+    """LangevinMiddleIntegrator with memory: each bead has the kernel of its type along x, y and z.
+
+    The System keeps its own forces, box and constraints. Beads have independent noise, so there
+    are no hydrodynamic interactions between them, and momentum is not conserved.
+
+    Args:
+        system: Read for its masses, which must be the models'.
+        models: A free model of one CV for all beads, or ``{type: model}``.
+        types: The type of each particle, with a mapping. None leaves one without a thermostat.
+        seed: For the auxiliary variables' start and for the noise.
+    """
+
+    def __init__(
+        self,
+        system: openmm.System,
+        models: GLEModel | Mapping[Hashable, GLEModel],
+        dt: Quantity,
+        *,
+        types: Sequence[Hashable] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(dt := to_positive(dt, "dt", PS))
+        masses = Molecules.from_system(system).masses
+        kinds = _assign(models, types, masses)
+        for model, _ in kinds:
+            check_step(model, dt)
+        if any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()):
+            warn(
+                "A CMMotionRemover adds its own friction to the beads. Build the System without it."
+            )
+        rng = np.random.default_rng(to_seeds(seed)[0])
+        self.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+        self.addGlobalVariable(HALF_STEP_MARK, 1)
+        self.addGlobalVariable(TEMPERATURE_MARK, kinds[0][0].temperature)
+        n = max(len(model.drift) for model, _ in kinds)
+        for k, (_, members) in enumerate(kinds):
+            self._add_variable(f"is{k}", np.repeat(members[:, None], 3, axis=1))
+        for i in range(1, n):
+            self._add_variable(f"s{i}", rng.standard_normal((len(masses), 3)))
+        for name in ("free", *(f"t{i}" for i in range(n))):
+            self.addPerDofVariable(name, 0)
+
+        self.addUpdateContextState()
+        self.addComputePerDof("v", "v + dt*f/m")
+        self.addConstrainVelocities()
+        self.addComputePerDof("x", "x + dt*v/2")
+        self._add_thermostat([model for model, _ in kinds], n, dt)
+        self.addComputePerDof("x", "x + dt*v/2")
+        if system.getNumConstraints():
+            self.addComputePerDof("free", "x")
+            self.addConstrainPositions()
+            self.addComputePerDof("v", "v + (x - free)/dt")
+
+    def setStepSize(self, size: Quantity) -> None:
+        """Refused, because the step is built into the coefficients."""
+        raise ValueError("A BeadIntegrator's step cannot be changed. Make one with the new dt.")
+
+    def _add_variable(self, name: str, values: Array) -> None:
+        self.addPerDofVariable(name, 0)
+        self.setPerDofVariableByName(name, values.astype(float).tolist())
+
+    def _add_thermostat(self, models: list[GLEModel], n: int, dt: float) -> None:
+        """With T = U Σ Vᵀ: t = Σ Vᵀ z + √(1 − Σ²) ξ, then z = U t. Each line draws one Gaussian."""
+        thermal = f"sqrt({models[0].kt!r}/m)"
+        state = [f"(v/{thermal})", *(f"s{i}" for i in range(1, n))]
+        forward: list[list[str]] = [[] for _ in range(n)]
+        backward: list[list[str]] = [[] for _ in range(n)]
+        for k, model in enumerate(models):
+            size = len(model.drift)
+            left, shrink, right = np.linalg.svd(Scheme(model, dt).thermostats(0.0, 1)[0, :, :size])
+            noise = np.sqrt(np.maximum(1 - shrink**2, 0))
+            for i in range(size):
+                row = linear_form([*shrink[i] * right[i], noise[i]], [*state[:size], "gaussian"])
+                forward[i].append(f"is{k}*({row})")
+                backward[i].append(
+                    f"is{k}*({linear_form(left[i], [f't{j}' for j in range(size)])})"
+                )
+        for i, terms in enumerate(forward):
+            self.addComputePerDof(f"t{i}", "+".join(terms))
+        others = "1" + "".join(f"-is{k}" for k in range(len(models)))
+        self.addComputePerDof("v", f"({others})*v + {thermal}*({'+'.join(backward[0])})")
+        for i in range(1, n):
+            self.addComputePerDof(f"s{i}", "+".join(backward[i]))
+
+
+def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Array]]:
+    """Each model, with a mask of the particles that it acts on."""
+    if isinstance(models, GLEModel):
+        models, types = {"bead": models}, ["bead"] * len(masses)
+    if types is None or len(types) != len(masses):
+        raise ValueError(f"types must give the type of each of the {len(masses)} particles.")
+    if unknown := set(types) - {*models, None}:
+        raise ValueError(f"There is no model for the type {unknown.pop()!r}. Add one, or use None.")
+    kinds = []
+    for kind, model in models.items():
+        members = np.array([item == kind for item in types]) & (masses > 0)
+        free = isinstance(model.potential, HarmonicPotential) and not model.potential.spring.any()
+        if model.n_cvs != 1 or not free or model.schedule is not None:
+            raise ValueError(
+                f"The model of {kind!r} must be of one free CV, since the System supplies the "
+                'forces. Make it with fit(isotropic(data), potential="free").'
+            )
+        off = np.abs(masses / model.mass[0, 0] - 1) * members
+        if off.max() > 0.1:
+            raise ValueError(
+                f"Particle {off.argmax()} has the mass {masses[off.argmax()]:g}, but the model of "
+                f"{kind!r} has {model.mass[0, 0]:g}. Give the bead its molecule's mass, or fit "
+                "with mass=."
+            )
+        kinds += [(model, members)] * bool(members.any())
+    if not kinds or np.ptp([model.temperature for model, _ in kinds]) > 1e-6:
+        raise ValueError("Some particle must have a model, and all models the same temperature.")
+    return kinds
