@@ -1,0 +1,36 @@
+"""Run the benchmarks, and print a Markdown table."""
+
+import argparse
+import os
+import platform
+import warnings
+
+import openmm
+
+import openmm_mdgle as mdgle
+
+from . import accuracy, estimation, files, layouts, recording, simulation
+
+PARTS = {
+    "simulate": simulation.speeds,
+    "start": simulation.start_up,
+    "extract": estimation.extraction,
+    "fit": estimation.fitting,
+    "reporter": recording.overheads,
+    "read": files.reading,
+    "scaling": files.scaling,
+    "layouts": layouts.speeds,
+    "alanine": accuracy.alanine,
+}
+
+parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+chosen = parser.parse_args().parts or list(PARTS)
+if unknown := set(chosen) - set(PARTS):
+    parser.error(f"unknown parts {sorted(unknown)}")
+warnings.simplefilter("ignore", mdgle.MdgleWarning)
+print(f"{platform.machine()}, {os.cpu_count()} cores, OpenMM {openmm.__version__}\n")
+print("| Work | Ours | Compared with | Result | Target |\n|---|---|---|---|---|")
+for part in chosen:
+    for row in PARTS[part]():
+        print(f"| {' | '.join(row)} |", flush=True)
