@@ -87,11 +87,13 @@ def sparse_sums(frames: Array, n_old: int, lags: Array, d: int) -> tuple[Array, 
 
 
 def shifted(sums: Array, offset: Array) -> Array:
-    """The sums that X + offset would have given. `offset` broadcasts over leading axes."""
-    out = sums.copy()
-    out[..., 1:, :] += offset[..., :, None] * out[..., :1, :]
-    out[..., :, 1:] += out[..., :, :1] * offset[..., None, :]
-    return out
+    """The sums that X + offset would have given."""
+    c = sums.shape[-1]
+    move = np.eye(c)
+    move[1:, 0] = offset
+    if c < 10:  # One large product is far faster than many tiny ones.
+        return (sums.reshape(-1, c * c) @ np.kron(move, move).T).reshape(sums.shape)
+    return move @ sums @ move.T
 
 
 def shifted_squares(squares: Array, sums: Array, offset: Array) -> Array:

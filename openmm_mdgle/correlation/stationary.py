@@ -191,6 +191,7 @@ class Correlator:
         mean = sums[:, :1, 1:, 0] * scale[:, :1, 0]
         mean[..., d:] = 0
         starts = shifted_squares(squares[:, :n, 1].sum(axis=0), sums[0], -mean[0, 0])
+        centred = np.array([shifted(one, -m[0])[:, 1:, 1:] for one, m in zip(sums, mean)])
         return Correlations(
             **self._labels,
             **self._run,
@@ -202,7 +203,7 @@ class Correlator:
             span=self._high - self._low,
             driven=self.driven,
             mean_stack=mean[:, 0, :d] + self._origin[:d],
-            matrix_stack=frozen(shifted(sums, -mean)[..., 1:, 1:] * scale),
+            matrix_stack=frozen(centred * scale),
             msd_stack=frozen(steps * scale),
             drift_stack=(sums[..., 1 : d + 1, 0] - sums[..., 0, 1 : d + 1]) * scale[..., 0],
             block_weights=jackknife.block_weights(sizes[blocks]),

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ..models import splines
 from ..models.potentials import HarmonicPotential, Potential
 from ..models.tabulated import TabulatedPotential
 from ..models.walkers import WalkerState
@@ -71,9 +72,13 @@ class NumbaEngine:
         return x[: self._scheme.d].T, z[: self._scheme.n].T, work
 
     def _pad_thermostats(self, matrices: Array) -> Array:
+        """The *change* of z is computed in single precision, which costs z none of its digits."""
         n, padded = self._scheme.n, self._n
         extra = matrices.shape[2] - 2 * n
-        out = np.zeros((len(matrices), padded, 2 * padded + extra + -extra % 4))
+        matrices = matrices - np.eye(*matrices.shape[1:])
+        if extra:  # The kernel measures A from the potential's centre.
+            matrices[..., -1] += matrices[..., 2 * n : -1] @ self._potential[0]
+        out = np.zeros((len(matrices), padded, 2 * padded + extra + -extra % 4), np.float32)
         out[:, :n, np.r_[:n, padded : padded + n, 2 * padded : 2 * padded + extra]] = matrices
         return out
 
@@ -90,17 +95,21 @@ def _padded(matrix: Array, rows: int, columns: int | None = None) -> Array:
 
 
 def _pack_potential(potential: Potential, even: int) -> tuple[Array, ...]:
-    """(centre, −spring, table, axes), with the unused pair empty."""
+    """(centre, −spring, table, axes), with the unused ones empty."""
     if isinstance(potential, HarmonicPotential):
         spring = _padded(-potential.spring, potential.n_cvs, even)
         return potential.center.copy(), spring, np.zeros(0), np.zeros((0, 8))
     assert isinstance(potential, TabulatedPotential)
-    return np.zeros(0), np.zeros((0, 0)), *_pack_table(potential)
+    return potential.grid.lower.copy(), np.zeros((0, 0)), *_pack_table(potential)
 
 
 def _pack_table(potential: TabulatedPotential) -> tuple[Array, Array]:
     grid, walls = potential.grid, potential.walls
-    table = grid.coefficients
-    cells, steps = np.array(table.shape) - 3, np.array(table.strides) / table.itemsize
+    table, d = grid.coefficients, potential.n_cvs
+    cells = np.array(table.shape) - 3
+    if d < 3:
+        # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the cache.
+        table = np.ascontiguousarray(splines.polynomials(table))
+    steps = np.array(table.strides[:d]) / table.itemsize
     axes = [grid.lower, 1 / grid.spacing, cells, grid.periodic, steps, *walls.slopes, walls.springs]
     return table.ravel().copy(), np.stack(axes, axis=1).astype(float)

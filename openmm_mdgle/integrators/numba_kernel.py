@@ -18,8 +18,8 @@ _inlined = njit(inline="always", fastmath=_MATH, error_model="numpy")
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
-NOISE_BATCH = 256
-"""About how many pairs of Gaussians are drawn at once."""
+NOISE_BATCH = 64
+"""For how many steps a lone walker draws its Gaussians at once."""
 
 
 @_inlined
@@ -36,21 +36,25 @@ def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Arra
 
     Each pair is a hash of its walker's key and a counter, so it does not depend on how the work
     is split. Box-Muller is done with single-precision polynomials, which vectorise: 40 bits go
-    to the radius, which reaches 7.5 standard deviations, and 24 to the angle.
+    to the radius, which reaches 7.5 standard deviations, and 24 to the angle. `bits` is scratch
+    space for two int32 of each pair.
     """
-    width = len(keys)
+    width, high, low = len(keys), bits[0], bits[1]
     if width == 1:
-        for pair in range(len(bits)):
-            bits[pair] = keys[0] + _mix(U64(counter + pair) * _GOLDEN)
+        for pair in range(len(high)):
+            x = _mix(keys[0] + _mix(U64(counter + pair) * _GOLDEN))
+            high[pair], low[pair] = x >> U64(32), x
     else:
-        for pair in range(len(bits) // width):
-            shared, row = _mix(U64(counter + pair) * _GOLDEN), bits[pair * width :]
+        for pair in range(len(high) // width):
+            shared, start = _mix(U64(counter + pair) * _GOLDEN), U64(pair * width)
             for w in range(width):
-                row[w] = keys[w] + shared
-    for i in range(len(bits)):
-        x = _mix(bits[i])
-        low = F32(np.int32((x >> U64(24)) & U64(511))) + F32(0.5)
-        uniform = F32(F32(np.int32(x >> U64(33))) * F32(2.0**-31) + low * F32(2.0**-40))
+                x = _mix(keys[w] + shared)
+                high[start + U64(w)], low[start + U64(w)] = x >> U64(32), x
+    # A loop of its own, with 32-bit numbers alone, fits twice as many in a vector.
+    for i in range(len(high)):
+        upper, lower = np.int32(high[i]), np.int32(low[i])
+        fine = F32(np.int32((lower >> 23) & 511)) + F32(0.5)
+        uniform = F32(F32(np.int32(upper & 0x7FFFFFFF)) * F32(2.0**-31) + fine * F32(2.0**-40))
 
         # Split off the power of two that leaves a mantissa between 1/√2 and √2.
         pattern = np.int32(uniform.view(np.int32) - np.int32(0x3F3504F3))
@@ -62,14 +66,14 @@ def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Arra
         radius = np.sqrt(abs(F32(2) * logarithm))
 
         # An angle in (−π/2, π/2), and one more bit to mirror it.
-        turn = F32(np.int32(x & U64(0x7FFFFF))) + F32(0.5 - 2.0**22)
+        turn = F32(np.int32(lower & 0x7FFFFF)) + F32(0.5 - 2.0**22)
         a = turn * F32(np.pi / 2.0**23)
         q = a * a
         sine = F32(-1 / 5040) + q * (F32(1 / 362880) + q * F32(-1 / 39916800))
         sine = a * (F32(1) + q * (F32(-1 / 6) + q * (F32(1 / 120) + q * sine)))
         cosine = F32(1 / 40320) + q * (F32(-1 / 3628800) + q * F32(1 / 479001600))
         cosine = F32(1) + q * (F32(-1 / 2) + q * (F32(1 / 24) + q * (F32(-1 / 720) + q * cosine)))
-        mirror = F32(np.int32((x >> U64(22)) & U64(2))) - F32(1)
+        mirror = F32(1) if upper < 0 else F32(-1)
         first[i], second[i] = radius * sine, radius * cosine * mirror
 
 
@@ -134,11 +138,33 @@ def _inner(a: Any, b: Any) -> float:
 
 
 @_inlined
+def _cubic(factors: Array, k: int, w: int, t: float) -> tuple[float, float]:
+    """The value and the slope of the cubic in rows k to k + 3."""
+    c1, c2, c3 = factors[k + 1, w], factors[k + 2, w], factors[k + 3, w]
+    return factors[k, w] + t * (c1 + t * (c2 + t * c3)), c1 + t * (2 * c2 + 3 * t * c3)
+
+
+@_inlined
+def _refresh(
+    cell_table: Array, table: Array, index: Array, held: Array, stale: Array, width: int
+) -> None:
+    """Keep each walker's own cell in its lane. Most stay in it for many steps."""
+    count = U64(0)
+    for w in range(width):
+        stale[count] = w
+        count += U64(index[w] != held[w])
+    for w in stale[:count]:
+        held[w], at = index[w], U64(np.int64(index[w]))
+        for k in range(16):
+            cell_table[k, w] = table[at + U64(k)]
+
+
+@_inlined
 def _table_force(
     force: Array, x: Array, table: Array, axes: Array, scratch: Any, width: int
 ) -> None:
-    """−∇U of a `TabulatedPotential`. A row of `axes` is as `_pack_table` lays it out."""
-    fraction, excess, index = scratch
+    """−∇U of a `TabulatedPotential`. `table` and `axes` are as `_pack_table` lays them out."""
+    fraction, excess, index, held, stale, cell_table = scratch
     for w in range(width):
         index[w] = 0
     for i in range(len(axes)):
@@ -155,14 +181,17 @@ def _table_force(
             index[w] += cell * step
     if len(axes) == 1:
         for w in range(width):
-            force[0, w] = _dot(table, U64(np.int64(index[w])), _weights(fraction[0, w])[1])
+            t, cell_at = fraction[0, w], int(index[w])
+            force[0, w] = table[cell_at + 1] + t * (
+                2 * table[cell_at + 2] + 3 * t * table[cell_at + 3]
+            )
     elif len(axes) == 2:
-        row = U64(axes[0, 4])
+        _refresh(cell_table, table, index, held, stale, width)
         for w in range(width):
-            (wx, sx), (wy, sy) = _weights(fraction[0, w]), _weights(fraction[1, w])
-            at = U64(np.int64(index[w]))
-            along, across = _plane(table, at, row, wy), _plane(table, at, row, sy)
-            force[0, w], force[1, w] = _inner(sx, along), _inner(wx, across)
+            s, t = fraction[0, w], fraction[1, w]
+            (_, a), (f1, b) = _cubic(cell_table, 0, w, t), _cubic(cell_table, 4, w, t)
+            (f2, c), (f3, e) = _cubic(cell_table, 8, w, t), _cubic(cell_table, 12, w, t)
+            force[0, w], force[1, w] = f1 + s * (2 * f2 + 3 * s * f3), a + s * (b + s * (c + s * e))
     else:
         layer, row = U64(axes[0, 4]), U64(axes[1, 4])
         for w in range(width):
@@ -202,12 +231,15 @@ def advance(
 
     force, moved = np.zeros_like(x), np.zeros_like(x)
     external, before = np.zeros((len(driven_cvs), width)), np.zeros((len(driven_cvs), width))
-    inputs = np.zeros((thermostats.shape[2], width))
+    inputs, change = np.zeros((thermostats.shape[2], width), F32), np.zeros((n, width), F32)
     scheduled = len(inputs) > 2 * n
-    scratch = np.zeros_like(x), np.zeros_like(x), np.zeros(width)
-    batch = max(2 * NOISE_BATCH // (n * width), 1)
-    bits = np.empty(batch * n // 2 * width, dtype=np.uint64)
-    first, second = np.empty(len(bits), F32), np.empty(len(bits), F32)
+    cells = np.zeros(width), np.full(width, -1.0), np.zeros(width, np.uint32), np.zeros((16, width))
+    scratch = (np.zeros_like(x), np.zeros_like(x), *cells)
+    # Many walkers fill the vector lanes, and draw straight into place. One draws for many steps.
+    pairs, batch = n // 2, NOISE_BATCH if lanes is None else 1
+    bits = np.empty((2, batch * pairs * width), np.int32)
+    noise = np.empty(bits.shape, F32) if lanes is None else inputs[n : 2 * n].reshape(bits.shape)
+    first, second = noise[0], noise[1]
     used, until_frame, frame = batch, stride, 0
 
     # The pass at −1 only finds the forces at the start.
@@ -216,21 +248,23 @@ def advance(
             _add_product(z, half_kick, force, width)  # B
             _add_product(x, half_drift, z, width)  # A
             if used == batch:
-                gaussians(keys, (first_step + k) * (n // 2), bits, first, second)
+                gaussians(keys, (first_step + k) * pairs, bits, first, second)
                 used = 0
             for i in range(n):
                 for w in range(width):
                     inputs[i, w] = z[i, w]
-            for i in range(n // 2):
-                at = U64((used * (n // 2) + i) * width)
-                for w in range(width):
-                    inputs[n + 2 * i, w] = first[at + U64(w)]
-                    inputs[n + 2 * i + 1, w] = second[at + U64(w)]
+            if lanes is None:
+                for i in range(pairs):
+                    inputs[n + i, 0] = first[used * pairs + i]
+                    inputs[n + pairs + i, 0] = second[used * pairs + i]
             used += 1
             for i in range(d + 1 if scheduled else 0):
                 for w in range(width):
-                    inputs[2 * n + i, w] = x[i, w] if i < d else 1.0
-            _thermostat(z, thermostats, k if scheduled else 0, inputs, width)  # O
+                    inputs[2 * n + i, w] = x[i, w] - center[i] if i < d else 1.0
+            _thermostat(change, thermostats, k if scheduled else 0, inputs, width)  # O
+            for i in range(n):
+                for w in range(width):
+                    z[i, w] += change[i, w]
             _add_product(x, half_drift, z, width)  # A
 
         if len(axes):

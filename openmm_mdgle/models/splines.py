@@ -29,3 +29,12 @@ def evaluate(coefficients: Array, position: Array) -> tuple[Array, Array]:
         factors = [weight] * len(parts) + [slope]
         parts = [np.einsum("nk...,nk->n...", p, f) for p, f in zip([*parts, parts[0]], factors)]
     return parts[0].reshape(n), np.stack(parts[1:], axis=1)
+
+
+def polynomials(coefficients: Array) -> Array:
+    """For each cell, the factors of the powers of the position within it: (cells…, 4, …, 4)."""
+    d = coefficients.ndim
+    patches = np.lib.stride_tricks.sliding_window_view(coefficients, (4,) * d)
+    for _ in range(d):
+        patches = np.tensordot(patches, _POLYNOMIALS, axes=(d, 1))
+    return patches

@@ -82,7 +82,8 @@ class Recorder:
 
     def report(self, state: Any) -> None:
         """Take note of a step, and keep it if it is a frame."""
-        step, time = state.getStepCount(), state.getTime().value_in_unit(PS)
+        # A State's time is in ps, and a Quantity hands on its number's attributes at little cost.
+        step, time = state.getStepCount(), state.getTime().real
         if self._driver is not None:
             if abs(time - self._time - self._dt) > 1e-3 * self._dt:
                 self._check_step_size()

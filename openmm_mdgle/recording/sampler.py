@@ -28,8 +28,8 @@ class Sampler:
         """Copy what is needed from a State with positions and velocities."""
         # A State's arrays are always in nm and ps, so their units need no conversion.
         row, atoms = self.count, self.cvs.atoms
-        np.asarray(state.getPositions(asNumpy=True)).take(atoms, 0, self._positions[row], "clip")
-        np.asarray(state.getVelocities(asNumpy=True)).take(atoms, 0, self._velocities[row], "clip")
+        state.getPositions(asNumpy=True).take(atoms, 0, self._positions[row], "clip")
+        state.getVelocities(asNumpy=True).take(atoms, 0, self._velocities[row], "clip")
         if self._boxes is not None:
             self._boxes[row] = np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
         self.count += 1

@@ -67,14 +67,20 @@ def overheads() -> Rows:
         app.Modeller(alanine.topology, alanine.positions),
     )
     modeller.addSolvent(field, boxSize=openmm.Vec3(2.4, 2.4, 2.4))
-    system = field.createSystem(modeller.topology, nonbondedMethod=app.PME, constraints=app.HBonds)
+    yield from _solvated(field, modeller, cvs, 20, 250)
+    villin = app.PDBFile(str(Path(app.__file__).parent / "data" / "test.pdb"))
+    yield from _solvated(field, villin, mdgle.backbone_dihedrals(villin.topology)[10:12], 10, 60)
+
+
+def _solvated(field: Any, structure: Any, cvs: list[Any], n_steps: int, repeats: int) -> Rows:
+    system = field.createSystem(structure.topology, nonbondedMethod=app.PME, constraints=app.HBonds)
     integrator = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
     simulation = app.Simulation(
-        modeller.topology, system, integrator, openmm.Platform.getPlatformByName("CPU")
+        structure.topology, system, integrator, openmm.Platform.getPlatformByName("CPU")
     )
-    simulation.context.setPositions(modeller.positions)
+    simulation.context.setPositions(structure.positions)
     simulation.minimizeEnergy(maxIterations=100)
-    step, ratio = _ratio(simulation, [], cvs, 2, 50, 60)
+    step, ratio = _ratio(simulation, [], cvs, 2, n_steps, repeats)
     work = f"Reporter at every second step, {system.getNumParticles():,} atoms"
     yield (
         work,

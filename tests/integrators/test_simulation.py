@@ -17,7 +17,7 @@ MODEL = harmonic_model(2)
 def draw(n_walkers, n_pairs, counter=0):
     keys = np.random.SeedSequence(5).generate_state(n_walkers, np.uint64)
     out = np.empty((2, n_pairs * n_walkers), np.float32)
-    gaussians(keys, counter, np.empty(out.shape[1], np.uint64), *out)
+    gaussians(keys, counter, np.empty(out.shape, np.int32), *out)
     return out.reshape(2, n_pairs, n_walkers).astype(float)
 
 
