@@ -24,7 +24,7 @@ from .targets import Objective, Target, convolution_weights, stand_in_stiffness
 LANDSCAPE_LAGS = 4096
 
 
-def choose_window(c: Correlations, curves: Array, at_least: float = 0.0) -> float:
+def choose_window(c: Correlations, curves: Array, at_least: float) -> float:
     """Four times the last lag at which the curves are clearly not yet flat or straight."""
     longest = max(c.n_frames * c.dt / 20, 8 * c.dt)
     frames = np.round(c.lags[: lag_indices(c, longest, per_octave=1)[-1] + 1] / c.dt)
@@ -142,8 +142,9 @@ def landscape_problem(
     match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
     force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
     step = np.linalg.cholesky(c.msd[1])
+    relaxed = min(2 * relaxation_times(c).max(), 1000 * c.dt)
     window = max_lag or choose_window(
-        joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T)
+        joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T), relaxed
     )
     problem = Problem(c, gram, window)
     picks = lag_indices(joint, problem.window, per_octave=12, first=32)
