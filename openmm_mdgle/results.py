@@ -29,6 +29,9 @@ class Result:
                 value = frozen(value.copy())
             object.__setattr__(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._assign(**state)  # Pickling makes arrays writable again.
+
     def summary(self) -> str:
         """What `print` shows."""
         return type(self).__name__

@@ -80,6 +80,8 @@ class Series(Sampled):
         start: Quantity = 0.0,
         protocol: Mapping[str, Quantity] | None = None,
     ) -> None:
+        if unit.is_quantity(values):
+            units = _converted_units(values, periods)
         values = _as_frames(values, "values", per_cv_units(unit.dimensionless, 1))
         labels = make_labels(values.shape[2], names, units, periods)
         check_finite(values, labels["names"], "value")
@@ -137,10 +139,15 @@ class Series(Sampled):
         velocities = None if self.velocities is None else self.velocities[replicas, frames]
         return self.values[replicas, frames], velocities
 
-    def select(self, cvs: Sequence[Any] | None = None, *, begin: float | None = None) -> Series:
-        """Some of the CVs, by name or index, and the frames from the time `begin` (ps) on."""
-        chosen = list(range(self.n_cvs)) if cvs is None else [self.index(cv) for cv in cvs]
-        first = 0 if begin is None else int(np.searchsorted(self.times, begin - self.dt / 100))
+    def select(self, cvs: Any = None, *, begin: Quantity = None) -> Series:
+        """Some of the CVs, by name or index, and the frames from the time `begin` on."""
+        cvs = range(self.n_cvs) if cvs is None else cvs
+        several = isinstance(cvs, list | tuple | range | np.ndarray)
+        chosen = [self.index(cv) for cv in (cvs if several else [cvs])]
+        begin = self.start if begin is None else to_float(begin, "begin", PS)
+        first = int(np.searchsorted(self.times, begin - self.dt / 100))
+        if first == self.n_frames:
+            raise ValueError(f"begin ({begin:g} ps) is after the last frame.")
         labels = {key: [row[i] for i in chosen] for key, row in self.labels.items()}
         return Series(
             self.values[:, first:, chosen],
@@ -151,6 +158,12 @@ class Series(Sampled):
             **self.conditions | labels,
         )
 
+    def without_drive(self) -> Series:
+        """The same frames as an equilibrium run: for a constant drive, such as an umbrella."""
+        if any(np.ptp(row) for row in self.protocol.values()):
+            raise ValueError("This drive changes with time, so the run is not in equilibrium.")
+        return Series(self.values, velocities=self.velocities, start=self.start, **self.conditions)
+
     def summary(self) -> str:
         held = (
             ["values"] + ["velocities"] * self.has_velocities + ["work"] * (self.work is not None)
@@ -159,6 +172,15 @@ class Series(Sampled):
             f"Series of {quoted(self.names)}: {self.n_replicas:,} × {self.n_frames:,} frames, "
             f"{self.dt:g} ps apart from {self.start:g} ps, with {', '.join(held)}"
         )
+
+
+def _converted_units(values: Quantity, periods: Any) -> list[str]:
+    """The labels of values that come as a quantity, and so become nm or rad."""
+    own = (1.0 * values.unit).in_unit_system(unit.md_unit_system).unit
+    given = periods if isinstance(periods, list | tuple) else [periods]
+    if own != values.unit and any(p is not None and not unit.is_quantity(p) for p in given):
+        raise ValueError(f"values are in {values.unit}, so give their periods with a unit too.")
+    return [own.get_symbol()] * (np.shape(values)[-1] if np.ndim(values) > 1 else 1)
 
 
 def _as_frames(given: Quantity, name: str, expected: Any) -> Array:

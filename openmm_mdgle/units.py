@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,13 @@ BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mo
 
 PS = unit.picosecond
 KJ_MOL = unit.kilojoule_per_mole
-CV_UNITS = {"nm": unit.nanometer, "rad": unit.radian}
+UNIT_WORDS = {
+    **dict.fromkeys(["deg", "degree", "degrees", "°"], unit.degree),
+    **dict.fromkeys(["rad", "radian", "radians"], unit.radian),
+    **dict.fromkeys(["a", "å", "ang", "angstrom", "angstroms"], unit.angstrom),
+    **dict.fromkeys(["nm", "nanometer", "nanometers"], unit.nanometer),
+}
+_OWN = [unit.nanometer, unit.radian]
 
 
 def to_array(value: Quantity, name: str, expected: Any = None, *, finite: bool = True) -> Array:
@@ -29,13 +36,7 @@ def to_array(value: Quantity, name: str, expected: Any = None, *, finite: bool =
     if isinstance(value, list | tuple) and _holds_quantity(value):
         value = [to_array(item, name, expected, finite=finite) for item in value]
     elif unit.is_quantity(value):
-        allowed = expected if isinstance(expected, list) else [expected]
-        if expected is not None and not any(value.unit.is_compatible(u) for u in allowed):
-            raise ValueError(
-                f"{name} has the unit {value.unit.get_name()}, which cannot be converted to "
-                f"{allowed[0].get_name()}. Give it in a unit of that kind, or as a plain number."
-            )
-        value = value.value_in_unit_system(unit.md_unit_system)
+        value = _checked(value, name, expected).value_in_unit_system(unit.md_unit_system)
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
@@ -43,6 +44,32 @@ def to_array(value: Quantity, name: str, expected: Any = None, *, finite: bool =
     if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but it is or holds None, NaN or infinity.")
     return array
+
+
+def _checked(quantity: Any, name: str, expected: Any) -> Any:
+    allowed = expected if isinstance(expected, list) else [expected]
+    if expected is None or any(map(quantity.unit.is_compatible, allowed)):
+        return quantity
+    if not allowed:
+        raise ValueError(
+            f"{name} is a quantity, but its CV is not in nm or rad. Give a plain number in the "
+            "CV's own unit, or convert the data with read(path, units=...)."
+        )
+    if any(map((quantity.unit / unit.mole).is_compatible, allowed)):  # As a force in pN is.
+        return quantity * unit.AVOGADRO_CONSTANT_NA
+    raise ValueError(
+        f"{name} has the unit {quantity.unit.get_name()}, which cannot be converted to "
+        f"{allowed[0].get_name()}. Give it in a unit of that kind, or as a plain number."
+    )
+
+
+def check_same_unit(name: str, labels: Sequence[str]) -> None:
+    """Refuse to pool or compare a CV that is labelled with different units."""
+    if len({UNIT_WORDS.get(label.casefold(), label.casefold()) for label in labels if label}) > 1:
+        raise ValueError(
+            f"{name!r} comes in different units: {sorted(set(labels))}. Convert them to one with "
+            "read(path, units=...)."
+        )
 
 
 def _holds_quantity(items: list[Any] | tuple[Any, ...]) -> bool:
@@ -54,14 +81,24 @@ def _holds_quantity(items: list[Any] | tuple[Any, ...]) -> bool:
 
 def per_cv_units(numerator: Any, power: int, cv_unit: str | None = None) -> list[Any]:
     """The units ``numerator × CV**power`` may have, for one kind of CV or for any."""
-    if cv_unit in CV_UNITS:
-        kinds = [CV_UNITS[cv_unit]] + [unit.dimensionless] * (cv_unit == "rad")
-    else:
-        kinds = [*CV_UNITS.values(), unit.dimensionless]
+    known = UNIT_WORDS.get((cv_unit or "").casefold())
+    if known is None:
+        kinds = [*_OWN, unit.dimensionless]
+    else:  # Quantities become nm and rad, which would be wrong for a CV in Å or degrees.
+        kinds = [known, *[unit.dimensionless] * (known == unit.radian)] * (known in _OWN)
     options = [numerator * kind**power for kind in kinds]
     if abs(power) == 2 and cv_unit is None:
         options.append(numerator * (unit.nanometer * unit.radian) ** (power // 2))
     return options
+
+
+def to_cv_values(
+    value: Quantity, name: str, cv_units: Sequence[str], *, finite: bool = True
+) -> Array:
+    """Convert values of CVs that have these units."""
+    options = [per_cv_units(unit.dimensionless, 1, label) for label in cv_units]
+    allowed = [option for each in options for option in each] if all(options) else []
+    return to_array(value, name, allowed, finite=finite)
 
 
 def to_float(value: Quantity, name: str, expected: Any = None) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..results import Labelled
-from ..units import Array, to_array
+from ..units import Array, to_cv_values
 
 RegionLike = Any
 """``{cv: (low, high)}``, ``(low, high)`` for one CV, or a function from values to a mask."""
@@ -32,10 +32,10 @@ class Region:
             given = {0: given}
         for cv, interval in given.items():
             i = cvs.index(cv)
-            if not isinstance(interval, list | tuple | np.ndarray) or len(interval) != 2:
+            if np.shape(np.array(interval, dtype=object))[:1] != (2,):
                 raise ValueError(f"The interval of {cvs.names[i]!r} must be (low, high).")
             ends = [side * np.inf if x is None else x for side, x in zip((-1, 1), interval)]
-            low, high = to_array(ends, "An interval", finite=False)
+            low, high = to_cv_values(ends, "An interval", [cvs.units[i]], finite=False)
             period = cvs.periods[i]
             if period and not abs(high - low) < period:
                 raise ValueError(

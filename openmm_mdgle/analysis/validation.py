@@ -22,7 +22,7 @@ from ..linalg import diagonal
 from ..models.embedded import GLEModel
 from ..models.potentials import HarmonicPotential
 from ..series import Series
-from ..units import Array
+from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
 from .passages import count_passages
@@ -118,6 +118,8 @@ def _matched(model: GLEModel, data: Stretch) -> GLEModel:
         raise ValueError(
             "The model has a periodic CV that the data does not. Declare its periods=."
         )
+    for name, *units in zip(data.names, model.units, data.units):
+        check_same_unit(name, units)
     return dataclasses.replace(model, **data.labels)
 
 

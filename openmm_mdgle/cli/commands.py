@@ -21,7 +21,7 @@ from ..io.merging import merge
 from ..io.sources import total_frames
 from ..models.embedded import GLEModel
 from ..units import to_positive
-from .inputs import add_data_options, holds_result, open_data
+from .inputs import add_data_options, holds_result, open_data, read_settings
 from .wording import in_flags
 
 
@@ -127,6 +127,7 @@ def _fit(options: argparse.Namespace) -> None:
         if options.report:
             report.check_replaceable(options.report)
     alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
+    alone = alone and options.begin is None and not read_settings(options)
     data = options.files[0] if alone else open_data(options)
     settings = {key: getattr(options, key) for key in ("temperature", "potential", "max_lag")}
     model = fit(data, n_modes=options.modes, **settings)
@@ -167,7 +168,9 @@ def _simulate(options: argparse.Namespace) -> None:
     settings = ("stride", "initial", "seed", "backend", "threads", "overwrite")
     run = simulate(
         model,
-        options.steps if options.time is None else round(to_positive(options.time, "--time") / dt),
+        options.steps
+        if options.time is None
+        else max(round(to_positive(options.time, "--time") / dt), 1),
         dt,
         n_walkers=options.walkers,
         file=options.output,

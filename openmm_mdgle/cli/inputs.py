@@ -58,8 +58,8 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--begin", type=float, metavar="PS", help="leave out the frames before this time")
 
 
-def open_data(options: argparse.Namespace) -> list[Stretch]:
-    """The stretches that the options describe. Our own files stay on disk where they can."""
+def read_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The options that were given, as arguments of `read`."""
     settings: dict[str, Any] = {
         key: getattr(options, key) for key in _READ_OPTIONS if getattr(options, key) is not None
     }
@@ -75,6 +75,12 @@ def open_data(options: argparse.Namespace) -> list[Stretch]:
         settings["columns"] = [
             int(c) if re.fullmatch(r"-?\d+", c) else c for c in settings["columns"]
         ]
+    return settings
+
+
+def open_data(options: argparse.Namespace) -> list[Stretch]:
+    """The stretches that the options describe. Our own files stay on disk where they can."""
+    settings = read_settings(options)
     stretches = to_stretches(read(options.files, **settings) if settings else options.files)
     if options.begin is None:
         return stretches

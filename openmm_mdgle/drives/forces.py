@@ -18,6 +18,7 @@ from .protocols import Protocol, ProtocolLike
 
 PREFIX = "mdgle: "
 """How the names of the forces that `attach` adds begin."""
+LEDGER_NAME = f"{PREFIX}ledger"
 LEDGER = ("mdgle_ledger", "mdgle_ledger_step", "mdgle_ledger_time")
 """Context parameters that carry the running work, so that checkpoints hold it."""
 
@@ -59,9 +60,9 @@ class BaseDrive(ABC):
         force.setForceGroup(force_group)
         system.addForce(force)
         self._force_name = name
-        if f"{PREFIX}ledger" not in taken:
+        if LEDGER_NAME not in taken:
             ledger = openmm.CustomExternalForce("0")
-            ledger.setName(f"{PREFIX}ledger")
+            ledger.setName(LEDGER_NAME)
             ledger.setForceGroup(force_group)
             for parameter in LEDGER:
                 ledger.addGlobalParameter(parameter, -9.0)
@@ -104,9 +105,22 @@ class CVDrive(BaseDrive):
         self.cv = cv if isinstance(cv, str | int | np.integer) else to_cv(cv)
         self.label = f"{type(self).__name__} on {getattr(self.cv, 'name', cv)}"
 
-    def _protocol(self, given: ProtocolLike, name: str, numerator: Any, power: int) -> Protocol:
-        units = per_cv_units(numerator, power, getattr(self.cv, "unit", None))
+    def _protocol(self, given: ProtocolLike, name: str, cv_unit: str | None = None) -> Protocol:
+        numerator, power = {
+            "force": (KJ_MOL, -1),
+            "center": (KJ_MOL**0, 1),
+            "spring": (KJ_MOL, -2),
+        }[name]
+        units = per_cv_units(numerator, power, cv_unit or getattr(self.cv, "unit", None))
         return Protocol(given, f"the {name} of the {self.label}", units)
+
+    def in_unit(self, cv_unit: str) -> Self:
+        """A copy whose quantities must suit a CV in that unit."""
+        other = copy.copy(self)
+        other.protocols = {
+            k: self._protocol(p.given, k, cv_unit) for k, p in self.protocols.items()
+        }
+        return other
 
     def parameters(self, force_name: str) -> dict[str, Protocol]:
         prefix = f"mdgle_{zlib.crc32(force_name.encode()):08x}"
@@ -154,7 +168,7 @@ class Pull(CVDrive):
 
     def __init__(self, cv: CV | str | int, force: ProtocolLike) -> None:
         super().__init__(cv)
-        self.protocols = {"force": self._protocol(force, "force", KJ_MOL, -1)}
+        self.protocols = {"force": self._protocol(force, "force")}
 
 
 class Trap(CVDrive):
@@ -165,8 +179,8 @@ class Trap(CVDrive):
     def __init__(self, cv: CV | str | int, center: ProtocolLike, spring: ProtocolLike) -> None:
         super().__init__(cv)
         self.protocols = {
-            "center": self._protocol(center, "center", KJ_MOL**0, 1),
-            "spring": self._protocol(spring, "spring", KJ_MOL, -2),
+            "center": self._protocol(center, "center"),
+            "spring": self._protocol(spring, "spring"),
         }
 
 

@@ -15,13 +15,11 @@ ProtocolLike = Any
 class Protocol:
     """A constant, a function of the time in ps, or a table that is linear between its entries.
 
-    A table is ``(times, values)``, ``{time: value}``, or an array of (time, value) rows. Two
-    rows of two numbers are ambiguous: a tuple is read as ``(times, values)``, anything else
-    is refused.
+    A table is ``(times, values)``, ``{time: value}``, or a list of (time, value) rows.
     """
 
     def __init__(self, given: ProtocolLike, name: str, unit: Any = None) -> None:
-        self.name, self.unit = name, unit
+        self.given, self.name, self.unit = given, name, unit
         self.start, self.end = -np.inf, np.inf
         self._function = given if callable(given) else None
         self._times = self._values = np.zeros(1)
@@ -34,12 +32,19 @@ class Protocol:
 
     def _columns(self, table: Any) -> tuple[Any, Any]:
         if all(np.ndim(row) == 1 or isinstance(row, list | tuple) for row in table):
-            pairs = all(len(row) == 2 for row in table)
-            if len(table) == 2 and (isinstance(table, tuple) or not pairs):
+            as_rows, as_columns = all(len(row) == 2 for row in table), len(table) == 2
+            if as_rows and as_columns:
+                # Two by two could be either, unless the brackets tell.
+                tuples = [isinstance(part, tuple) for part in (table, table[0])]
+                as_rows, as_columns = tuples == [False, True], tuples == [True, False]
+            if as_columns:
                 return table[0], table[1]
-            if len(table) > 2 and pairs:
+            if as_rows:
                 return [row[0] for row in table], [row[1] for row in table]
-        raise ValueError(f"Write the table of {self.name} as the tuple (times, values).")
+        raise ValueError(
+            f"The table of {self.name} is not clear. Write it as {{time: value}}, such as "
+            "{0: 0.0, 10: 5.0}, or as a tuple of two lists, ([0, 10], [0.0, 5.0])."
+        )
 
     def _set_table(self, times: Any, values: Any) -> None:
         self._times = to_array(times, f"The times of {self.name}", PS).copy()
@@ -59,7 +64,7 @@ class Protocol:
             raise ValueError(
                 f"The protocol of {self.name} ends at {self.end:g} ps, before the run does (it "
                 f"reaches {last:g} ps). Extend the table, or shorten the run. Protocols follow "
-                "the Context's time: after equilibrating, call context.setTime(0)."
+                "the run's own clock: in OpenMM, call context.setTime(0) after equilibrating."
             )
         if first < self.start - slack:
             raise ValueError(

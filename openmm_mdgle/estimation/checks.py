@@ -42,8 +42,9 @@ def check_usable(c: Correlations) -> None:
         raise ValueError(
             f"The velocity of {names_where(c, moved > 2 * carried)} is too small for how far its "
             "value moves between frames. The CV is constrained (and so constant but for "
-            "round-off), or it jumps (a period is not declared, or a barostat moves it), or dt "
-            "and the velocities are in other units than ps. Leave it out, or mend those."
+            "round-off), or it jumps (a period is not declared, or a barostat or setPositions "
+            "moves it), or dt and the velocities are in other units than ps. Leave it out, or "
+            "mend those."
         )
     # Where both change smoothly from frame to frame, they must also agree closely.
     smooth = (diagonal(c.vv[1]) > 0.8 * diagonal(c.vv[0])) & (persistence(c) > 0.8)
@@ -89,7 +90,8 @@ def driven_data() -> ValueError:
     """The refusal of data recorded under a drive."""
     return ValueError(
         "This data was recorded under a drive, so it is not in equilibrium. Use extract_driven() "
-        "on it, or record a run without the drive."
+        "on it, or record a run without the drive. If the drive was constant, as an umbrella "
+        "is, pass series.without_drive()."
     )
 
 

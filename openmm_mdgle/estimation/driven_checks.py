@@ -46,12 +46,13 @@ def on_weights(c: TwoTimeCorrelations) -> list[str]:
     starved = effective < MIN_SHARE * available
     worst = int(effective.argmin())
     if starved.any() or effective[worst] < MIN_EFFECTIVE:
+        others = ', weaken the drive, give several start_times, or use projection="driven"'
+        others *= bool(effective[worst] < available[worst] / 2)
         doubts.append(
             f"The effective sample falls to {effective[worst]:.0f} of {available[worst]:.0f} "
             f"replicas at {c.times[worst]:g} ps (the mean work reaches "
             f"{c.mean_work.max() / (BOLTZMANN * c.temperature):.1f} kT), so the terms there and "
-            "their errors are unreliable. Run more replicas, weaken the drive, start replicas at "
-            'several start_times, or use projection="driven".'
+            f"their errors are unreliable. Run more replicas{others}."
         )
 
     # Reweighted, an ensemble that began in equilibrium has the same moments at all times.

@@ -34,6 +34,11 @@ def check_resolved(c: Correlations) -> None:
     """Refuse frames that are too far apart for a Volterra solve."""
     if (coarse := unresolved(c)).any():
         remedy = "Record more often, or use fit(), which works on coarse frames."
+        if c.has_velocities and np.all(diagonal(c.vv[1]) > 0.9 * diagonal(c.vv[0])):
+            remedy = (
+                "Its recorded velocity is smooth, though, so its value may jump: after "
+                "setPositions or a minimisation, call the reporter's end_segment()."
+            )
         raise too_coarse(c.dt, names_where(c, coarse), remedy)
 
 

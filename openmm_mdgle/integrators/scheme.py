@@ -66,7 +66,7 @@ class Scheme:
                     "A model has no atoms for a Drive to act on. Use a Pull or a Trap, or "
                     "estimate that drive's equation with extract_driven()."
                 )
-            self.drives.append(item)
+            self.drives.append(item.in_unit(model.units[model.index(item.cv)]))
         self.protocols = named_protocols([*self.drives])
         self.driven_cvs = np.array([model.index(item.cv) for item in self.drives], dtype=np.int64)
         self.driven_periods = period_array(model.periods)[self.driven_cvs]

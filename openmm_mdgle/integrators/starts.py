@@ -14,7 +14,7 @@ from ..models.embedded import GLEModel
 from ..models.potentials import HarmonicPotential
 from ..models.walkers import Trajectory, WalkerState
 from ..series import Series
-from ..units import Array, to_array, to_count
+from ..units import Array, to_count, to_cv_values
 
 
 def to_seeds(seed: Any) -> list[np.random.SeedSequence]:
@@ -63,7 +63,11 @@ def _check_count(given: int, n_walkers: int) -> None:
 
 def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
     d = model.n_cvs
-    values = initial.values[:, -1] if isinstance(initial, Series) else to_array(initial, "initial")
+    values = (
+        initial.values[:, -1]
+        if isinstance(initial, Series)
+        else to_cv_values(initial, "initial", model.units)
+    )
     values = values.reshape(-1, 1) if d == 1 and values.ndim < 2 else np.atleast_2d(values)
     if values.shape[1:] != (d,):
         raise ValueError(

@@ -107,6 +107,11 @@ def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
     kind = hdf5.kind_of(path)
     if kind == RUN:
         return open_run(path)
+    if kind == "Correlations":
+        raise FileFormatError(
+            f"{path} holds Correlations, not frames, and those can be used only alone and as they "
+            "are. To pool or trim runs, record each to a file, or merge their live Correlators."
+        )
     if kind not in ("Series", "Trajectory"):
         raise FileFormatError(f"{path} holds a {kind}, not frames. Open it with load().")
     return [load(path)]

@@ -15,6 +15,7 @@ from .. import limits
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
 from ..results import Result, frozen
+from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
 from .runs import RUN, open_run
@@ -26,6 +27,12 @@ def save(result: Any, path: PathLike, *, overwrite: bool = False) -> None:
     An earlier result of the same kind is replaced. Any other file, a recorded run above all,
     is replaced only with ``overwrite=True``.
     """
+    if isinstance(result, list) and result and all(isinstance(item, Series) for item in result):
+        if len(result) > 1:
+            raise TypeError(
+                "save() takes one result. Write several Series with merge(series, path)."
+            )
+        result = result[0]
     if isinstance(result, Correlator | TwoTimeCorrelator):
         result = result.result()
     if not isinstance(result, Result):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..series import Sampled, Series
-from ..units import Array
+from ..units import Array, check_same_unit
 from .reading import open_stretches
 from .runs import StoredSeries
 
@@ -42,13 +42,16 @@ def to_stretches(data: Data) -> list[Stretch]:
                 f"{other.dt:g} ps apart. Use runs that were recorded at the same interval."
             )
         check_same_cvs(first, other)
-        temperatures = {s.temperature for s in (first, other) if s.temperature is not None}
-        if temperatures and max(temperatures) > 1.001 * min(temperatures):
-            raise ValueError(
-                f"The series were run at different temperatures, {first.temperature:g} and "
-                f"{other.temperature:g} K. Treat each temperature on its own."
-            )
-    return stretches
+    known = [stretch.temperature for stretch in stretches if stretch.temperature is not None]
+    if known and max(known) > 1.001 * min(known):
+        raise ValueError(
+            f"The series were run at different temperatures, {min(known):g} and {max(known):g} K. "
+            "Treat each temperature on its own."
+        )
+    for i, name in enumerate(first.names):
+        check_same_unit(name, [stretch.units[i] for stretch in stretches])
+    # The first speaks for all, so it should be one that knows its temperature.
+    return sorted(stretches, key=lambda stretch: stretch.temperature is None)
 
 
 def check_same_cvs(first: Sampled, other: Sampled) -> None:

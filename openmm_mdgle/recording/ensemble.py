@@ -13,7 +13,7 @@ import openmm
 
 from ..cvs.base import CV, Molecules
 from ..cvs.collection import CVSet, to_cvs
-from ..drives.forces import PREFIX, named_protocols, to_drives
+from ..drives.forces import LEDGER_NAME, named_protocols, to_drives
 from ..estimation.correlate import run_temperature
 from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
@@ -131,9 +131,13 @@ def _recipe(
         raise ValueError("run_ensemble needs a drive: a Pull, a Trap, a Drive or a list of them.")
     integrator, context = inspection.active_integrator(simulation), simulation.context
     system = openmm.XmlSerializer.clone(simulation.system)
+    # Other drives stay as they are now, as an umbrella should.
+    given = {LEDGER_NAME} | {
+        f.getName() for item in to_drives(drive) if (f := item.find_in(system))
+    }
     for i in reversed(range(system.getNumForces())):
         force = system.getForce(i)
-        if force.getName().startswith(PREFIX):
+        if force.getName() in given:
             system.removeForce(i)
             continue
         # Parameters that the user has set in the Context become the copies' defaults.
@@ -143,7 +147,7 @@ def _recipe(
             )
     CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
     run, timing = (
-        inspection.thermostat(integrator, system),
+        inspection.thermostat(simulation),
         inspection.velocity_timing(integrator, timing),
     )
     if timing == "none":

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import openmm
 from openmm import unit
 
+from ..drives.forces import LEDGER_NAME, PREFIX, BaseDrive
 from ..feedback import warn
 from ..units import PS
 
@@ -67,8 +70,9 @@ def _global_variables(integrator: Any) -> dict[str, float]:
     return {integrator.getGlobalVariableName(i): integrator.getGlobalVariable(i) for i in indices}
 
 
-def thermostat(integrator: Any, system: openmm.System) -> dict[str, Any]:
+def thermostat(simulation: Any) -> dict[str, Any]:
     """The run's `temperature` and `thermostat_friction`, where it has them."""
+    integrator, context = active_integrator(simulation), simulation.context
     temperature = friction = None
     if hasattr(integrator, "getTemperature"):
         temperature = integrator.getTemperature().value_in_unit(unit.kelvin)
@@ -76,10 +80,9 @@ def thermostat(integrator: Any, system: openmm.System) -> dict[str, Any]:
         temperature = variables[TEMPERATURE_MARK]
     if hasattr(integrator, "getFriction") and not isinstance(integrator, openmm.BrownianIntegrator):
         friction = integrator.getFriction().value_in_unit(PS**-1)
-    for force in system.getForces():
-        if isinstance(force, openmm.AndersenThermostat):
-            temperature = force.getDefaultTemperature().value_in_unit(unit.kelvin)
-            friction = force.getDefaultCollisionFrequency().value_in_unit(PS**-1)
+    if (andersen := openmm.AndersenThermostat).Temperature() in context.getParameters():
+        temperature = context.getParameter(andersen.Temperature())
+        friction = context.getParameter(andersen.CollisionFrequency())
     return {"temperature": temperature or None, "thermostat_friction": friction}
 
 
@@ -93,3 +96,51 @@ def warn_of_barostat(system: openmm.System) -> None:
                 "constant pressure, then record at constant volume."
             )
             return
+
+
+def _idle_parameters(
+    system: openmm.System, drives: Sequence[BaseDrive]
+) -> dict[str, tuple[str, float]]:
+    """For each parameter of the attached drives that are not in `drives`: its drive and default."""
+    known = {LEDGER_NAME} | {force.getName() for d in drives if (force := d.find_in(system))}
+    return {
+        force.getGlobalParameterName(i): (
+            force.getName().removeprefix(PREFIX),
+            force.getGlobalParameterDefaultValue(i),
+        )
+        for force in system.getForces()
+        if force.getName().startswith(PREFIX) and force.getName() not in known
+        for i in range(force.getNumGlobalParameters())
+    }
+
+
+class Watch:
+    """Notices settings that change under a recording, which its file could not show."""
+
+    def __init__(self, simulation: Any, drives: Sequence[BaseDrive]) -> None:
+        # Not the Simulation itself: it owns the reporter, which must be free to be collected.
+        self._run = SimpleNamespace(integrator=simulation.integrator, context=simulation.context)
+        self._idle = _idle_parameters(simulation.system, drives)
+        self._settings = self._read()
+
+    def check(self) -> None:
+        """Refuse a new step size or temperature, and warn of a drive that is not recorded."""
+        for (name, old), new in zip(self._settings.items(), self._read().values()):
+            if abs(new - old) > 1e-6 * old:
+                raise ValueError(
+                    f"The {name} changed from {old:g} to {new:g}, but a recording can have only "
+                    "one. The frames so far are kept. Record the rest with a new reporter and file."
+                )
+        for name, (label, default) in self._idle.items():
+            if self._run.context.getParameter(name) != default:
+                self._idle = {}
+                warn(
+                    f"The {label} is acting on the system, but this reporter was not given it, so "
+                    "its frames will pass for an equilibrium run. Give it drive=, or switch that "
+                    "off."
+                )
+                return
+
+    def _read(self) -> dict[str, float]:
+        step = active_integrator(self._run).getStepSize().value_in_unit(PS)
+        return {"step size": step, "temperature": thermostat(self._run)["temperature"] or 0.0}

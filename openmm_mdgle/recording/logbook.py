@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import os
+import shutil
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import periodic
 from ..correlation.stationary import Correlator
 from ..feedback import warn
 from ..io.hdf5 import PathLike
@@ -161,13 +165,32 @@ class Logbook:
             at_origin = origin is not None and origin[0] == step >= segment.first_step - interval
             return segment.first_row if origin and at_origin and _same(origin[1], state) else None
         frame, between = divmod(step - segment.first_step, interval)
-        if frame < segment.n_frames and not between:
-            stored = stored_segments(self._writer.path)[k]
-            values, velocities = stored.window(slice(None), slice(frame, frame + 1))
-            recorded = np.append(values, [] if velocities is None else velocities)
-            if not _same(recorded, state[: len(recorded)]):
-                return None
-        return segment.first_row + min(frame + 1, segment.n_frames)
+        n_rows = segment.first_row + min(frame + 1, segment.n_frames)
+        if frame >= segment.n_frames:
+            return n_rows
+        first = max(frame - 50, 0)
+        stored = stored_segments(self._writer.path)[k].window(slice(None), slice(first, frame + 50))
+        nearby = np.concatenate([part[0] for part in stored if part is not None], axis=1)
+        recorded, state = nearby[frame - first], state[: nearby.shape[1]]
+        if not between:
+            return n_rows if _same(recorded, state) else None
+        # Between frames there is nothing to compare with, but a run moves only so far in one.
+        periods = [*self.layout.periods, *[None] * self.layout.n_cvs][: len(state)]
+        strides = np.abs(periodic.shortest(np.diff(nearby, axis=0), periods)).max(axis=0, initial=0)
+        moved = np.abs(periodic.shortest(state - recorded, periods))
+        if len(nearby) > 10 and np.any(moved > 1.5 * strides + 1e-4):
+            return None
+        if origin is None and 2 * n_rows < self._writer.n_rows:
+            self._keep_copy(self._writer.path, step)
+        return n_rows
+
+    def _keep_copy(self, path: Path, step: int) -> None:
+        names = (path.with_name(f"{path.name}.{n}.backup") for n in itertools.count(1))
+        copy = shutil.copyfile(path, next(name for name in names if not name.exists()))
+        warn(
+            f"Carrying on from step {step} replaces most of {path}, and that step lies between "
+            f"frames, where the run cannot be recognised. The old file is kept as {copy}."
+        )
 
 
 def _same(recorded: Array, state: Array) -> bool:

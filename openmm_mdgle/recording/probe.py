@@ -44,7 +44,7 @@ def probe_drive(
     integrator = inspection.active_integrator(simulation)
     dt = integrator.getStepSize().value_in_unit(PS)
     delay = dt / 2 * (inspection.velocity_timing(integrator, velocity_timing) == "half_step")
-    run = inspection.thermostat(integrator, simulation.system)
+    run = inspection.thermostat(simulation)
     temperature = run_temperature(Sampled(dt=dt, **run), temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)
     measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)

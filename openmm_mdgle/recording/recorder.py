@@ -13,7 +13,7 @@ from ..correlation.correlations import Correlations
 from ..cvs.base import CV, Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import BaseDrive
-from ..feedback import quoted
+from ..feedback import quoted, warn
 from ..io.run_writer import check_new
 from ..io.runs import RunLayout, live_runs
 from ..units import PS, Array
@@ -86,7 +86,8 @@ class Recorder:
         step, time = state.getStepCount(), state.getTime().real
         if self._driver is not None:
             if abs(time - self._time - self._dt) > 1e-3 * self._dt:
-                self._check_step_size()
+                self.flush()
+                self._watch.check()
             self._driver.advance(step, time)
         self._step, self._time = step, time
         if (step - self._phase) % self._interval == 0:
@@ -143,8 +144,13 @@ class Recorder:
         """As `CVReporter.close`."""
         if self._driver is not None and not self._closed:
             self._driver.stop()
-        self._closed = True
+        waiting, self._closed = self._logbook is not None and self._sampler.count, True
         self.flush()
+        if waiting:
+            try:
+                self._watch.check()
+            except ValueError as change:  # It may have come after the last frame.
+                warn(str(change))
 
     def _take(self, state: Any, step: int, time: float) -> None:
         sampler = self._sampler
@@ -152,7 +158,7 @@ class Recorder:
         off_time = abs(time - self._block_time - elapsed * self._dt) > 1e-3 * self._dt
         if not elapsed or off_time or step != self._block_step + elapsed:
             self.flush()
-            self._check_step_size()
+            self._watch.check()
             self._block_step, self._block_time = step, time
         sampler.add(state)
         if self._driver is not None:
@@ -160,15 +166,6 @@ class Recorder:
         due = sampler.count == sampler.capacity or clock.monotonic() > self._deadline
         if due or (self._feed is not None and self._feed.ends_at(time)):
             self.flush()
-
-    def _check_step_size(self) -> None:
-        dt = self._integrator.getStepSize().value_in_unit(PS)
-        if abs(dt - self._dt) > 1e-6 * dt:
-            self.flush()
-            raise ValueError(
-                f"The step size changed from {self._dt:g} to {dt:g} ps, but frames must be evenly "
-                "spaced. Those so far are kept. Record the rest with a new reporter and file."
-            )
 
     def _attach(self, simulation: Any) -> None:
         if self._context is not None:
@@ -178,7 +175,7 @@ class Recorder:
             )
         settings, integrator = self._settings, inspection.active_integrator(simulation)
         timing = inspection.velocity_timing(integrator, settings.timing)
-        self._integrator = simulation.integrator
+        self._watch = inspection.Watch(simulation, settings.drives)
         self._dt = integrator.getStepSize().value_in_unit(PS)
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         cvs = CVSet(settings.cvs, molecules)
@@ -192,7 +189,7 @@ class Recorder:
         )
         layout = RunLayout(
             **cvs.labels,
-            **inspection.thermostat(integrator, simulation.system),
+            **inspection.thermostat(simulation),
             dt=self._dt * self._interval,
             interval=self._interval,
             has_velocities=timing != "none",

@@ -89,7 +89,7 @@ def test_a_rotor_keeps_its_kernel_and_hops_as_often():
 def test_an_umbrella_window_gives_the_kernel_for_a_landscape_of_ones_own():
     truth = double_well()
     run = mdgle.simulate(truth, 1_000_000, 0.01, stride=2, drive=mdgle.Trap("x", 0.2, 80.0), seed=0)
-    window = mdgle.Series(run.values, velocities=run.velocities, **run.conditions)
+    window = run.without_drive()
     with pytest.warns(mdgle.MdgleWarning, match="differs from the data's own.*biased"):
         model = mdgle.fit(window, potential=truth.potential)
     assert model.potential is truth.potential

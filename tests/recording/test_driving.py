@@ -168,3 +168,20 @@ def test_bad_drives_are_refused():
 )
 def test_tables_in_their_usual_forms(table):
     assert mdgle.Pull(X, table).protocols["force"](1.5) == pytest.approx(3)
+
+
+def test_a_table_of_two_points_is_never_transposed():
+    for table in ([(0, 5), (10, 20)], ([0, 10], [5, 20]), {0: 5, 10: 20}):
+        assert mdgle.Pull(X, table).protocols["force"](1.0) == 6.5
+    for table in (((0, 5), (10, 20)), [[0, 5], [10, 20]], np.array([[0, 5], [10, 20]])):
+        with pytest.raises(ValueError, match="not clear"):
+            mdgle.Pull(X, table)
+
+
+def test_a_reporter_warns_of_a_drive_that_it_was_not_given():
+    drive = mdgle.Drive(field(), {"E": np.cos})
+    simulation = chain(drives=[drive])
+    record(simulation, 5, [X])
+    record(simulation, 5, [X], drive=drive)
+    with pytest.warns(mdgle.MdgleWarning, match="Drive of E is acting"):
+        record(simulation, 5, [X])

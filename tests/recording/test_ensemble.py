@@ -123,3 +123,11 @@ def test_bad_settings_fail_at_once():
         run(chain(integrator=openmm.VerletIntegrator(0.004)))
     with pytest.raises(RuntimeError, match="Every replica.*NaN"):
         run(force=1e300)
+
+
+def test_an_umbrella_that_is_switched_on_stays_on():
+    umbrella = mdgle.Trap(CVS[0], 0.6, 5000.0)
+    simulation = chain(drives=[umbrella])
+    simulation.reporters.append(mdgle.CVReporter(None, 1, CVS, drive=umbrella))
+    simulation.step(1)
+    assert run(simulation, spacing=2000)[0].values[..., 0].mean() == pytest.approx(0.51, abs=0.03)

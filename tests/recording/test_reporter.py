@@ -190,3 +190,27 @@ def test_a_barostat_gets_one_warning():
     with pytest.warns(mdgle.MdgleWarning, match="barostat") as caught:
         record(chain(system=system), 50, chain_cvs())
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("andersen", [False, True])
+def test_a_change_of_temperature_is_refused(andersen):
+    system = chain_system()
+    if andersen:
+        system.addForce(openmm.AndersenThermostat(100, 1))
+    simulation = chain(
+        system=system, integrator=openmm.VerletIntegrator(0.004) if andersen else None
+    )
+
+    def heat(to):
+        if andersen:
+            simulation.context.setParameter("AndersenTemperature", to)
+        else:
+            simulation.integrator.setTemperature(to)
+
+    heat(200)
+    simulation.reporters.append(reporter := mdgle.CVReporter(None, 1, chain_cvs()))
+    simulation.step(5)
+    assert reporter.correlations().temperature == 200
+    heat(350)
+    with pytest.raises(ValueError, match="temperature changed from 200 to 350"):
+        simulation.step(5)

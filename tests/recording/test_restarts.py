@@ -152,3 +152,21 @@ def test_two_reporters_cannot_write_one_file(tmp_path):
     simulation.reporters += [first, second]
     with pytest.raises(FileExistsError, match="of its own"):
         simulation.step(1)
+
+
+def test_an_unrelated_run_between_frames_is_not_spliced_on(tmp_path):
+    record(chain(), 3000, CVS, 3, tmp_path / "run.h5")
+    other = chain(seed=2)
+    other.step(1000)
+    with pytest.warns(mdgle.MdgleWarning, match="frames so far are kept"):
+        record(other, 30, CVS, 3, tmp_path / "run.h5", append=True)
+    assert [s.n_frames for s in mdgle.read(tmp_path / "run.h5")] == [1000, 10]
+
+
+def test_with_frames_too_coarse_to_tell_the_old_file_is_kept(tmp_path):
+    record(chain(), 30_000, CVS, 300, tmp_path / "run.h5")
+    other = chain(seed=2)
+    other.step(1000)
+    with pytest.warns(mdgle.MdgleWarning, match="old file is kept"):
+        record(other, 300, CVS, 300, tmp_path / "run.h5", append=True)
+    assert mdgle.load(tmp_path / "run.h5.1.backup").n_frames == 100

@@ -11,7 +11,7 @@ from openmm import unit
 from ...feedback import quoted, warn
 from ...results import frozen
 from ...series import Series
-from ...units import Array, to_positive
+from ...units import UNIT_WORDS, Array, to_positive
 from ..hdf5 import FileFormatError
 from .clock import Piece, cut, looks_like_clock
 from .dialects import ASSUMED_PS
@@ -27,12 +27,6 @@ _TIME_WORDS = {
     "\\mu": "u",
     "μ": "u",
     "\\xm\\f{}": "u",
-}
-_VALUE_UNITS = {
-    **dict.fromkeys(["deg", "degree", "degrees", "°"], unit.degree),
-    **dict.fromkeys(["rad", "radian", "radians"], unit.radian),
-    **dict.fromkeys(["a", "å", "ang", "angstrom", "angstroms"], unit.angstrom),
-    **dict.fromkeys(["nm", "nanometer", "nanometers"], unit.nanometer),
 }
 
 
@@ -189,12 +183,10 @@ def convert(values: Array, declared: Header, given: Given, source: str) -> dict[
     for i, (name, wanted, period) in enumerate(settings):
         label = declared.units.get(name, "")
         source_unit: Any = (
-            wanted if unit.is_unit(wanted) else _VALUE_UNITS.get(str(wanted or label).casefold())
+            wanted if unit.is_unit(wanted) else UNIT_WORDS.get(str(wanted or label).casefold())
         )
         if wanted and source_unit is None:
-            raise ValueError(
-                f"units knows {sorted(_VALUE_UNITS)} and openmm.unit's, not {wanted!r}."
-            )
+            raise ValueError(f"units knows {sorted(UNIT_WORDS)} and openmm.unit's, not {wanted!r}.")
         if unit.is_quantity(period):
             if source_unit is None or not period.unit.is_compatible(source_unit):
                 raise ValueError(

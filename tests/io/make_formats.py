@@ -1,0 +1,61 @@
+"""Write one small file of each kind in today's format. Existing files are never replaced."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import openmm_mdgle as mdgle
+from openmm_mdgle.io.hdf5 import FORMAT_VERSION
+from tests.recording.test_reporter import record
+from tests.systems import chain, chain_cvs
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def results():
+    potential = mdgle.HarmonicPotential([1.0], [20.0])
+    truth = mdgle.GLEModel.from_exponentials(
+        1.0, potential, [6.0], [0.2], temperature=300, names=["ψ"]
+    )
+    run = mdgle.simulate(truth, 100_000, 0.02, seed=0)
+    driven = mdgle.simulate(truth, 9, 0.02, n_walkers=500, drive=mdgle.Pull(0, np.cos), seed=0)
+    model, gle = mdgle.fit(run), mdgle.extract_driven(driven)
+    two_time = mdgle.TwoTimeCorrelator(1, 0.02, 10, temperature=300, max_lag=0.02)
+    two_time.add(driven)
+    short = mdgle.simulate(truth, 5, 0.02, n_walkers=2, drive=mdgle.Pull(0, 1.0), seed=0)
+    axis = np.linspace(0, 6, 6, endpoint=False)
+    return {
+        "series": short.select(),
+        "trajectory": short,
+        "correlations": mdgle.correlate(mdgle.simulate(truth, 19, 0.02, seed=0), n_lags=4),
+        "two-time": two_time.result(),
+        "regime": mdgle.classify(run),
+        "mori": mdgle.extract(run, max_lag=0.5),
+        "driven": gle,
+        "local-terms": mdgle.local_terms(run, [0, 1], run.velocities[0] * [1, 2]),
+        "model": model,
+        "driven-model": mdgle.embed_driven(gle, truth),
+        "landscape": mdgle.TabulatedPotential([axis], np.cos(axis), periods=[6.0]),
+        "passages": mdgle.first_passage_times(run, (None, 0.3), (1.7, None)),
+        "validation": mdgle.validate(model, run),
+    }
+
+
+def main():
+    warnings.simplefilter("ignore", mdgle.MdgleWarning)
+    folder = FORMATS / str(FORMAT_VERSION)
+    folder.mkdir(parents=True)
+    made = results()
+    for name, result in made.items():
+        mdgle.save(result, folder / f"{name}.h5")
+    drive = mdgle.Pull(chain_cvs()[0], np.cos)
+    record(chain(drives=[drive]), 10, chain_cvs(), 2, folder / "run.h5", drive=drive)
+    mdgle.simulate(made["model"], 4, 0.02, n_walkers=2, seed=0, file=folder / "walkers.h5")
+    mdgle.run_ensemble(
+        chain(), chain_cvs(), drive, n_replicas=1, n_steps=4, folder=folder / "ensemble"
+    )
+
+
+if __name__ == "__main__":
+    main()
