@@ -148,10 +148,11 @@ def check_integrity(folder: Path) -> None:
     print("The fibril holds together.")
 
 
-def analyse(folder: Path) -> None:
+def analyse(folder: Path, discard: float) -> None:
     """The paper's two panels, the regime, the kernel, and a validated model."""
-    layers = []
-    for series in mdgle.read(folder / "cvs.h5"):
+    layers, stretches = [], mdgle.read(folder / "cvs.h5")
+    begin = discard * stretches[-1].times[-1]
+    for series in (s.select(begin=begin) for s in stretches if s.times[-1] > begin):
         values, velocities = (
             x[0].reshape(-1, N_LAYERS, 2).swapaxes(0, 1) for x in (series.values, series.velocities)
         )
@@ -163,14 +164,17 @@ def analyse(folder: Path) -> None:
         print(mdgle.extract(layers, form="general" if regime.correlated else "uncorrelated"))
     except ValueError as reason:  # Frames far apart, as in a very long run.
         print(reason)
-    model = mdgle.fit(layers, potential="pmf")
+    # The paper's linear equation. A count is still at whole numbers, so its mass is far from
+    # constant, and a model on its landscape does worse.
+    model = mdgle.fit(layers)
     mdgle.save(model, folder / "model.h5")
     print(model)
     print(mdgle.write_report(folder / "report.html", model, layers))
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    mdgle.plot_landscape(model, axes=left, highest=16).set_title("U(A1, A2)")
+    mdgle.plot_landscape(mdgle.free_energy(layers), axes=left, highest=16)
+    left.set(title="U(A1, A2)", xlabel="A1 (hydrogen bonds)", ylabel="A2 (nm)")
     c = mdgle.correlate(layers)
     shown = (c.lags > 0) & (c.lags <= c.lags[-1] / 6)
     cross, error = c.aa[shown, 0, 1], c.errors.aa[shown, 0, 1]
@@ -215,11 +219,14 @@ def main() -> None:
     add(
         "--length",
         type=float,
-        default=0.06,
-        help="ns to record; the paper has 10000 (default: 0.06)",
+        default=0.09,
+        help="ns to record; the paper has 10000 (default: 0.09)",
     )
     add("--equilibration", type=float, default=20.0, help="ps before recording (default: 20)")
     add("--interval", type=int, default=1, help="steps between frames; 500 suits µs (default: 1)")
+    add(
+        "--discard", type=float, default=1 / 3, help="the share left out as settling (default: 1/3)"
+    )
     add("--analyse-only", action="store_true", help="run no MD")
     add("--output", default="mdgle-fibril", help="a folder (default: mdgle-fibril)")
     options = parser.parse_args()
@@ -228,7 +235,7 @@ def main() -> None:
     if not options.analyse_only:
         run(options, folder)
     check_integrity(folder)
-    analyse(folder)
+    analyse(folder, options.discard)
 
 
 if __name__ == "__main__":

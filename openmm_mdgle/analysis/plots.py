@@ -240,6 +240,7 @@ def plot_validation(validation: Validation, *, axes: Any = None) -> Any:
             _band(ax, curve.x, values, errors, color, label, style)
         ax.set_xscale("linear" if curve.kind == "distribution" else "log")
         ax.set_yscale("log" if curve.kind == "msd" else "linear")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         _label(ax, curve.title, curve.x_label)
     _legend(flat[0])
     return flat

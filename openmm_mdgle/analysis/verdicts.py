@@ -126,7 +126,8 @@ def judge(md: Measured, model: Measured, tolerance: float, *, relative: bool) ->
     worst = int(score.argmax())
     if score[worst] > 1:
         return worst, FAIL
-    return worst, PASS if np.median(error) <= tolerance else UNCLEAR
+    doubtful = np.any(miss > tolerance + (SIGMAS - 1) * error)
+    return worst, PASS if np.median(error) <= tolerance and not doubtful else UNCLEAR
 
 
 def descriptive(check: Check, good: str, bad: str) -> Check:

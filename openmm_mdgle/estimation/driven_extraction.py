@@ -29,7 +29,8 @@ def extract_driven(
     Args:
         data: Replicas with velocities and work, or a `TwoTimeCorrelator` or its result.
         temperature: Of the equilibrium at the start. It may be left out where it is recorded.
-        max_lag: The longest t − s, in ps. By default 200 frames.
+        max_lag: The longest t − s, in ps. By default as many lags as fit in about 1 GB, and at
+            least 200.
         projection: "equilibrium" is the paper's equation, whose averages are over the Boltzmann
             distribution at every time; replicas are weighted by exp(−W/kT) to get them.
             "driven" leaves the weights out. That is the different equation of Meyer, Voigtmann

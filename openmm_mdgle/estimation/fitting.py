@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,19 @@ from .. import periodic
 from ..correlation.correlations import Correlations
 from ..feedback import warn
 from ..io.sources import Data
-from ..linalg import diagonal, thin_root, transposed
-from ..models.embedded import FitErrors, FitReport, GLEModel, to_mass
+from ..linalg import diagonal, thin_root
+from ..models.embedded import GLEModel, to_mass
 from ..models.potentials import HarmonicPotential, Potential
 from ..models.tabulated import TabulatedPotential, check_dimensions
 from ..series import Sampled
 from ..units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
-from . import advice, checks, mode_search
+from . import checks, mode_search
 from .correlate import Source, correlate, run_temperature, to_source
 from .diffusion import confined_directions, free_mask, inverse_gram
-from .embedding import Embedding
 from .landscape import free_energy
-from .problems import Problem, harmonic_problem, landscape_problem
-from .targets import Objective
-from .velocities import circulating, unresolved
+from .problems import harmonic_problem, landscape_problem
+from .solution import Solution
+from .velocities import circulating
 
 POTENTIALS = ("harmonic", "free", "pmf")
 PLAUSIBLY_CONFINED = 2.6
@@ -92,15 +90,8 @@ def fit(
             _compare(potential, own, c, kt)
         start = problem.memoryless_start()
         objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
-        model = _to_model(
-            optimum.embedding,
-            problem,
-            potential if isinstance(potential, Potential) else own,
-            temperature,
-            c,
-        )
-        errors = _errors(model, problem, objective, optimum, c)
-    return _with_report(model, errors, problem, objective, optimum.embedding, c, free)
+        chosen = potential if isinstance(potential, Potential) else own
+        return Solution(problem, objective, optimum.embedding, c).model(chosen, temperature, free)
 
 
 def _check_potential(potential: Any, data: Sampled, source: Source) -> None:
@@ -171,100 +162,3 @@ def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> No
             f"The given potential differs from the data's own by {difference:.1f} kT where the "
             "data lies. That is expected of a biased or short run; otherwise check its units."
         )
-
-
-def _to_model(
-    embedding: Embedding, problem: Problem, potential: Potential, temperature: float, c: Sampled
-) -> GLEModel:
-    first, d = embedding.velocities.start, embedding.d
-    drift = -embedding.generator()[first:, first:]
-    root = problem.unwhiten @ embedding.velocity_root
-    gram = root @ root.T
-    # The model's velocities are whitened by the Cholesky factor, which may differ in signs.
-    turn = np.eye(len(drift))
-    turn[:d, :d] = np.linalg.solve(np.linalg.cholesky(gram), root)
-    mass = BOLTZMANN * temperature * np.linalg.inv(gram)
-    return GLEModel(mass, potential, temperature, turn @ drift @ transposed(turn), **c.labels)
-
-
-def _errors(
-    model: GLEModel,
-    problem: Problem,
-    objective: Objective,
-    optimum: mode_search.Optimum,
-    c: Correlations,
-) -> dict[str, Array]:
-    """Carry each block's share of the noise through the fit, to first order."""
-    embedding, target, small = optimum.embedding, problem.target, 1e-4
-    names = [field.name for field in dataclasses.fields(FitErrors)]
-    squares = dict.fromkeys(names, np.zeros(()))
-    for k, shift in enumerate(mode_search.replicates(objective, optimum, problem.ranges)):
-        weight = small * target.block_weights[k]
-        parts: Any = {n: s[0] + weight * (s[k + 1] - s[0]) for n, s in target.measured.items()}
-        low, high = embedding.bounds(problem.ranges)
-        moved = embedding.at(np.clip(embedding.vector() + small * shift, low, high))
-        other = _to_model(
-            dataclasses.replace(moved, **parts), problem, model.potential, model.temperature, c
-        )
-        for name in names:
-            squares[name] = squares[name] + (getattr(other, name) - getattr(model, name)) ** 2
-    return {name: np.sqrt(square) / small for name, square in squares.items()}
-
-
-def _with_report(
-    model: GLEModel,
-    errors: dict[str, Array],
-    problem: Problem,
-    objective: Objective,
-    embedding: Embedding,
-    c: Correlations,
-    free: Array,
-) -> GLEModel:
-    """Say what the data leaves open, and warn of whatever makes the model doubtful."""
-    doubts, undetermined, coarse = [], [], unresolved(c)
-    if coarse.any():
-        undetermined = ["friction"] + ["mass", "total_friction"] * embedding.fit_mass
-        errors |= {name: np.full_like(errors[name], np.inf) for name in undetermined}
-    if coarse.any() and embedding.fit_mass:
-        doubts.append(
-            f"Frames {c.dt:g} ps apart do not resolve the velocity of "
-            f"{checks.names_where(c, coarse)}, so the data cannot determine the mass, nor γ and "
-            "the kernel at shorter times. The model holds from one frame on, and so does its "
-            "friction_coefficient (mass × total friction). For the rest, record more often or "
-            "give mass=."
-        )
-    error = advice.relative_error(model.friction_coefficient, errors["friction_coefficient"])
-    verdict = advice.on_length(c, free, error)
-    notes = [verdict.text] if verdict.long_enough else []
-    doubts += [] if verdict.long_enough else [verdict.text]
-    if coarse.any() and not embedding.fit_mass:
-        notes.append(f"Friction faster than one frame ({c.dt:g} ps) is lumped into γ.")
-    if isinstance(model.potential, HarmonicPotential) and free.any():
-        notes.append(f"The model lets {checks.names_where(c, free)} diffuse freely.")
-
-    residuals = objective.residuals(embedding) / objective.weights
-    if objective.floor > 0.05:
-        doubts.append(
-            f"The model misses the mean squared displacements by {objective.floor:.0%} beyond "
-            "their noise. Try another potential or more modes, and check it with validate()."
-        )
-    rates = np.hypot(1 / model.memory_times, model.frequencies / 2)
-    if np.any(rates < 1.2 * problem.ranges.slowest):
-        notes.append(
-            "The slowest mode is as slow as the window allows, so there may be more memory "
-            "beyond it. Try a larger max_lag."
-        )
-    for doubt in doubts:
-        warn(doubt)
-    if "total_friction" not in undetermined:
-        advice.warn_of_thermostat(c, model.total_friction, model.gram_velocity)
-    report = FitReport(
-        dt=c.dt,
-        max_lag=problem.window,
-        n_modes=len(embedding.modes),
-        misfit=float(np.sqrt(np.mean(residuals**2))),
-        undetermined=tuple(undetermined),
-        long_enough=verdict.long_enough,
-        notes=(*doubts, *notes),
-    )
-    return dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)

@@ -238,19 +238,3 @@ def search(
         objective = Objective(target, now.embedding)
         now = refine(objective, now.embedding, ranges, 60)
     return objective, now
-
-
-def replicates(objective: Objective, optimum: Optimum, ranges: Ranges) -> Array:
-    """The shift of the parameters for each sample of the noise, to first order."""
-    low, high = optimum.embedding.bounds(ranges)
-    point = optimum.embedding.vector()
-    free = (point > low) & (point < high)
-    scales = optimum.embedding.scales(ranges)[free]
-    jacobian = optimum.jacobian[:, free] * scales
-    # The ridge stops a parameter that the data does not see from moving by more than its scale.
-    curvature = jacobian.T @ jacobian + np.eye(len(scales))
-    shifts = np.zeros((objective.noise.shape[1], len(point)))
-    shifts[:, free] = (
-        -np.linalg.solve(curvature, jacobian[: len(objective.noise)].T @ objective.noise).T * scales
-    )
-    return shifts

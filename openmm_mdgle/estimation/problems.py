@@ -20,6 +20,7 @@ from .diffusion import free_mask
 from .embedding import Embedding, Ranges
 from .response import Lags
 from .targets import Objective, Target, convolution_weights, stand_in_stiffness
+from .velocities import unresolved
 
 LANDSCAPE_LAGS = 4096
 
@@ -62,6 +63,9 @@ class Problem:
         lost = 1 - persistence(c).min()
         self._step_error = lost / 4 * c.dt if lost < 0.2 and gram is not None else 0.0
         self.measured = {}
+        if gram is None and not unresolved(c).any():
+            # The noise of the speed is common to all short lags, and must not blur their shape.
+            gram = c.msd_stack[:, 1] / c.dt**2
         if gram is not None:
             self.measured["velocity_root"] = np.linalg.cholesky(self.whitened(gram))
 

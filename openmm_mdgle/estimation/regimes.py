@@ -46,7 +46,7 @@ def classify(data: Data) -> Regime:
     if isinstance(source, list) and is_ensemble(source):
         return ensemble_regime(thinned_covariance(source), regime.stationarity)
     caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
-    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat)
+    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat * c.driven)
 
 
 def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:

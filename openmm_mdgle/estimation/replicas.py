@@ -15,6 +15,8 @@ from ..units import PS, Quantity, to_count, to_positive
 
 MIN_REPLICAS = 32
 DEFAULT_LAGS = 200
+DEFAULT_FLOATS = 3 * 10**6
+"""A grid of up to this many numbers for each block gets all its lags."""
 
 
 def is_ensemble(stretches: Sequence[Stretch]) -> bool:
@@ -52,12 +54,13 @@ def two_time(
     first = min(stretches, key=lambda stretch: stretch.start)
     if sum(stretch.n_replicas for stretch in stretches) < MIN_REPLICAS:
         raise too_few_replicas(sum(stretch.n_replicas for stretch in stretches))
+    n_lags = max(DEFAULT_LAGS, DEFAULT_FLOATS // (first.n_frames * (2 * first.n_cvs + 1) ** 2))
     correlator = TwoTimeCorrelator(
         first.n_cvs,
         first.dt,
         first.n_frames,
         temperature=temperature,
-        max_lag=max_lag or DEFAULT_LAGS * first.dt,
+        max_lag=max_lag or n_lags * first.dt,
         start_times=[stretch.start for stretch in stretches],
         **first.labels,
     )

@@ -37,7 +37,7 @@ class Target:
     circulation: Array
     """⟨Ȧ(t) Ȧ(0)ᵀ⟩ at the velocity lags. Its antisymmetric part shows broken time reversal."""
     measured: dict[str, Array]
-    """Stacks of the `Embedding` fields that come from the data."""
+    """Stacks of the `Embedding` fields that come from the data. That of T is a factor on it."""
     block_weights: Array
     slack: Array
     """At each lag, the relative error that a finite MD step may cause in the MSD."""
@@ -46,9 +46,11 @@ class Target:
     remainder: Array | None = None
     """For a landscape: the stack of ⟨Δ∇U ΔAᵀ⟩ − stiffness·MSD."""
 
-    def variant(self, embedding: Embedding, k: int) -> Embedding:
-        """The embedding with its measured parts taken from estimate k."""
-        parts: Any = {name: stack[k] for name, stack in self.measured.items()}
+    def variant(self, embedding: Embedding, k: int, share: float = 1.0) -> Embedding:
+        """The embedding with its measured parts moved `share` of the way to those of estimate k."""
+        parts: Any = {n: s[0] + share * (s[k] - s[0]) for n, s in self.measured.items()}
+        if "velocity_root" in parts:
+            parts["velocity_root"] = parts["velocity_root"] @ embedding.velocity_root
         return replace(embedding, **parts)
 
     def mixing(self, k: int) -> Array | None:

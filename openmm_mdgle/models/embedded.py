@@ -246,6 +246,8 @@ class GLEModel(Labelled):
     def summary(self) -> str:
         def show(title: str, term: str) -> str:
             errors = getattr(self.errors, term, None)
+            if self.fit_report is not None and term in self.fit_report.undetermined:
+                title += ", not determined by the data"
             return matrix_text(title, self.names, getattr(self, term), errors)
 
         lines = [

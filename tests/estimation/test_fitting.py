@@ -139,3 +139,10 @@ def test_five_cvs():
     scale = scale / scale[:, None]
     assert relative_error(found.kernel(t) * scale, model.kernel(t) * scale) < 0.12
     assert relative_error(found.total_friction * scale, model.total_friction * scale) < 0.12
+
+
+def test_a_gamma_that_the_fit_puts_at_zero_still_has_an_error():
+    net = network(1, seed=3)
+    model = mdgle.fit(mdgle.Series(net.run(300_000, 0.02, 0)[0], 0.02), temperature=300)
+    assert model.friction[0, 0] < 4 * model.errors.friction[0, 0]
+    assert model.errors.friction[0, 0] > 1e-4 * model.total_friction[0, 0]

@@ -135,6 +135,8 @@ def test_other_forms(tmp_path, text, options, expected):
         ("time (ps),x\n0,1\n1,#N/A\n2,3\n", "line 3.*'#N/A'"),
         ("time (ps),x\n0,1\n1,2\nTotal,3\n", "line 4.*'Total'"),
         ("time (ps),x\n0,oops\n1,2\n2,3\n", "line 2.*'oops'"),
+        ("time (ps),x\nN/A,1\n1,2\n2,3\n", "line 2.*'N/A'"),
+        ("time (ps),x,y\n,1,1\n1,2,2\n2,3,3\n", "line 2.*is empty"),
         ("time (fortnights),x\n0,1\n1,2\n", "unknown unit.*time_unit="),
         ("x,y\n0.3,1\n0.1,2\n", "no time column.*dt="),
         ("0 1\n1 5\n2 3\n", "clock with no unit.*dt="),

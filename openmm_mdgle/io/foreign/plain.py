@@ -66,10 +66,11 @@ def _first_row(style: Style, lines: list[tuple[int, str]], width: int) -> int:
         (k for k, row in enumerate(cells) if counts[k] >= usual and _width(row) >= width),
         len(cells) - 1,
     )
-    # A flawed first row is still a row, and must be refused as one, not skipped.
-    while (
-        k and cells[k - 1][:1] and _is_numeric(cells[k - 1][0]) and len(cells[k - 1]) >= width > 1
-    ):
+    # A flawed first row is still a row, and must be refused as one, not taken for the header.
+    while k and len(above := cells[k - 1]) >= width > 1:
+        under_header = any(not n and _width(row) == width for n, row in zip(counts[: k - 1], cells))
+        if not (_is_numeric(above[0]) or (counts[k - 1] and under_header)):
+            break
         k -= 1
     return lines[k][0]
 

@@ -1,0 +1,46 @@
+"""The code in the README and the docs runs, and their names and links are real."""
+
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import openmm_mdgle as mdgle
+from openmm_mdgle.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::openmm_mdgle.MdgleWarning")  # The runs are short on purpose.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in code.splitlines() * (language == "sh"):
+            assert main(line.removeprefix("mdgle ").split()) == 0
+    pyplot.close("all")
+    assert capsys.readouterr().out
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in mdgle.__all__ if not re.search(rf"`{name}\b", text)] == ["__version__"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        assert (page.parent / name).is_file()
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
+            )
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
