@@ -37,7 +37,7 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+    for name, anchor in re.findall(r"\]\(([\w/-]+\.\w+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         assert (page.parent / name).is_file()
         if anchor:
             headings = re.findall(

@@ -30,6 +30,10 @@ MOST_POINTS = {1: 4000, 2: 600, 3: 120}
 MOST_SAMPLES = 2 * 10**6
 """Longer runs are thinned to about this many frames."""
 N_BLOCKS, N_FOLDS = 24, 3
+BEND = 0.06
+"""Away from all samples, x times this share of the data's range adds (x − 1)² kT."""
+REACH = 15.0
+"""In kT. Unsampled points above it are left to the table's own steep fill."""
 
 
 class _Axis(NamedTuple):
@@ -41,6 +45,10 @@ class _Axis(NamedTuple):
     @property
     def size(self) -> int:
         return self.n_cells + (0 if self.period else 3)
+
+    @property
+    def length(self) -> float:
+        return self.n_cells * self.spacing
 
     def locate(self, values: Array) -> tuple[Array, Array]:
         """The four basis functions that are not zero at each value, and their values."""
@@ -54,6 +62,12 @@ class _Axis(NamedTuple):
         matrix = np.zeros((len(values), self.size))
         np.put_along_axis(matrix, *self.locate(values), axis=1)
         return matrix
+
+    def continued_basis(self, values: Array) -> Array:
+        """The basis, carried on in a straight line past the ends."""
+        ends = np.clip(values, self.lower, self.lower + self.length)
+        basis, shrink = self.basis(ends), 1e-6
+        return basis + (basis - self.basis(ends - shrink * (values - ends))) / shrink
 
     def differences(self, order: int) -> Array:
         """DᵀD of the differences of that order."""
@@ -151,7 +165,7 @@ class _Density:
             for piece in np.array_split(block, 1 + len(block) // 20000):
                 folds[k % N_FOLDS] += self.basis_sums(piece)
         total = folds.sum(axis=0)
-        weight = 1.0 / np.prod(self.shape)
+        weight = max(1.0 / np.prod(self.shape), 100 / len(samples))
         fits = [self.fit(total, weight, None)] * N_FOLDS
         best = -np.inf, weight, fits[0]
         while weight > 1e-4 / len(samples):
@@ -201,27 +215,37 @@ def _into(axis: _Axis, values: Array, period: float | None) -> Array:
 def _tabulate(
     axes: list[_Axis], coefficients: Array, samples: Array, periods: periodic.Periods
 ) -> tuple[list[Array], Array]:
-    """−ln p on a grid, with NaN where the spline is only a guess."""
-    grids, bases, known, homes = [], [], [], []
+    """−ln p on a grid, bent upwards away from the samples, with NaN far out of reach.
+
+    The bend is gentle, because the stiffest place that walkers reach sets the safe step.
+    """
+    grids, bases, homes, units = [], [], [], []
     for axis, period, values in zip(axes, periods, samples.T):
-        step = axis.spacing / 2
-        grid = axis.lower + step * np.arange(2 * axis.n_cells + 1)
+        step, margin = axis.spacing / 2, axis.n_cells // 4
+        grid = axis.lower + step * np.arange(-margin, 2 * axis.n_cells + margin + 1)
+        inside = grid
         if period:
             count = min(round(period / step), MOST_POINTS[len(axes)])
             # The table covers the range that the data uses: 0 to 2π, or −π to π.
             first = -period / 2 if values.min() < 0 else 0.0
             grid = first + period / count * np.arange(count)
-        inside = _into(axis, grid, period)
-        top = axis.lower + axis.n_cells * axis.spacing
+            start = axis.lower + (axis.length - period) / 2
+            inside = start + (grid - start) % period
         grids.append(grid)
-        bases.append(axis.basis(np.minimum(inside, top)))
-        known.append(inside <= top + 1e-9 * step)
+        bases.append(axis.continued_basis(inside))
         nearest = np.round((values - grid[0]) / (grid[1] - grid[0])).astype(int)
         homes.append(nearest % len(grid))
+        units.append((grid[1] - grid[0]) / (BEND * axis.length))
     energies = -_contract(coefficients, bases)
 
-    sampled = np.zeros(energies.shape, dtype=bool)
-    sampled[tuple(homes)] = True
-    modes = ["wrap" if period else "constant" for period in periods]
-    near = scipy.ndimage.maximum_filter(sampled, 5, mode=modes)
-    return grids, np.where(near & functools.reduce(np.multiply.outer, known), energies, np.nan)
+    unsampled = np.ones(energies.shape, dtype=bool)
+    unsampled[tuple(homes)] = False
+    margins = [n // 2 if period else 0 for n, period in zip(energies.shape, periods)]
+    padded = np.pad(unsampled, [(m, m) for m in margins], mode="wrap")
+    distance = scipy.ndimage.distance_transform_edt(padded, sampling=units)
+    # The distance has creases between lone samples.
+    rise = scipy.ndimage.gaussian_filter(np.maximum(distance - 1, 0) ** 2, 0.4 / np.array(units))
+    middle = tuple(slice(m, m + n) for m, n in zip(margins, energies.shape))
+    energies += rise[middle]
+    reached = energies[~unsampled].min() + REACH
+    return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies)

@@ -75,7 +75,10 @@ class Solution(NamedTuple):
             other = self._converted(moved, potential, temperature)
             for name, square in squares.items():
                 squares[name] = square + (getattr(other, name) - getattr(center, name)) ** 2
-        return {name: np.sqrt(square) / SMALL for name, square in squares.items()}
+        errors = {name: np.sqrt(square) / SMALL for name, square in squares.items()}
+        # A rate held at its bound does not move with the noise, but is not known for that.
+        held = errors["memory_times"] < 1e-6 * center.memory_times
+        return errors | {"memory_times": np.where(held, np.inf, errors["memory_times"])}
 
     def _with_report(self, model: GLEModel, errors: dict[str, Array], free: Array) -> GLEModel:
         """Say what the data leaves open, and warn of whatever makes the model doubtful."""

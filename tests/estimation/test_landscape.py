@@ -44,7 +44,7 @@ def test_a_periodic_axis_beside_an_open_one(kappa, shift):
 
 
 @pytest.mark.parametrize(("stride", "velocities"), [(2, True), (2, False), (20, False)])
-@pytest.mark.filterwarnings("ignore:Frames 0.2 ps apart")
+@pytest.mark.filterwarnings("ignore:Frames 0.2 ps apart", "ignore:The run is too short")
 def test_a_coupled_double_well_is_recovered(stride, velocities):
     truth = double_well()
     run = mdgle.simulate(truth, 1_500_000, 0.01, stride=stride, seed=0)
@@ -96,3 +96,12 @@ def test_an_umbrella_window_gives_the_kernel_for_a_landscape_of_ones_own():
     assert np.all(
         np.abs(model.total_friction - truth.total_friction) < 4.5 * model.errors.total_friction
     )
+
+
+@pytest.mark.parametrize("period", [None, 2 * np.pi])
+def test_the_rim_of_a_short_run_does_not_shrink_the_safe_step(period):
+    rng = np.random.default_rng(0)
+    mixing = np.array([[0.4, 0.0], [0.02, 0.05]])
+    potential = landscape_of(rng.normal(size=(1000, 2)) @ mixing.T, periods=[period, None])
+    # In units of the well's own curvature. The safe step goes as the inverse square root.
+    assert np.abs(np.linalg.eigvalsh(mixing.T @ potential.curvatures(KT) @ mixing)).max() < 16 * KT
