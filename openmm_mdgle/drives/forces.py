@@ -170,6 +170,17 @@ class Pull(CVDrive):
         super().__init__(cv)
         self.protocols = {"force": self._protocol(force, "force")}
 
+    def last_angle(self, force_name: str) -> str | None:
+        """For a periodic CV, the parameter that keeps its value at the last step."""
+        (name,) = self.parameters(force_name)
+        return f"{name}_angle" if getattr(self.cv, "period", None) else None
+
+    def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
+        force = super().create_force(molecules, name)
+        if parameter := self.last_angle(name):
+            force.addGlobalParameter(parameter, 0.0)
+        return force
+
 
 class Trap(CVDrive):
     """U_ext = ½ spring(t) (A − center(t))², the short way round for a periodic CV."""

@@ -3,18 +3,38 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
 
 from ..cvs.base import Molecules
-from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, named_protocols
+from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols
 from ..drives.protocols import Protocol
 from ..feedback import warn
 from ..units import KJ_MOL
 from .inspection import active_integrator
 from .sampler import current_frame
+
+
+class _Torque(NamedTuple):
+    """A Pull on a periodic CV. Its energy jumps at the branch cut, and that jump is not work."""
+
+    force: str
+    last_angle: str
+    group: int
+    period: float
+
+    def jump(self, context: Any) -> float:
+        """By how much the CV has jumped since the last call: zero, or a whole period."""
+        force = context.getParameter(self.force)
+        context.setParameter(self.force, -1.0)
+        state = context.getState(energy=True, groups={self.group})
+        context.setParameter(self.force, force)
+        angle = state.getPotentialEnergy().value_in_unit(KJ_MOL)
+        turns = np.round((angle - context.getParameter(self.last_angle)) / self.period)
+        context.setParameter(self.last_angle, angle)
+        return float(turns * self.period)
 
 
 class Driver:
@@ -29,7 +49,7 @@ class Driver:
         self._share = 0.5 if leapfrog else 0.0
         self._context, self._dt = simulation.context, dt
         self._protocols: dict[str, Protocol] = {}
-        self._switches, self._groups = [], 0
+        self._switches, self._torques, self._groups = [], [], 0
         for drive in drives:
             force = _attached_force(drive, simulation)
             parameters = drive.parameters(force.getName())
@@ -37,6 +57,10 @@ class Driver:
             self._switches += list(parameters) if isinstance(drive, CVDrive) else []
             self._groups |= 1 << force.getForceGroup()
             _check_groups(drive, force.getForceGroup(), simulation)
+            if isinstance(drive, Pull) and (angle := drive.last_angle(force.getName())):
+                cv: Any = drive.cv
+                (name,) = parameters
+                self._torques.append(_Torque(name, angle, force.getForceGroup(), cv.period))
         if len(self._protocols) < len(named_protocols(drives)):
             raise ValueError("A drive is listed twice. List each drive once.")
         self.names = tuple(named_protocols(drives))
@@ -59,6 +83,8 @@ class Driver:
             self._set(self._values_at(time - self._dt))
             self.advance(step, time)
         else:
+            for torque in self._torques:
+                torque.jump(self._context)
             ahead = self._felt(*self._shift(time))
             self.work = self._ledger - ahead if resumes else 0.0
             self._note(self.work + ahead, step, time)
@@ -67,9 +93,15 @@ class Driver:
 
     def advance(self, step: int, time: float) -> None:
         """Account for the step just taken, and set λ for the next."""
-        before = self._energy()
+        jumps = [(torque.force, torque.jump(self._context)) for torque in self._torques]
+
+        def of_jumps() -> float:
+            return sum(self._context.getParameter(force) * jump for force, jump in jumps if jump)
+
+        before = self._energy() + of_jumps()
         now, after = self._shift(time)
-        self.previous_work, self.work = self.work, self._ledger - self._felt(before, now)
+        arrival = self._felt(before, now + of_jumps())
+        self.previous_work, self.work = self.work, self._ledger - arrival
         self._note(self.work + self._felt(now, after), step, time)
 
     def record(self, time: float) -> list[float]:

@@ -4,6 +4,7 @@ import pytest
 from openmm import unit
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.molecules import capped_alanine
 from tests.networks import KT
 from tests.recording.test_reporter import record, velocity_verlet
 from tests.systems import chain, chain_cvs, chain_system
@@ -46,6 +47,30 @@ def test_the_work_is_the_integral_of_force_times_displacement(timing, tmp_path):
     assert np.abs(series.work[0, 1:] - work).max() < 0.01 * np.abs(work).max()
     with pytest.raises(ValueError, match="under a drive"):
         mdgle.extract(tmp_path / "run.h5")
+
+
+@pytest.mark.parametrize("kind", ["dihedral", "difference", "force"])
+def test_turning_an_angle_past_its_branch_cut_is_not_extra_work(kind, tmp_path):
+    alanine = capped_alanine()
+    torsion = openmm.CustomTorsionForce("theta")
+    torsion.addTorsion(*alanine.psi)
+    psi = mdgle.Dihedral(*alanine.psi)
+    cv = {
+        "dihedral": psi,
+        "difference": psi - mdgle.Dihedral(*alanine.phi),
+        "force": mdgle.ForceCV(torsion, period=2 * np.pi),
+    }[kind]
+    drives = [mdgle.Pull(cv, lambda t: 40 + 5 * t)]
+    drives[0].attach(alanine.system)
+    simulation = alanine.simulation(seed=0)
+    simulation.context.setTime(0)
+    for _ in range(10):  # Each reporter takes up the turn where the last one left it.
+        record(simulation, 100, [cv], 1, tmp_path / "run.h5", drive=drives, append=True)
+    series = mdgle.load(tmp_path / "run.h5")
+    angle, force = np.unwrap(series.values[0, :, 0]), 40 + 5 * series.times
+    assert angle[-1] - angle[0] > 4 * np.pi
+    work = np.cumsum((force[1:] + force[:-1]) / 2 * np.diff(angle))
+    np.testing.assert_allclose(series.work[0, 1:], work, atol=0.003 * work[-1])
 
 
 def test_a_drive_is_off_until_recorded_and_is_updated_at_every_step():
