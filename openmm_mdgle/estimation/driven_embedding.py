@@ -24,8 +24,12 @@ from ..models.potentials import HarmonicPotential
 from ..units import Array
 from .volterra import onto_whole_steps
 
-PULL = 0.01
-"""How strongly B and C are held to their equilibrium values, against the fit's own curvature."""
+PULLS = (0.01, 0.1, 1.0, 10.0, 100.0)
+"""How strongly B and C are held to their equilibrium values, against the fit's own curvature.
+
+Noise in them pumps stiff CVs, so they are held harder until the variances come out right.
+"""
+GOOD_MISFIT = 0.05
 
 
 def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel:
@@ -41,17 +45,22 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
     spread = symmetric_power(start[:d, :d], 0.5)
     columns = scipy.linalg.block_diag(1, spread, root)
     values, kernels = onto_whole_steps(np.linalg.solve(root, gle.memory) @ columns, gle.dt, axis=1)
-    local = values[:, 0]
     means = np.column_stack([np.ones(len(gle.times)), gle.ensemble_mean]) @ np.linalg.inv(columns).T
 
+    trials = []
     with threadpool_limits(1):
-        b, c, left_over = _alternate(kernels, model.drift, d, gle.dt)
-        local[..., 0] += _mean_field(left_over, (means[1:] + means[:-1]) / 2, gle.dt)
-        rows = np.concatenate([local, c], axis=1)
-        drift = np.repeat(model.drift[None], len(rows), axis=0)
-        drift[:, :, :d], drift[:, :d, d:] = -rows[..., -d:], -b
-        coupling = rows[..., 1:-d] @ np.linalg.inv(spread)
-        diffusion, misfit = _fit_noise(gle, model, drift, coupling)
+        for pull in PULLS:
+            b, c, left_over = _alternate(kernels, model.drift, d, gle.dt, pull)
+            rows = np.concatenate([values[:, 0], c], axis=1)
+            rows[:, :d, 0] += _mean_field(left_over, (means[1:] + means[:-1]) / 2, gle.dt)
+            drift = np.repeat(model.drift[None], len(rows), axis=0)
+            drift[:, :, :d], drift[:, :d, d:] = -rows[..., -d:], -b
+            coupling = rows[..., 1:-d] @ np.linalg.inv(spread)
+            diffusion, misfit = _fit_noise(gle, model, drift, coupling)
+            trials.append((misfit, rows, drift, coupling, diffusion))
+            if misfit < GOOD_MISFIT:
+                break
+    misfit, rows, drift, coupling, diffusion = min(trials, key=lambda trial: trial[0])
     if misfit > 0.15:
         warn(
             f"The embedding misses the ensemble's variances by up to {misfit:.0%}. Use more "
@@ -95,7 +104,9 @@ def _check(gle: DrivenGLE, model: GLEModel) -> None:
         )
 
 
-def _alternate(kernels: Array, drift: Array, d: int, dt: float) -> tuple[Array, Array, Array]:
+def _alternate(
+    kernels: Array, drift: Array, d: int, dt: float, strength: float
+) -> tuple[Array, Array, Array]:
     """B, C and what they leave of kernels[s, k], by alternating least squares."""
     n, n_lags, _, width = kernels.shape
     m = len(drift) - d
@@ -111,7 +122,7 @@ def _alternate(kernels: Array, drift: Array, d: int, dt: float) -> tuple[Array, 
 
     def ridge(design: Array, target: Array, prior: Array, steady: Array) -> Array:
         design, target = design.reshape(n, -1, m), target.reshape(n, -1, target.shape[-1])
-        pull = PULL * np.diag(np.sum(steady**2, axis=(0, 1)) + 1e-12 * np.sum(steady**2))
+        pull = strength * np.diag(np.sum(steady**2, axis=(0, 1)) + 1e-12 * np.sum(steady**2))
         return np.linalg.solve(
             transposed(design) @ design + pull, transposed(design) @ target + pull @ prior
         )

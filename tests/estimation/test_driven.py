@@ -128,6 +128,23 @@ def test_the_embedding_gives_the_ensemble_on_every_backend(replicas, gle, equili
         mdgle.create_simulation(model, 0.01).step(310)
 
 
+@pytest.mark.filterwarnings("ignore:The effective sample", "ignore:The kernel has not decayed")
+def test_noisy_kernels_do_not_pump_the_embedding_of_a_stiff_cv():
+    truth = mdgle.GLEModel.from_exponentials(
+        [[0.035, -0.018], [-0.018, 0.07]],
+        mdgle.HarmonicPotential([0, 0], [9.0, 900.0]),
+        [np.diag([2.0, 5.0]), np.diag([3.0, 60.0])],
+        [0.01, 0.3],
+        temperature=300,
+    )
+    pull = mdgle.Pull(0, lambda t: 4 * np.sin(10 * t))
+    few = mdgle.simulate(truth, 600, 0.001, stride=4, n_walkers=500, drive=pull, seed=0)
+    model = mdgle.embed_driven(mdgle.extract_driven(few), truth)
+    run = mdgle.simulate(model, 600, 0.001, stride=4, n_walkers=20_000, seed=0)
+    # Three standard errors of a variance from 500 replicas.
+    assert np.abs(run.values.var(axis=0) / few.values.var(axis=0) - 1).max() < 3 * np.sqrt(2 / 500)
+
+
 def test_with_no_drive_the_result_is_that_of_extract(equilibrium):
     driven = mdgle.extract_driven(ensemble(driven_network(1e-6), 20_000, 2, TIMES[:61]))
     steady, t = mdgle.extract(equilibrium), TIMES[:30]
