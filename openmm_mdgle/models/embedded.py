@@ -53,8 +53,9 @@ class FitReport(Result):
     notes: tuple[str, ...]
 
     def summary(self) -> str:
+        modes = "1 mode" if self.n_modes == 1 else f"{self.n_modes} modes"
         head = (
-            f"Fitted with {self.n_modes} modes to lags from {self.dt:g} to {self.max_lag:g} ps, "
+            f"Fitted with {modes} to lags from {self.dt:g} to {self.max_lag:g} ps, "
             f"with a misfit of {self.misfit:.1%} in the mean squared displacements."
         )
         return "\n".join(map(paragraph, [head, *self.notes]))
