@@ -35,3 +35,10 @@ def unwrap(values: Array, periods: Periods, previous: Array | None = None) -> Ar
     before = np.broadcast_to(before, values[..., :1, :].shape)
     jumps = whole_periods(np.diff(values, axis=-2, prepend=before), periods)
     return values - np.cumsum(jumps, axis=-2)
+
+
+def padded_table(table: Array, periods: Periods) -> tuple[Array, tuple[slice, ...]]:
+    """A table with half a turn added to each end of its periodic axes, and where the old one is."""
+    margins = [n // 2 if period else 0 for n, period in zip(table.shape, periods)]
+    middle = tuple(slice(m, m + n) for m, n in zip(margins, table.shape))
+    return np.pad(table, [(m, m) for m in margins], mode="wrap"), middle

@@ -240,12 +240,10 @@ def _tabulate(
 
     unsampled = np.ones(energies.shape, dtype=bool)
     unsampled[tuple(homes)] = False
-    margins = [n // 2 if period else 0 for n, period in zip(energies.shape, periods)]
-    padded = np.pad(unsampled, [(m, m) for m in margins], mode="wrap")
+    padded, middle = periodic.padded_table(unsampled, periods)
     distance = scipy.ndimage.distance_transform_edt(padded, sampling=units)
     # The distance has creases between lone samples.
     rise = scipy.ndimage.gaussian_filter(np.maximum(distance - 1, 0) ** 2, 0.4 / np.array(units))
-    middle = tuple(slice(m, m + n) for m, n in zip(margins, energies.shape))
     energies += rise[middle]
     reached = energies[~unsampled].min() + REACH
     return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies)

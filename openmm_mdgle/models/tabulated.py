@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ..linalg import diagonal
-from ..periodic import period_array
+from ..periodic import padded_table, period_array
 from ..results import result, to_periods
 from ..units import KJ_MOL, Array, Quantity, to_array
 from . import splines
@@ -209,12 +209,10 @@ def _filled(table: Array, periods: Sequence[float | None]) -> Array:
         raise ValueError("energies must hold finite values, and no −infinity. Check its sign.")
     if not unknown.any():
         return table
-    margins = [n // 2 if period else 0 for n, period in zip(table.shape, periods)]
-    padded = np.pad(table, [(m, m) for m in margins], mode="wrap")
+    padded, middle = padded_table(table, periods)
     distance, nearest = scipy.ndimage.distance_transform_edt(
         ~np.isfinite(padded), return_indices=True
     )
-    middle = tuple(slice(m, m + n) for m, n in zip(margins, table.shape))
     filled = padded[tuple(nearest)] + THERMAL * distance * (1 + distance / 2)
     # The nearest known point changes abruptly, and a spline through those steps would ring.
     for _ in range(3):
