@@ -14,6 +14,7 @@ from openmm import app
 import openmm_mdgle as mdgle
 
 N_WATCHED, STEP = 20, 0.002
+SETTLING = 10.0  # ps. The box starts at rest, and a short run must not record it warming up.
 
 
 def record(
@@ -43,12 +44,14 @@ def main() -> None:
     barostat = openmm.MonteCarloBarostat(1, 300, 10)
     system.addForce(barostat)
     integrator = openmm.LangevinMiddleIntegrator(300, 5, STEP)
+    barostat.setRandomNumberSeed(1)
+    integrator.setRandomNumberSeed(1)
     water = app.Simulation(
         box.topology, system, integrator, openmm.Platform.getPlatformByName("CPU")
     )
     water.context.setPositions(box.positions)
     water.minimizeEnergy(maxIterations=50)
-    water.step(round(options.length / 6 / STEP))
+    water.step(round(SETTLING / STEP))
     barostat.setFrequency(0)
     integrator.setFriction(0.2)
     water.context.reinitialize(preserveState=True)
@@ -70,7 +73,7 @@ def main() -> None:
         topology, gas, integrator, openmm.Platform.getPlatformByName("Reference")
     )
     beads.context.setPositions(np.zeros((N_WATCHED, 3)))
-    beads.context.setVelocitiesToTemperature(300)
+    beads.context.setVelocitiesToTemperature(300, 1)
     coarse = record(beads, list(range(N_WATCHED)), folder / "beads.h5", 2 * options.length)
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")

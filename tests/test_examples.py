@@ -33,7 +33,7 @@ def test_driven_alanine(tmp_path):
 
 
 def test_water_beads(tmp_path):
-    text = run("water_beads.py", "--length 3", tmp_path)
+    text = run("water_beads.py", "--length 20", tmp_path)
     water, beads = (float(line.split()[-4]) for line in text.splitlines() if "D = " in line)
     assert 1 < water < 15
     assert beads == pytest.approx(water, rel=0.6)
