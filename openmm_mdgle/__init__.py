@@ -2,7 +2,6 @@
 
 from . import limits
 from .analysis.orthogonal import orthogonal_force
-from .analysis.passages import PassageTimes, first_passage_times, simulate_passages
 from .analysis.plots import (
     plot_correlations,
     plot_driven_terms,
@@ -25,16 +24,17 @@ from .cvs.counts import Contacts, HydrogenBonds
 from .cvs.from_force import ForceCV
 from .cvs.geometric import Angle, Dihedral, Distance, Position
 from .cvs.shapes import RMSD, RadiusOfGyration
+from .data.merging import merge
+from .data.replicas import fold
+from .data.source import correlate
+from .diagnostics.regimes import classify
 from .drives.forces import Drive, Pull, Trap
-from .estimation.closed_forms import local_terms
-from .estimation.correlate import correlate
-from .estimation.driven_embedding import embed_driven
-from .estimation.driven_extraction import extract_driven
-from .estimation.extraction import extract
-from .estimation.fitting import fit
-from .estimation.landscape import free_energy
-from .estimation.regimes import classify
-from .estimation.replicas import fold
+from .estimation.driven.closed_forms import local_terms
+from .estimation.driven.embedding import embed_driven
+from .estimation.driven.extraction import extract_driven
+from .estimation.fit.fitting import fit
+from .estimation.kernel.extraction import extract
+from .estimation.landscape.free_energy import free_energy
 from .feedback import MdgleWarning
 from .integrators.beads import BeadIntegrator, isotropic
 from .integrators.openmm_engine import create_simulation
@@ -43,17 +43,17 @@ from .integrators.simulation import Interrupted, simulate
 from .integrators.step_size import safe_step
 from .integrators.two_time import simulate_two_time
 from .io.hdf5 import FileFormatError
-from .io.merging import merge
 from .io.reading import read
-from .io.results import load, save
+from .io.saving import load, save
 from .io.trajectories import read_trajectory
+from .kinetics.passages import PassageTimes, first_passage_times, simulate_passages
 from .models.driven import DrivenGLE, LocalTerms
-from .models.embedded import GLEModel
+from .models.gle_model import GLEModel
 from .models.mori import MoriGLE
-from .models.potentials import HarmonicPotential
 from .models.regime import Regime
-from .models.tabulated import TabulatedPotential
 from .models.walkers import Trajectory
+from .potentials.base import HarmonicPotential
+from .potentials.tabulated import TabulatedPotential
 from .recording.ensemble import run_ensemble
 from .recording.probe import probe_drive
 from .recording.reporter import CVReporter

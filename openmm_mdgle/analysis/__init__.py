@@ -1,1 +1,1 @@
-"""Validation, first-passage times, plots and the report."""
+"""Validation, plots and the report."""

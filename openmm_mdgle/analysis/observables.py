@@ -11,8 +11,8 @@ import scipy
 from .. import jackknife
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
-from ..estimation.correlate import accumulate, correlate
-from ..io.sources import Chunk, Stretch, chunks, thinned_values, total_frames
+from ..data.source import accumulate, correlate
+from ..data.stretches import Chunk, Stretch, chunks, thinned_values, total_frames
 from ..linalg import diagonal
 from ..units import Array
 from .verdicts import Measured

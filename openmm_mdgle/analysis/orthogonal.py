@@ -8,14 +8,14 @@ import numpy as np
 import scipy
 
 from .. import periodic
-from ..estimation.correlate import correlate
-from ..estimation.velocities import check_resolved, with_velocities
+from ..data.source import correlate
+from ..data.stretches import Data, Stretch, chunks, to_stretches, total_frames
+from ..diagnostics.resolution import check_resolved, with_velocities
 from ..feedback import warn
-from ..io.sources import Data, Stretch, chunks, to_stretches, total_frames
 from ..linalg import diagonal, symmetric_part
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..models.potentials import HarmonicPotential
+from ..potentials.base import HarmonicPotential
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .verdicts import FAIL, Check, Curve, Measured, block_mean, compare, descriptive

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.correlate import correlate
-from ..io.sources import Data
+from ..data.source import correlate
+from ..data.stretches import Data
 from ..linalg import diagonal, unit_diagonal
 from ..models.driven import DrivenGLE
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..models.potentials import Potential
-from ..models.tabulated import TabulatedPotential
+from ..potentials.base import Potential
+from ..potentials.tabulated import TabulatedPotential
 from ..results import Labelled, make_labels
 from ..units import Array
 from .verdicts import Validation

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.correlate import correlate
-from ..estimation.extraction import extract
-from ..estimation.regimes import classify
+from ..data.source import correlate
+from ..data.stretches import Data, Stretch, to_stretches
+from ..diagnostics.regimes import classify
+from ..estimation.kernel.extraction import extract
 from ..feedback import collecting_warnings, quoted
 from ..io import hdf5
-from ..io.sources import Data, Stretch, to_stretches
 from ..models.driven import DrivenGLE
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..models.potentials import HarmonicPotential
+from ..potentials.base import HarmonicPotential
 from ..version import __version__
 from . import plots
 from .validation import validate

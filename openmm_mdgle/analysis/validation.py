@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..correlation.correlations import Correlations
-from ..estimation import checks as data_checks
-from ..estimation.advice import relaxation_times
-from ..estimation.correlate import correlate
-from ..estimation.diffusion import confined_directions, free_mask
-from ..estimation.velocities import unresolved
+from ..data.source import correlate
+from ..data.stretches import Data, Stretch, to_stretches
+from ..diagnostics import usability as data_checks
+from ..diagnostics.confinement import confined_directions, free_mask
+from ..diagnostics.resolution import unresolved
+from ..diagnostics.run_length import relaxation_times
 from ..feedback import collecting_warnings, progress_bar, warn
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
-from ..io.sources import Data, Stretch, to_stretches
+from ..kinetics.passages import count_passages
+from ..kinetics.regions import RegionLike
 from ..linalg import diagonal
-from ..models.embedded import GLEModel
-from ..models.potentials import HarmonicPotential
+from ..models.gle_model import GLEModel
+from ..potentials.base import HarmonicPotential
 from ..series import Series
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
-from .passages import count_passages
-from .regions import RegionLike
 from .verdicts import FAIL, Check, Curve, Measured, Validation, compare, descriptive
 
 N_WALKERS = 32

@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis import report
-from ..estimation.correlate import correlate
-from ..estimation.extraction import extract
-from ..estimation.fitting import POTENTIALS, fit
-from ..estimation.regimes import classify
+from ..data.merging import merge
+from ..data.source import correlate
+from ..data.stretches import total_frames
+from ..diagnostics.regimes import classify
+from ..estimation.fit.fitting import POTENTIALS, fit
+from ..estimation.kernel.extraction import extract
 from ..feedback import paragraph, table, with_error
-from ..integrators.run import BACKENDS
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
-from ..io import results
-from ..io.merging import merge
-from ..io.sources import total_frames
-from ..models.embedded import GLEModel
+from ..integrators.stepping import BACKENDS
+from ..io import saving
+from ..models.gle_model import GLEModel
 from ..units import to_positive
 from .inputs import add_data_options, holds_result, open_data, read_settings
 from .wording import in_flags
@@ -61,7 +61,7 @@ def add_inspect(subparsers: Any) -> None:
 def _inspect(options: argparse.Namespace) -> None:
     if all(map(holds_result, options.files)):
         for path in options.files:
-            print(results.load(path))
+            print(saving.load(path))
         return
     data = open_data(options)
     first, count = data[0], sum(stretch.n_replicas for stretch in data)
@@ -123,7 +123,7 @@ def _fit(options: argparse.Namespace) -> None:
     output = options.output or f"{Path(options.files[0]).stem}-model.h5"
     _check_outputs(options.files, output, options.report)
     if not options.overwrite:
-        results.check_replaceable(output, "GLEModel")
+        saving.check_replaceable(output, "GLEModel")
         if options.report:
             report.check_replaceable(options.report)
     alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
@@ -131,7 +131,7 @@ def _fit(options: argparse.Namespace) -> None:
     data = options.files[0] if alone else open_data(options)
     settings = {key: getattr(options, key) for key in ("temperature", "potential", "max_lag")}
     model = fit(data, n_modes=options.modes, **settings)
-    results.save(model, output, overwrite=options.overwrite)
+    saving.save(model, output, overwrite=options.overwrite)
     print(f"{model}\nSaved the model to {output}. A safe step for it is {safe_step(model):g} ps.")
     if options.report:
         validation = report.write_report(options.report, model, data, overwrite=options.overwrite)
@@ -161,7 +161,7 @@ def add_simulate(subparsers: Any) -> None:
 def _simulate(options: argparse.Namespace) -> None:
     _check_outputs([options.model, options.initial or options.model], options.output)
     if not holds_result(options.model) or not isinstance(
-        model := results.load(options.model), GLEModel
+        model := saving.load(options.model), GLEModel
     ):
         raise ValueError(f"{options.model} holds no model. Make one with mdgle fit.")
     dt = safe_step(model) if options.dt is None else to_positive(options.dt, "--dt")

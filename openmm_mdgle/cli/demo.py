@@ -13,15 +13,15 @@ from ..analysis.report import write_report
 from ..analysis.validation import validate
 from ..analysis.verdicts import Validation, block_mean
 from ..cvs.geometric import Dihedral
-from ..estimation.correlate import correlate
-from ..estimation.extraction import extract
-from ..estimation.fitting import fit
-from ..estimation.regimes import classify
+from ..data.source import correlate
+from ..diagnostics.regimes import classify
+from ..estimation.fit.fitting import fit
+from ..estimation.kernel.extraction import extract
 from ..feedback import progress_bar, table, with_error
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
-from ..io.results import save
-from ..models.embedded import GLEModel
+from ..io.saving import save
+from ..models.gle_model import GLEModel
 from ..molecules import capped_alanine
 from ..periodic import unwrap
 from ..recording.reporter import CVReporter

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.stretches import Stretch, in_memory, to_stretches
 from ..io import hdf5
 from ..io.reading import read
-from ..io.sources import Stretch, in_memory, to_stretches
 
 _READ_OPTIONS = (
     "columns",

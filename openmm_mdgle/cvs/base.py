@@ -147,7 +147,7 @@ def digest_of(kind: type, text: str) -> str:
 
 
 def _combined(cvs: list[Any], weights: list[float]) -> CV:
-    from .combination import LinearCombination  # It is itself a CV, so it cannot be imported above.
+    from .combination import LinearCombination
 
     return LinearCombination(cvs, weights)
 

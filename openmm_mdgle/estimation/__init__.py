@@ -1,1 +1,1 @@
-"""From correlations to the terms of the equation, and to a model that can be simulated."""
+"""From correlations and frames to terms, landscapes and models."""

@@ -9,11 +9,11 @@ import numpy as np
 import openmm
 
 from ..cvs.base import Molecules
+from ..data.stretches import Data, in_memory, to_stretches
 from ..feedback import warn
-from ..io.sources import Data, in_memory, to_stretches
-from ..models.embedded import GLEModel
-from ..models.potentials import HarmonicPotential
-from ..recording.inspection import HALF_STEP_MARK, TEMPERATURE_MARK
+from ..models.gle_model import GLEModel
+from ..potentials.base import HarmonicPotential
+from ..recording.run_conditions import HALF_STEP_MARK, TEMPERATURE_MARK
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .openmm_forces import linear_form

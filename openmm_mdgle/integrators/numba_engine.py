@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..models import splines
-from ..models.potentials import HarmonicPotential, Potential
-from ..models.tabulated import TabulatedPotential
 from ..models.walkers import WalkerState
+from ..potentials import splines
+from ..potentials.base import HarmonicPotential, Potential
+from ..potentials.tabulated import TabulatedPotential
 from ..units import Array
 from .numba_kernel import advance
 from .scheme import Frames, Scheme

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
 from ..units import Array, Quantity
 from .openmm_forces import slot

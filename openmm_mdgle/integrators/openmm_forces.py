@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..models.potentials import HarmonicPotential, Potential
-from ..models.tabulated import TabulatedPotential
+from ..potentials.base import HarmonicPotential, Potential
+from ..potentials.tabulated import TabulatedPotential
 from ..units import Array
 
 MARGIN = 8

@@ -12,9 +12,9 @@ from openmm import unit
 
 from ..cvs.geometric import Position
 from ..linalg import transposed
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
-from ..recording.inspection import HALF_STEP_MARK, TEMPERATURE_MARK
+from ..recording.run_conditions import HALF_STEP_MARK, TEMPERATURE_MARK
 from ..units import BOLTZMANN, KJ_MOL, PS, Array, Quantity, to_count, to_positive
 from .openmm_forces import Layout, potential_force, product_force
 from .scheme import Scheme

@@ -19,8 +19,8 @@ import scipy
 
 from ..drives.forces import CVDrive, named_protocols, to_drives
 from ..linalg import exact_step, symmetric_power
-from ..models.curves import interpolate, to_times
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
+from ..models.interpolation import interpolate, to_times
 from ..models.walkers import WalkerState
 from ..periodic import period_array
 from ..units import Array

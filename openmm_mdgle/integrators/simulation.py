@@ -8,14 +8,14 @@ import numpy as np
 
 from .. import limits
 from ..io.hdf5 import PathLike
+from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
-from ..io.runs import RunLayout, read_index
-from ..models.embedded import GLEModel
+from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
 from ..results import frozen
 from ..units import Array, Quantity
-from .run import Run
 from .starts import pack_state
+from .stepping import Run
 
 
 class Interrupted(KeyboardInterrupt):

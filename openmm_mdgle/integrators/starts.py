@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import limits, periodic
 from ..io import hdf5
-from ..io.results import load
-from ..io.runs import RUN, read_index
-from ..models.embedded import GLEModel
-from ..models.potentials import HarmonicPotential
+from ..io.run_files import RUN, read_index
+from ..io.saving import load
+from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory, WalkerState
+from ..potentials.base import HarmonicPotential
 from ..series import Series
 from ..units import Array, to_count, to_cv_values
 

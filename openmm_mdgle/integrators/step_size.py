@@ -9,7 +9,7 @@ import scipy
 
 from ..feedback import warn
 from ..linalg import symmetric_part
-from ..models.embedded import GLEModel, total_friction
+from ..models.gle_model import GLEModel, total_friction
 from ..units import Array
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5

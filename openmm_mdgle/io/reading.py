@@ -17,8 +17,8 @@ from .foreign.assembly import Given, convert, to_series
 from .foreign.table import Header, Table
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
-from .results import load
-from .runs import RUN, StoredSeries, open_run
+from .run_files import RUN, StoredSeries, open_run
+from .saving import load
 
 
 def read(

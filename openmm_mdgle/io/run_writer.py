@@ -18,7 +18,7 @@ import numpy as np
 from ..units import Array
 from . import hdf5
 from .hdf5 import PAGE, PathLike
-from .runs import RUN, RunLayout, read_index
+from .run_files import RUN, RunLayout, read_index
 
 
 class _HeaderOnly(io.BytesIO):

@@ -1,1 +1,1 @@
-"""Potentials, the terms of the Mori equation, and the embedded model."""
+"""The terms of the Mori equation, and the model that can be simulated."""

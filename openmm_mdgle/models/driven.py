@@ -12,7 +12,7 @@ from ..jackknife import significance
 from ..results import Result, result
 from ..series import Sampled
 from ..units import Array, Quantity
-from .curves import interpolate, interpolate_2d, to_times
+from .interpolation import interpolate, interpolate_2d, to_times
 
 _OUTSIDE = "Ask within the protocol."
 

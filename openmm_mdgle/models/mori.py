@@ -10,7 +10,7 @@ from ..feedback import matrix_text, paragraph, quoted
 from ..jackknife import significance
 from ..results import Labelled, Result, result
 from ..units import Array, Quantity
-from .curves import interpolate, to_times
+from .interpolation import interpolate, to_times
 
 
 @result

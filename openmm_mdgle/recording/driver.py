@@ -13,7 +13,7 @@ from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_prot
 from ..drives.protocols import Protocol
 from ..feedback import warn
 from ..units import KJ_MOL
-from .inspection import active_integrator
+from .run_conditions import active_integrator
 from .sampler import current_frame
 
 

@@ -13,13 +13,13 @@ import openmm
 
 from ..cvs.base import CV, Molecules
 from ..cvs.collection import CVSet, to_cvs
+from ..data.source import run_temperature
 from ..drives.forces import LEDGER_NAME, named_protocols, to_drives
-from ..estimation.correlate import run_temperature
 from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
 from ..series import Sampled, Series
 from ..units import PS, Quantity, to_array, to_count
-from . import inspection
+from . import run_conditions
 from .ensemble_store import EnsembleRecord, Store
 from .replica import Outcome, Recipe, Task, run_replica
 
@@ -65,7 +65,7 @@ def run_ensemble(
     n_steps, interval = to_count(n_steps, "n_steps"), to_count(report_interval, "report_interval")
     spacing = max(n_steps, 500) if spacing is None else to_count(spacing, "spacing")
     starts = np.unique(to_array(start_times, "start_times", PS))
-    dt = inspection.active_integrator(simulation).getStepSize().value_in_unit(PS)
+    dt = run_conditions.active_integrator(simulation).getStepSize().value_in_unit(PS)
     delays = (starts - starts[0]) / (dt * interval)
     if (
         n_steps % interval
@@ -129,7 +129,7 @@ def _recipe(
     drives = [item.tabulated(times) for item in to_drives(drive)]
     if not drives:
         raise ValueError("run_ensemble needs a drive: a Pull, a Trap, a Drive or a list of them.")
-    integrator, context = inspection.active_integrator(simulation), simulation.context
+    integrator, context = run_conditions.active_integrator(simulation), simulation.context
     system = openmm.XmlSerializer.clone(simulation.system)
     # Other drives stay as they are now, as an umbrella should.
     given = {LEDGER_NAME} | {
@@ -147,8 +147,8 @@ def _recipe(
             )
     CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
     run, timing = (
-        inspection.thermostat(simulation),
-        inspection.velocity_timing(integrator, timing),
+        run_conditions.thermostat(simulation),
+        run_conditions.velocity_timing(integrator, timing),
     )
     if timing == "none":
         raise ValueError("A driven ensemble needs velocities. Use an integrator that has them.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..io import hdf5
-from ..io.results import load, save
+from ..io.saving import load, save
 from ..results import Result, result
 from ..series import Series
 

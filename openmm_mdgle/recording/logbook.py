@@ -12,11 +12,11 @@ import numpy as np
 
 from .. import periodic
 from ..correlation.stationary import Correlator
+from ..data.stretches import chunks
 from ..feedback import warn
 from ..io.hdf5 import PathLike
+from ..io.run_files import RunLayout, Segment, read_index, stored_segments
 from ..io.run_writer import RunWriter
-from ..io.runs import RunLayout, Segment, read_index, stored_segments
-from ..io.sources import chunks
 from ..units import Array
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from ..cvs.base import CV, Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
+from ..data.source import run_temperature
 from ..drives.forces import Drive, to_drives
-from ..estimation.closed_forms import local_terms
-from ..estimation.correlate import run_temperature
+from ..estimation.driven.closed_forms import local_terms
 from ..feedback import progress_bar
 from ..models.driven import LocalTerms
 from ..series import Sampled, Series
 from ..units import PS, Quantity, to_array, to_count
-from . import inspection
+from . import run_conditions
 
 
 def probe_drive(
@@ -41,10 +41,10 @@ def probe_drive(
     n_samples, interval = to_count(n_samples, "n_samples"), to_count(interval, "interval")
     if any(isinstance(item, Drive) and item.find_in(simulation.system) for item in drives):
         raise ValueError("The Drive is attached, so this run feels it. Probe a System without it.")
-    integrator = inspection.active_integrator(simulation)
+    integrator = run_conditions.active_integrator(simulation)
     dt = integrator.getStepSize().value_in_unit(PS)
-    delay = dt / 2 * (inspection.velocity_timing(integrator, velocity_timing) == "half_step")
-    run = inspection.thermostat(simulation)
+    delay = dt / 2 * (run_conditions.velocity_timing(integrator, velocity_timing) == "half_step")
+    run = run_conditions.thermostat(simulation)
     temperature = run_temperature(Sampled(dt=dt, **run), temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)
     measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)

@@ -14,14 +14,14 @@ from ..cvs.base import CV, Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import BaseDrive
 from ..feedback import quoted, warn
+from ..io.run_files import RunLayout, live_runs
 from ..io.run_writer import check_new
-from ..io.runs import RunLayout, live_runs
 from ..units import PS, Array
-from . import inspection
+from . import run_conditions
 from .driver import Driver
-from .feed import ReplicaFeed
 from .logbook import Logbook
 from .sampler import Sampler, current_frame
+from .two_time_feed import ReplicaFeed
 
 FLUSH_SECONDS = 60
 BLOWN_UP = 1e100
@@ -173,15 +173,15 @@ class Recorder:
                 "This reporter already records another Simulation. Make a new one for each, with "
                 "append=True to carry on the same file."
             )
-        settings, integrator = self._settings, inspection.active_integrator(simulation)
-        timing = inspection.velocity_timing(integrator, settings.timing)
-        self._watch = inspection.Watch(simulation, settings.drives)
+        settings, integrator = self._settings, run_conditions.active_integrator(simulation)
+        timing = run_conditions.velocity_timing(integrator, settings.timing)
+        self._watch = run_conditions.Watch(simulation, settings.drives)
         self._dt = integrator.getStepSize().value_in_unit(PS)
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         cvs = CVSet(settings.cvs, molecules)
         positions, box = current_frame(simulation.context, molecules.periodic)
         cvs.check(positions[:, cvs.atoms], box)
-        inspection.warn_of_barostat(simulation.system)
+        run_conditions.warn_of_barostat(simulation.system)
         delay = self._dt / 2 if timing == "half_step" else 0.0
         self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
         driver = (
@@ -189,7 +189,7 @@ class Recorder:
         )
         layout = RunLayout(
             **cvs.labels,
-            **inspection.thermostat(simulation),
+            **run_conditions.thermostat(simulation),
             dt=self._dt * self._interval,
             interval=self._interval,
             has_velocities=timing != "none",

@@ -13,12 +13,12 @@ from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import to_drives
 from ..io import hdf5
 from ..io.hdf5 import PathLike
+from ..io.run_files import live_runs
 from ..io.run_writer import check_new
-from ..io.runs import live_runs
 from ..units import to_count
-from .inspection import TIMINGS
 from .logbook import check_appendable, existing_layout
 from .recorder import Recorder, Settings
+from .run_conditions import TIMINGS
 
 EXISTS = "Pass append=True to carry it on, or overwrite=True to replace it, or use another name."
 

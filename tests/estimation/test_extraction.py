@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.estimation import volterra
+from openmm_mdgle.estimation.kernel import volterra
 from tests.networks import KT, Network, network, relative_error
 from tests.systems import coupled
 

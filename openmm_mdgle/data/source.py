@@ -1,0 +1,100 @@
+"""Correlations of whatever the user calls data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..correlation.correlations import Correlations
+from ..correlation.stationary import Correlator
+from ..correlation.two_time import TwoTimeCorrelator
+from ..correlation.two_time_correlations import TwoTimeCorrelations
+from ..diagnostics.usability import driven_data
+from ..feedback import progress_bar, warn
+from ..io import hdf5
+from ..io.saving import load
+from ..series import Sampled
+from ..units import Array, Quantity, to_temperature
+from .stretches import Chunk, Data, Stretch, chunks, to_stretches, total_frames
+
+Source = Correlations | list[Stretch]
+Transform = Callable[[Chunk], tuple[Array, Array | None]]
+
+
+def unpack(data: Data) -> Any:
+    """Open a saved accumulator result, or finish a live one. Other data passes through."""
+    if isinstance(data, hdf5.PATH_TYPES) and hdf5.is_hdf5(data):
+        return load(data) if hdf5.kind_of(data).endswith("Correlations") else data
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and isinstance(first := unpack(data[0]), TwoTimeCorrelations)
+    ):
+        hdf5.check_distinct([item for item in data if isinstance(item, hdf5.PATH_TYPES)])
+        return functools.reduce(lambda total, item: total.merge(unpack(item)), data[1:], first)
+    if isinstance(data, list | tuple) and len(data) == 1 and isinstance(first, Correlations):
+        return first
+    if hasattr(data, "correlations"):
+        return data.correlations()
+    return data.result() if isinstance(data, Correlator | TwoTimeCorrelator) else data
+
+
+def to_source(data: Data) -> Source:
+    """Either ready correlations, or frames to make them from."""
+    data = unpack(data)
+    if isinstance(data, TwoTimeCorrelations):
+        raise driven_data()
+    return data if isinstance(data, Correlations) else to_stretches(data)
+
+
+def correlate(data: Data, *, n_lags: int = 1024) -> Correlations:
+    """The correlations of recorded frames, read a chunk at a time.
+
+    Velocities are included where every series has them.
+    """
+    source = to_source(data)
+    if isinstance(source, Correlations):
+        return source
+    with_velocities = all(stretch.has_velocities for stretch in source)
+    return accumulate(
+        source, n_lags, lambda c: (c.values, c.velocities if with_velocities else None)
+    )
+
+
+def accumulate(
+    stretches: Sequence[Stretch], n_lags: int, transform: Transform, overlap: int = 0, **labels: Any
+) -> Correlations:
+    """Correlate a function of the frames. `labels` replace those of the stretches."""
+    settings = stretches[0].conditions | labels
+    correlator = Correlator(
+        len(settings["names"]),
+        n_lags=min(n_lags, max(stretch.n_frames for stretch in stretches)),
+        driven=any(stretch.driven for stretch in stretches),
+        **settings,
+    )
+    total = total_frames(stretches)
+    correlator.reserve(total)
+    with progress_bar(total, "Correlating", "frames", None) as bar:
+        for chunk in chunks(stretches, overlap):
+            if chunk.is_first:
+                correlator.end_segment()
+            values, velocities = transform(chunk)
+            correlator.add_frames(values, velocities)
+            bar.update(values.shape[0] * values.shape[1])
+    return correlator.result()
+
+
+def run_temperature(data: Sampled, given: Quantity) -> float:
+    """The temperature that was given or recorded."""
+    if given is None and data.temperature is None:
+        raise ValueError(
+            "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
+        )
+    temperature = to_temperature(data.temperature if given is None else given)
+    if data.temperature is not None and abs(temperature / data.temperature - 1) > 0.02:
+        warn(
+            f"temperature={temperature:g} K was given, but the run's thermostat was set to "
+            f"{data.temperature:g} K. Leave it out to use the recorded one."
+        )
+    return temperature

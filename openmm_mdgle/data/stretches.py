@@ -1,0 +1,124 @@
+"""The `data` argument: paths, Series or lists of them, as stretches that are read in chunks."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..io.reading import open_stretches
+from ..io.run_files import StoredSeries
+from ..series import Sampled, Series
+from ..units import Array, check_same_unit
+
+Data = Any
+"""A path, a Series, a list of either, or accumulated correlations where those are enough."""
+Stretch = Series | StoredSeries
+CHUNK = 2**17
+
+
+class Chunk(NamedTuple):
+    """Several whole replicas, or a piece of one. Arrays are (replicas, frames, d)."""
+
+    values: Array
+    velocities: Array | None
+    is_first: bool
+    """Whether these frames start their replica."""
+
+
+def to_stretches(data: Data) -> list[Stretch]:
+    """The unbroken stretches of frames in `data`, which must agree in their CVs and time step."""
+    stretches = list(_flatten(data))
+    if not stretches:
+        raise ValueError("There are too few frames: the data holds none. Record a run first.")
+    first = stretches[0]
+    for other in stretches[1:]:
+        if not np.isclose(other.dt, first.dt, rtol=1e-5, atol=0):
+            raise ValueError(
+                f"The series are on different time grids, with frames {first.dt:g} and "
+                f"{other.dt:g} ps apart. Use runs that were recorded at the same interval."
+            )
+        check_same_cvs(first, other)
+    known = [stretch.temperature for stretch in stretches if stretch.temperature is not None]
+    if known and max(known) > 1.001 * min(known):
+        raise ValueError(
+            f"The series were run at different temperatures, {min(known):g} and {max(known):g} K. "
+            "Treat each temperature on its own."
+        )
+    for i, name in enumerate(first.names):
+        check_same_unit(name, [stretch.units[i] for stretch in stretches])
+    # The first speaks for all, so it should be one that knows its temperature.
+    return sorted(stretches, key=lambda stretch: stretch.temperature is None)
+
+
+def check_same_cvs(first: Sampled, other: Sampled) -> None:
+    """Refuse to pool series of different CVs."""
+    periods = [[round(p or 0.0, 4) for p in s.periods] for s in (first, other)]
+    if first.names != other.names or periods[0] != periods[1]:
+        raise ValueError(
+            f"The series hold different CVs: {list(first.names)} with the periods "
+            f"{list(first.periods)}, and {list(other.names)} with {list(other.periods)}. "
+            "Give them the same CVs, in the same order."
+        )
+    if isinstance(first, StoredSeries) and isinstance(other, StoredSeries):
+        definitions = first.layout.definitions, other.layout.definitions
+        if all(definitions) and definitions[0] != definitions[1]:
+            raise ValueError(
+                f"{first.path} and {other.path} hold different CVs under the same names. If "
+                "they are equivalent, pass what read() gives for each in place of the paths."
+            )
+
+
+def _flatten(data: Data) -> Iterator[Stretch]:
+    if isinstance(data, Series | StoredSeries):
+        yield data
+    elif isinstance(data, str | os.PathLike):
+        yield from open_stretches([data])
+    elif isinstance(data, list | tuple):
+        for are_paths, items in itertools.groupby(data, lambda x: isinstance(x, str | os.PathLike)):
+            if are_paths:
+                yield from open_stretches(list(items))
+            else:
+                yield from itertools.chain.from_iterable(map(_flatten, items))
+    else:
+        raise TypeError(
+            f"This needs the frames themselves, not a {type(data).__name__}. Give a path, a "
+            "Series(values, dt), or a list of these."
+        )
+
+
+def in_memory(stretch: Stretch) -> Series:
+    """All frames of a stretch."""
+    return stretch if isinstance(stretch, Series) else stretch.read()
+
+
+def total_frames(stretches: Sequence[Stretch]) -> int:
+    """Frames in all replicas of all stretches."""
+    return sum(stretch.n_replicas * stretch.n_frames for stretch in stretches)
+
+
+def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) -> Iterator[Chunk]:
+    """All frames in order. A piece starts with the last `overlap` frames of the one before."""
+    for stretch in stretches:
+        n = stretch.n_frames
+        if n <= overlap:
+            continue
+        together = max(size // n, 1)
+        for replica in range(0, stretch.n_replicas, together):
+            for start in range(0, n - overlap, size):
+                frames = slice(start, start + size + overlap)
+                yield Chunk(*stretch.window(slice(replica, replica + together), frames), not start)
+
+
+def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
+    """No more than about `most` frames of values, (frames, d), from all over the data."""
+    every, d = -(-total_frames(stretches) // most), stretches[0].n_cvs
+    pieces, seen = [], 0
+    for chunk in chunks(stretches):
+        values = chunk.values.reshape(-1, d)
+        pieces.append(values[-seen % every :: every].copy())
+        seen += len(values)
+    return np.concatenate(pieces)

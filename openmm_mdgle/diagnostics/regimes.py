@@ -1,0 +1,112 @@
+"""`classify`: which of the paper's four regimes the data is in."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .. import jackknife
+from ..correlation.correlations import Correlations
+from ..correlation.stationary import MAX_BLOCKS
+from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
+from ..data.replicas import is_ensemble, thinned_covariance
+from ..data.source import correlate, to_source, unpack
+from ..data.stretches import Data
+from ..linalg import diagonal
+from ..models.regime import Regime
+from ..units import Array
+from . import usability
+from .confinement import confined_directions, free_mask
+
+WORKED = "A driving force did work on the system."
+
+
+def check_form(form: str) -> None:
+    """Check the `form` argument of the extractors."""
+    if form not in ("general", "uncorrelated"):
+        raise ValueError(f'form must be "general" or "uncorrelated", not {form!r}.')
+
+
+def classify(data: Data) -> Regime:
+    """Say whether the CVs are correlated and whether the system is driven, with the evidence.
+
+    The CVs count as correlated if a cross-covariance, at any lag, is further from zero than its
+    statistical error would take it in one run of a thousand.
+    """
+    data = unpack(data)
+    if isinstance(data, TwoTimeCorrelations):
+        return ensemble_regime(data, WORKED if data.mean_work.any() else None)
+    source = to_source(data)
+    c = correlate(source)
+    usability.check_usable(c)
+    regime = stationary_regime(c, confined_directions(c))
+    if not regime.driven:
+        return regime
+    if isinstance(source, list) and is_ensemble(source):
+        return ensemble_regime(thinned_covariance(source), regime.stationarity)
+    caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
+    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat * c.driven)
+
+
+def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
+    """The regime from the covariance C(t, t′) of replicas. `reason` says why they are driven."""
+    d, step = c.n_cvs, -(-len(c.times) // 32)
+    stack = centred(jackknife.leave_one_out(c.plain[:, ::step, ::step]))[..., :d, :d]
+    spread = np.sqrt(np.maximum(diagonal(stack[:, :, 0]), 1e-300))
+    later = np.minimum(
+        np.arange(stack.shape[1])[:, None] + np.arange(stack.shape[2]), stack.shape[1] - 1
+    )
+    stack = stack / (spread[:, later][..., None] * spread[:, :, None, None]) * (1 - np.eye(d))
+    # Sixteen blocks give a rough error, so that of independent Gaussians is its floor.
+    least = c.plain[:, 0, 0, 0, 0].sum() ** -0.5
+    size = np.abs(stack[0]) / np.maximum(jackknife.standard_error(stack, c.block_weights), least)
+    s, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
+    return Regime(
+        driven=reason is not None,
+        stationarity=reason or "No work was done on the replicas.",
+        pair=(c.names[i], c.names[j]) if d > 1 else None,
+        quantity="values",
+        lag=lag * step * c.dt,
+        coefficient=float(stack[0, s, lag, i, j]),
+        significance=float(size.max()),
+        threshold=jackknife.threshold(np.count_nonzero(size), c.n_replicas),
+    )
+
+
+def stationary_regime(c: Correlations, directions: Array) -> Regime:
+    """The regime of data that was not recorded as a driven ensemble."""
+    d, n_blocks, free = c.n_cvs, len(c.block_weights), free_mask(directions)
+    longest = c.n_frames * c.dt / (4 * MAX_BLOCKS)
+    lags = np.append(0, usability.lag_indices(c, longest, per_octave=4, first=8))
+    matrix = c.matrix_stack[:, lags]
+    spread = np.sqrt(diagonal(matrix[:, :1]))
+    coefficients = matrix / (spread[..., :, None] * spread[..., None, :])
+    # A free CV has no covariance, but its displacements do.
+    steps = c.msd_stack[:, np.maximum(lags, 1)]
+    spread = np.sqrt(diagonal(steps))
+    candidates = [
+        coefficients[..., :d, :d] * np.outer(~free, ~free),
+        steps / (spread[..., :, None] * spread[..., None, :]),
+        *([coefficients[..., d:, d:]] if c.has_velocities else []),
+    ]
+    stack = np.stack(candidates, axis=1) * (1 - np.eye(d))
+    size = jackknife.significance(stack[0], c.error_of(stack))
+    kind, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
+    drift = usability.drifting(c, ~free)
+    if c.driven:
+        reason = WORKED
+    elif drift.any():
+        reason = f"No drive was recorded, but the mean of {usability.names_where(c, drift)} drifts."
+    else:
+        reason = "No drive was recorded, and the means are steady."
+    return Regime(
+        driven=c.driven or bool(drift.any()),
+        stationarity=reason,
+        pair=(c.names[i], c.names[j]) if d > 1 else None,
+        quantity=("values", "displacements", "velocities")[kind],
+        lag=float(c.lags[max(lags[lag], int(kind == 1))]),
+        coefficient=float(stack[0, kind, lag, i, j]),
+        significance=float(size.max()),
+        threshold=jackknife.threshold(np.count_nonzero(size) / 2, n_blocks),
+    )

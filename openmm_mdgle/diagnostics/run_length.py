@@ -1,0 +1,110 @@
+"""Whether a run was long enough, and what to change if it was not."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..correlation.correlations import Correlations
+from ..feedback import warn
+from ..linalg import diagonal
+from ..units import Array
+from .usability import lag_indices, names_where
+
+TARGET_ERROR = 0.10
+"""The relative error of the total friction below which a run counts as long enough."""
+MIN_RELAXATIONS = 100
+"""With fewer relaxation times than this in a run, its blocks are not independent."""
+
+
+class Verdict(NamedTuple):
+    """The answer, and a sentence or two with the reason and the remedy."""
+
+    long_enough: bool
+    text: str
+
+
+def _duration(ps: float) -> str:
+    power = int(np.clip(np.log10(ps) // 3, 0, 2))
+    return f"{float(f'{ps / 1000**power:.2g}'):g} {('ps', 'ns', 'µs')[power]}"
+
+
+def relative_error(matrix: Array, errors: Array) -> float:
+    """The largest relative error on the diagonal."""
+    return float(np.max(diagonal(errors) / np.maximum(np.abs(diagonal(matrix)), 1e-300)))
+
+
+def relaxation_times(c: Correlations) -> Array:
+    """When each CV has covered 1 − 1/e of its full mean squared displacement."""
+    lags = lag_indices(c, c.lags[-1], per_octave=8)
+    relaxed = diagonal(c.msd[lags]) >= 2 * (1 - np.exp(-1)) * diagonal(c.aa[0])
+    return np.where(relaxed.any(axis=0), c.lags[lags][relaxed.argmax(axis=0)], c.lags[lags[-1]])
+
+
+def on_length(c: Correlations, free: Array, friction_error: float) -> Verdict:
+    """Judge a run by the error of the total friction, and by how often its CVs relax."""
+    length = c.n_frames * c.dt
+    times = relaxation_times(c) * ~free
+    if MIN_RELAXATIONS * times.max() > length:
+        return Verdict(
+            False,
+            f"The run is too short: its {_duration(length)} hold only {length / times.max():.0f} "
+            f"relaxation times of {names_where(c, times == times.max())}, so the errors may be "
+            f"too small. Run for at least {_duration(MIN_RELAXATIONS * times.max())}, or "
+            "declare it free if it diffuses freely.",
+        )
+    if friction_error > 1:
+        return Verdict(
+            False,
+            f"The run is too short to tell the total friction from zero ({_duration(length)}). Run "
+            "for a hundred times as long, unless there really is none.",
+        )
+    if friction_error > TARGET_ERROR:
+        return Verdict(
+            False,
+            f"The run is too short: its {_duration(length)} give the total friction to "
+            f"{friction_error:.0%}. For {TARGET_ERROR:.0%}, run for about "
+            f"{_duration(length * (friction_error / TARGET_ERROR) ** 2)}.",
+        )
+    return Verdict(
+        True,
+        f"The run is long enough: its {_duration(length)} give the total friction to "
+        f"{friction_error:.1%} (the bar is {TARGET_ERROR:.0%}).",
+    )
+
+
+def on_extraction(
+    c: Correlations,
+    free: Array,
+    memory_time: float | None,
+    friction_error: float,
+    step_error: float,
+) -> Verdict:
+    """`on_length`, and whether the window and the frame spacing suit the kernel."""
+    long_enough, text = on_length(c, free, friction_error)
+    if memory_time is None:
+        long_enough, text = False, "" if long_enough else f"{text} "
+        text += (
+            "∫Γ has not levelled off within max_lag, so the total friction is incomplete. Raise "
+            "max_lag, with a longer run if need be, or use fit()."
+        )
+    if step_error > 0.1:
+        text += " The first lags of Γ are uncertain by over 10%; if they matter, record more often."
+    return Verdict(long_enough, text)
+
+
+def warn_of_thermostat(c: Correlations, total_friction: Array, gram: Array) -> None:
+    """Warn where much of the friction is the Langevin thermostat's own."""
+    if not c.thermostat_friction:
+        return
+    mass = np.linalg.inv(gram)
+    rates = np.abs(diagonal(mass @ total_friction) / diagonal(mass))
+    large = c.thermostat_friction > 0.2 * rates
+    if large.any():
+        warn(
+            f"The thermostat's friction of {c.thermostat_friction:g}/ps is a large share "
+            f"({min(c.thermostat_friction / rates.min(), 1):.0%}) of the total friction on "
+            f"{names_where(c, large)}. The result describes the thermostatted run; for the "
+            "molecule's own friction, use a weaker thermostat or none."
+        )

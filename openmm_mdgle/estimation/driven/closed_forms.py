@@ -1,0 +1,67 @@
+"""The paper's closed forms for D(t) and K(t), which need no driven run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ... import jackknife, periodic
+from ...correlation.stationary import MAX_BLOCKS
+from ...correlation.two_time_correlations import centred
+from ...data.source import run_temperature
+from ...diagnostics import usability
+from ...models.driven import LocalTerms
+from ...series import Series
+from ...units import BOLTZMANN, KJ_MOL, PS, Quantity, to_array
+
+
+def local_terms(
+    series: Series, times: Quantity, power: Quantity, *, temperature: Quantity = None
+) -> LocalTerms:
+    """D(t) = β⟨P Ȧ⟩ and K(t) = (G_Ȧ − β⟨Ȧ P δAᵀ⟩) G_A⁻¹, averaged over an undriven run.
+
+    ``power[frame, k]`` is P = ∇H1·v in kJ/(mol ps): what the drive, as it is at ``times[k]``,
+    would deliver in that frame. `probe_drive` measures it in OpenMM.
+    """
+    if series.driven:
+        raise usability.driven_data()
+    if series.velocities is None:
+        raise ValueError("The closed forms need the CVs' velocities. Record them too.")
+    kt, d = BOLTZMANN * run_temperature(series, temperature), series.n_cvs
+    times = np.atleast_1d(to_array(times, "times", PS))
+    power, n = to_array(power, "power", KJ_MOL / PS), series.n_replicas * series.n_frames
+    if (
+        power.shape[-1:] != times.shape
+        or power.size != n * len(times)
+        or np.any(np.diff(times) <= 0)
+    ):
+        raise ValueError(f"power must have the shape ({n}, times), and the times must increase.")
+    if n < usability.MIN_FRAMES:
+        raise ValueError(
+            f"There are too few frames: {n}. At least {usability.MIN_FRAMES} are needed."
+        )
+    offsets = periodic.shortest(series.values - series.values[0, 0], series.periods).reshape(n, d)
+    x = np.column_stack([np.ones(n), offsets, series.velocities.reshape(n, d)])
+    blocks = list(
+        zip(np.array_split(x, MAX_BLOCKS), np.array_split(power.reshape(n, -1), MAX_BLOCKS))
+    )
+    sums = jackknife.leave_one_out(np.array([x.T @ x for x, _ in blocks]))
+    usability.check_independent(centred(sums[0])[:d, :d], series.names)
+    driven = [
+        np.einsum("nt,ni,nj->tij", p / kt, x[:, -d:], x[:, :-d], optimize=True) for x, p in blocks
+    ]
+    counts = sums[:, None, :1, :1]
+    driven_means, moments = (
+        jackknife.leave_one_out(np.array(driven)) / counts,
+        sums[:, None] / counts,
+    )
+
+    force = driven_means[..., 0]
+    coupling = driven_means[..., 1:] - force[..., None] * moments[..., :1, 1:-d]
+    stiffness = (moments[..., -d:, -d:] - coupling) @ np.linalg.inv(centred(moments)[..., :d, :d])
+    weights = jackknife.block_weights(np.array([len(x) for x, _ in blocks]))
+    force_error, stiffness_error = (
+        jackknife.standard_error(s, weights) for s in (force, stiffness)
+    )
+    return LocalTerms(
+        times, force[0], stiffness[0], LocalTerms(times, force_error, stiffness_error)
+    )

@@ -1,0 +1,99 @@
+"""`extract_driven`: every term of the non-equilibrium Mori equation, with its error."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...correlation.two_time_correlations import TwoTimeCorrelations, centred
+from ...data.replicas import two_time
+from ...data.source import run_temperature, unpack
+from ...data.stretches import Data, to_stretches
+from ...diagnostics import driven_ensembles
+from ...diagnostics.regimes import check_form, ensemble_regime
+from ...feedback import warn
+from ...models.driven import DrivenGLE
+from ...units import PS, Quantity, to_positive, to_temperature
+from .two_time_terms import DrivenEquation
+
+
+def extract_driven(
+    data: Data,
+    *,
+    temperature: Quantity = None,
+    max_lag: Quantity = None,
+    projection: str = "equilibrium",
+    form: str = "general",
+) -> DrivenGLE:
+    """Estimate D(t), K(t), γ(t), Γ_1(s, t), Γ_A(s, t) and Γ_Ȧ(s, t) from driven replicas.
+
+    Args:
+        data: Replicas with velocities and work, or a `TwoTimeCorrelator` or its result.
+        temperature: Of the equilibrium at the start. It may be left out where it is recorded.
+        max_lag: The longest t − s, in ps. By default as many lags as fit in about 1 GB, and at
+            least 200.
+        projection: "equilibrium" is the paper's equation, whose averages are over the Boltzmann
+            distribution at every time; replicas are weighted by exp(−W/kT) to get them.
+            "driven" leaves the weights out. That is the different equation of Meyer, Voigtmann
+            and Schilling, which needs no work and holds at any strength of the drive.
+        form: "general", or "uncorrelated" for the paper's reduced form.
+    """
+    check_form(form)
+    if projection not in ("equilibrium", "driven"):
+        raise ValueError(f'projection must be "equilibrium" or "driven", not {projection!r}.')
+    weighted = projection == "equilibrium"
+    if form == "uncorrelated" and not weighted:
+        raise ValueError('The uncorrelated form is the paper\'s: use projection="equilibrium".')
+    max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
+    c = _correlations(data, temperature, max_lag, weighted)
+    c.sums(weighted=weighted)  # Fails first if the work is missing.
+    driven_ensembles.check_usable(c)
+    d, n_lags = c.n_cvs, len(c.lags)
+    if max_lag is not None:
+        if max_lag > c.lags[-1] * (1 + 1e-9) and n_lags < len(c.times):
+            raise ValueError(
+                f"These correlations hold lags up to {c.lags[-1]:g} ps. Lower max_lag."
+            )
+        n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, 9), n_lags)
+    doubts = driven_ensembles.on_weights(c) if weighted else []
+    if form == "uncorrelated" and ensemble_regime(c, None).correlated:
+        doubts.append('The CVs are correlated (see classify()), so use form="general".')
+
+    equation = DrivenEquation(c, n_lags, weighted=weighted, uncorrelated=form == "uncorrelated")
+    terms, errors, memory = equation.solve()
+    doubts += driven_ensembles.on_truncation(
+        terms, errors, equation.scale[-d:] / equation.scale[-d:, None]
+    )
+    for doubt in doubts:
+        warn(doubt)
+    return DrivenGLE(
+        **vars(terms),
+        **c.conditions,
+        errors=errors,
+        projection=projection,
+        form=form,
+        n_replicas=c.n_replicas,
+        effective_samples=equation.effective,
+        memory=memory,
+        ensemble_mean=c.moments(weighted=False)[0, :, 1:, 0]
+        - np.append(terms.mean - c.origin, np.zeros(d)),
+        ensemble_covariance=centred(c.plain[:, :, :n_lags].sum(axis=0)),
+        protocol=c.protocol,
+        notes=tuple(doubts),
+    )
+
+
+def _correlations(
+    data: Data, temperature: Quantity, max_lag: float | None, weighted: bool
+) -> TwoTimeCorrelations:
+    data = unpack(data)
+    if not isinstance(data, TwoTimeCorrelations):
+        stretches = to_stretches(data)
+        temperature = run_temperature(stretches[0], temperature) if weighted else None
+        return two_time(stretches, temperature, max_lag)
+    given = data.temperature if temperature is None else to_temperature(temperature)
+    if weighted and given and data.temperature and abs(given / data.temperature - 1) > 1e-6:
+        raise ValueError(
+            f"These correlations were weighted at {data.temperature:g} K, not {given:g} K. Leave "
+            "temperature out, or accumulate the replicas again."
+        )
+    return data

@@ -1,0 +1,1 @@
+"""The fit of a Markovian embedding to the mean squared displacements."""

@@ -1,0 +1,165 @@
+"""`fit`: a model that can be simulated, from an equilibrium run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ... import periodic
+from ...correlation.correlations import Correlations
+from ...data.source import Source, correlate, run_temperature, to_source
+from ...data.stretches import Data
+from ...diagnostics import usability
+from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
+from ...diagnostics.resolution import circulating
+from ...feedback import warn
+from ...linalg import diagonal, thin_root
+from ...models.gle_model import GLEModel, to_mass
+from ...potentials.base import HarmonicPotential, Potential
+from ...potentials.tabulated import TabulatedPotential, check_dimensions
+from ...series import Sampled
+from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
+from ..landscape.free_energy import free_energy
+from . import mode_search
+from .setup import harmonic_problem, landscape_problem
+from .uncertainty import Solution
+
+POTENTIALS = ("harmonic", "free", "pmf")
+PLAUSIBLY_CONFINED = 2.6
+"""A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
+
+
+def fit(
+    data: Data,
+    *,
+    temperature: Quantity = None,
+    potential: str | Potential = "harmonic",
+    max_lag: Quantity = None,
+    n_modes: int | None = None,
+    mass: Quantity = None,
+) -> GLEModel:
+    """Fit a Markovian embedding to the matrix of mean squared displacements.
+
+    The model is stable and obeys the fluctuation-dissipation theorem by construction. Frames may
+    be coarse and need no velocities; `fit_report` then says what they leave undetermined.
+
+    Args:
+        data: A path, a Series, a list of either, or Correlations (not for a landscape).
+        temperature: Of the run. It may be left out where the data records it.
+        potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for
+            the free-energy landscape of the data, or a potential of your own. The kernel is
+            always fitted against the forces that the data itself shows, so the run may be an
+            umbrella window; your potential then takes their place in the model.
+        max_lag: The longest lag to fit, in ps. By default, until the correlations have decayed.
+        n_modes: The number of decaying or oscillating modes. By default, as many as stand out
+            from the noise.
+        mass: The mass matrix, where it is known. By default kT ⟨Ȧ Ȧᵀ⟩⁻¹, or fitted where there
+            are no velocities.
+    """
+    source = to_source(data)
+    described = source if isinstance(source, Correlations) else source[0]
+    temperature = run_temperature(described, temperature)
+    _check_potential(potential, described, source)
+    max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
+    n_modes = None if n_modes is None else to_count(n_modes, "n_modes", 0)
+    kt, d = BOLTZMANN * temperature, described.n_cvs
+    mass = None if mass is None else to_mass(mass, d)
+
+    c = correlate(source)
+    usability.check_undriven(c)
+    usability.check_usable(c)
+    _check_lags(c, max_lag)
+    usability.warn_of_drift(c, ~free_mask(confined_directions(c)))
+    gram = c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
+    if mass is not None:
+        gram = np.broadcast_to(kt * np.linalg.inv(mass), (len(c.mean_stack), d, d))
+
+    # The matrices are small, so threads cost more than they give.
+    with threadpool_limits(1):
+        if potential == "pmf" or isinstance(potential, TabulatedPotential):
+            assert not isinstance(source, Correlations)
+            own: Potential = free_energy(source, temperature=temperature)
+            problem = landscape_problem(source, c, gram, max_lag, own, kt)
+            free = np.array([period is not None for period in c.periods])
+        else:
+            own, root, directions = _linear_force(c, potential, kt)
+            problem = harmonic_problem(c, gram, max_lag, root, directions, circulating(c, source))
+            free = free_mask(directions)
+        if isinstance(potential, Potential):
+            _compare(potential, own, c, kt)
+        start = problem.memoryless_start()
+        objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
+        chosen = potential if isinstance(potential, Potential) else own
+        return Solution(problem, objective, optimum.embedding, c).model(chosen, temperature, free)
+
+
+def _check_potential(potential: Any, data: Sampled, source: Source) -> None:
+    if not isinstance(potential, Potential) and potential not in POTENTIALS:
+        raise ValueError(
+            f"potential must be one of {POTENTIALS} or a potential, not {potential!r}."
+        )
+    if isinstance(potential, Potential) and potential.n_cvs != data.n_cvs:
+        raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
+    if potential == "pmf" or isinstance(potential, TabulatedPotential):
+        check_dimensions(data.n_cvs)
+        if isinstance(source, Correlations):
+            raise ValueError("A landscape needs the frames. Give fit() the file or the Series.")
+    if isinstance(potential, TabulatedPotential):
+        periods = [[p or 0.0 for p in owner.periods] for owner in (potential, data)]
+        if not np.allclose(periods[0], periods[1], rtol=1e-4):
+            raise ValueError(
+                f"The potential has the periods {list(potential.periods)}, but the data "
+                f"{list(data.periods)}. Declare the same periods= for both."
+            )
+
+
+def _check_lags(c: Correlations, max_lag: float | None) -> None:
+    if max_lag is not None and not 8 * c.dt <= max_lag * (1 + 1e-9) <= c.lags[-1] * 1.2:
+        raise ValueError(
+            f"max_lag must be from 8 frames ({8 * c.dt:g} ps) to the longest lag in the data "
+            f"({c.lags[-1]:g} ps), not {max_lag:g} ps."
+        )
+    early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
+    forgotten = np.all(np.abs(early) < 0.02 + 4 / np.sqrt(c.n_frames), axis=0)
+    if forgotten.any():
+        raise ValueError(
+            f"Frames are {c.dt:g} ps apart, and {usability.names_where(c, forgotten)} has lost all "
+            "memory by the next one, so they say nothing of its dynamics. Record more often."
+        )
+
+
+def _linear_force(c: Correlations, given: Any, kt: float) -> tuple[Potential, Array, Array]:
+    """The data's own potential, the stack of roots of spring / kT, and its confined directions."""
+    d = c.n_cvs
+    if given == "harmonic":
+        usability.check_no_winding(c)
+        directions = confined_directions(c, threshold=PLAUSIBLY_CONFINED)
+    else:
+        spring = np.zeros((d, d)) if given == "free" else given.spring
+        directions, held = thin_root(spring).T, np.diag(spring) > 0
+        directions = np.eye(d)[held] if len(directions) == held.sum() else directions
+        usability.check_no_winding(c, ~held)
+        if (confined := ~held & ~free_mask(confined_directions(c, threshold=6.0))).any():
+            warn(
+                f"The potential leaves {usability.names_where(c, confined)} free, but in the data "
+                'it is confined, so the friction will come out too large. Use potential="harmonic".'
+            )
+    gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T
+    root = np.linalg.inv(np.linalg.cholesky(gram)) @ directions
+    return HarmonicPotential(c.mean, kt * inverse_gram(c.aa[0], directions)), root, directions
+
+
+def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> None:
+    """Warn if a user's potential is plainly not the one that the data sampled."""
+    points = own.sample(2000, kt, np.random.default_rng(0))
+    energies = own.evaluate(points)[0]
+    if isinstance(given, HarmonicPotential):
+        points -= periodic.whole_periods(c.mean - given.center, c.periods)
+    difference = np.std(given.evaluate(points)[0] - energies) / kt
+    if difference > 0.7:
+        warn(
+            f"The given potential differs from the data's own by {difference:.1f} kT where the "
+            "data lies. That is expected of a biased or short run; otherwise check its units."
+        )

@@ -1,0 +1,240 @@
+"""Growing an embedding one mode at a time, until the next would only fit noise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...feedback import progress_bar
+from ...units import Array
+from .model_curves import Response
+from .objective import LEAST_FLOOR, Objective, Target
+from .parameters import Embedding, Mode, Ranges
+
+NOISE_FACTOR = 4.0
+"""A mode must lower χ² by this many standard deviations more than noise alone would let it."""
+LEAST_GAIN = 4.0
+"""And by this much, or by a fiftieth of the number of residuals, so that it matters."""
+
+
+class Optimum(NamedTuple):
+    """A refined embedding, its χ², and the derivatives of its residuals."""
+
+    embedding: Embedding
+    cost: float
+    jacobian: Array
+
+
+def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int) -> Optimum:
+    """Levenberg-Marquardt within bounds.
+
+    It solves the normal equations and stops on an absolute gain in χ². SciPy's bounded solver
+    takes an SVD of the Jacobian at each step, which dominates the time for many CVs.
+    """
+    low, high = start.bounds(ranges)
+    point = np.clip(start.vector(), low, high)
+    current = start.at(point)
+    response = objective.respond(current)
+    residuals, jacobian = objective.linearised(current, response)
+    cost = residuals @ residuals
+    damping, idle = 10 * cost, 0
+    for _ in range(n_steps):
+        gradient, curvature = jacobian.T @ residuals, jacobian.T @ jacobian
+        # Damping by the curvature itself would let weak modes run off to where they are stuck.
+        scale = current.scales(ranges) ** -2
+        free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
+        while damping < 1e12:
+            step, damped = np.zeros(len(point)), curvature + np.diag(damping * scale)
+            step[free] = -np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
+            trial = start.at(np.clip(point + step, low, high))
+            with np.errstate(all="ignore"):
+                response = objective.respond(trial)
+                gain = cost - objective.cost(trial, response)
+            if gain > 0:
+                break
+            damping *= 4
+        else:
+            break
+        expected = -step @ (2 * gradient + curvature @ step)
+        damping = max(damping * max(1 / 5, 1 - (2 * gain / expected - 1) ** 3), 1e-4 * cost)
+        current, point, cost = trial, trial.vector(), cost - gain
+        residuals, jacobian = objective.linearised(current, response)
+        idle = idle + 1 if gain < max(2e-3 * cost, 2e-5 * len(residuals)) else 0
+        if idle == 3:
+            break
+    return Optimum(current, float(cost), jacobian)
+
+
+def _span(objective: Objective, optimum: Optimum) -> Array:
+    """An orthonormal basis of the directions in which the parameters can move the residuals."""
+    jacobian = optimum.jacobian
+    scaled = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    keep = values > 1e-8
+    return scaled[: len(objective.noise)] @ (vectors[:, keep] / np.sqrt(values[keep]))
+
+
+def _is_better(objective: Objective, larger: Optimum, smaller: Optimum) -> bool:
+    """Takeuchi's criterion: the jackknife shows how much χ² correlated noise alone would yield."""
+    new, old = (_span(objective, optimum).T @ objective.noise for optimum in (larger, smaller))
+    absorbed = new.T @ new - old.T @ old
+    mean = np.trace(absorbed)
+    spread = np.sqrt(2) * min(np.linalg.norm(absorbed), mean)
+    least = max(LEAST_GAIN, len(objective.noise) / 50)
+    return smaller.cost - larger.cost > max(3 * mean, mean + NOISE_FACTOR * spread, least)
+
+
+def _shapes(ranges: Ranges, d: int) -> list[Array]:
+    """A grid of decaying and oscillating modes, coarser where each is costly."""
+
+    def grid(low: float, high: float, per_octave: float) -> Array:
+        return np.linspace(np.log(low), np.log(high), 2 + int(per_octave * np.log2(high / low)))
+
+    shapes = [np.array([rate]) for rate in grid(1.5 * ranges.slowest, ranges.fastest / 1.5, 1)]
+    for frequency in grid(2 * ranges.slowest, ranges.highest / 1.1, 3 if d <= 4 else 1.5):
+        for ratio in (0.1, 0.5) if d <= 4 else (0.3,):
+            rate = max(frequency + np.log(ratio), np.log(1.1 * ranges.slowest))
+            shapes.append(np.array([rate, frequency, -0.5]))
+    return shapes
+
+
+def _best_coupling(effect: Array, residuals: Array, d: int) -> tuple[float, Array]:
+    """The gain in χ², and the c, of a mode that changes the residuals by effect·vec(c cᵀ)."""
+    pull = -(residuals @ effect).reshape(d, d)
+    best = 0.0, np.zeros(d)
+    for vector in np.linalg.eigh(pull + pull.T)[1].T[-2:]:
+        change = effect @ np.outer(vector, vector).ravel()
+        along, norm = -residuals @ change, change @ change
+        if along > 0 and along**2 / norm > best[0]:
+            best = along**2 / norm, vector * np.sqrt(along / norm)
+    return best
+
+
+def _proposals(
+    objective: Objective, now: Optimum, ranges: Ranges, count: int, breadth: int
+) -> list[list[Mode]]:
+    """Promising sets of `count` new modes, judged to first order with the old ones adjusting."""
+    embedding, d = now.embedding, now.embedding.d
+    response: Response = objective.respond(embedding)
+    basis, shapes = _span(objective, now), _shapes(ranges, d)
+    effects = []
+    for shape in shapes:
+        change = response.to_new_mode(Mode(np.zeros((1, d)), shape, ranges.slowest))
+        effect = objective.sensitivity(change.reshape(-1, d, d, d * d))
+        effects.append(effect - basis @ (basis.T @ effect))
+
+    def mode(k: int, coupling: Array) -> Mode:
+        two_sided = embedding.rotation is not None and len(shapes[k]) > 1
+        return Mode(np.vstack([coupling, *[0 * coupling] * two_sided]), shapes[k], ranges.slowest)
+
+    residuals = objective.residuals(embedding, response)
+    if count > 1:
+        chosen = []
+        for _ in range(count):
+            options = [_best_coupling(effect, residuals, d) for effect in effects]
+            k = max(range(len(shapes)), key=lambda k: options[k][0])
+            residuals = residuals + effects[k] @ np.outer(options[k][1], options[k][1]).ravel()
+            chosen.append(mode(k, options[k][1]))
+        return [chosen]
+    options = [_best_coupling(effect, residuals, d) for effect in effects]
+    picks: list[int] = []
+    for k in sorted(range(len(shapes)), key=lambda k: -options[k][0]):
+        alike = [j for j in picks if len(shapes[j]) == len(shapes[k])]
+        distinct = all(np.abs(shapes[j] - shapes[k])[:2][-1] > 1 for j in alike)
+        if distinct and len(alike) < breadth * (min(len(shapes[k]), 2) if d <= 4 else 1):
+            picks.append(k)
+    return [[mode(k, options[k][1])] for k in picks]
+
+
+def _with_modes(
+    objective: Objective, embedding: Embedding, modes: list[Mode], harm: float = 1.5
+) -> Embedding:
+    """Add modes as strongly as does little harm before the old ones have adjusted."""
+    # Where L has gone to zero it has no gradient, and would stay there.
+    rate = (
+        np.abs(embedding.friction_root).max() ** 2 + 1e-3 / objective.target.lags.displacement[-1]
+    )
+    root = np.linalg.cholesky(
+        embedding.friction_root @ embedding.friction_root.T + 1e-3 * rate * np.eye(embedding.d)
+    )
+    limit = harm * objective.cost(embedding) + 10
+    for strength in 0.5 ** np.arange(10):
+        added = tuple(mode._replace(coupling=mode.coupling * strength) for mode in modes)
+        trial = replace(embedding, friction_root=root, modes=embedding.modes + added)
+        if objective.cost(trial) < limit:
+            break
+    return trial
+
+
+def _grown(
+    objective: Objective, now: Optimum, ranges: Ranges, count: int, *, hard: bool
+) -> Optimum:
+    """The best embedding with `count` more modes. Trying `hard` takes more and bolder starts."""
+    starts = [
+        _with_modes(objective, now.embedding, modes, harm)
+        for modes in _proposals(objective, now, ranges, count, 1 + hard)
+        for harm in ((1.02, 30.0) if hard else (1.5,))
+    ]
+    if len(starts) > 1:
+        trials = [refine(objective, start, ranges, 15) for start in starts]
+        starts = [min(trials, key=lambda trial: trial.cost).embedding]
+    return refine(objective, starts[0], ranges, 60 if now.embedding.d <= 4 else 20)
+
+
+def _shrunk(objective: Objective, now: Optimum, ranges: Ranges) -> Optimum:
+    """The best embedding with one mode fewer."""
+    modes = now.embedding.modes
+    rest = (replace(now.embedding, modes=modes[:k] + modes[k + 1 :]) for k in range(len(modes)))
+    trials = [refine(objective, _with_modes(objective, e, []), ranges, 6) for e in rest]
+    return refine(objective, min(trials, key=lambda trial: trial.cost).embedding, ranges, 40)
+
+
+def search(
+    target: Target, start: Embedding, ranges: Ranges, n_modes: int | None
+) -> tuple[Objective, Optimum]:
+    """Fit `n_modes` modes, or as many as the data supports."""
+    small = start.d <= 4
+    most, batch = 6 + 2 * start.d if small else 3 * start.d, 1 if small else start.d // 2
+    embedding = refine(Objective(target, start), start, ranges, 40).embedding
+    with progress_bar(None, "Fitting", " rounds", None) as bar:
+        for _ in range(2 * most):
+            objective = Objective(target, embedding)
+            now = refine(objective, embedding, ranges, 40 if small else 8)
+            bar.update()
+            if (count := min(batch, most - len(embedding.modes))) <= 0 or n_modes == 0:
+                break
+            larger = _grown(objective, now, ranges, count, hard=False)
+            unexplained = objective.floor > 2 * LEAST_FLOOR
+            if small and unexplained and not _is_better(objective, larger, now):
+                larger = _grown(objective, now, ranges, count, hard=True)
+            # While the misfit is far above the noise, small gains add up. Pruning judges them.
+            rough = small and objective.floor > 4 * LEAST_FLOOR
+            if _is_better(objective, larger, now) or (rough and larger.cost < 0.995 * now.cost):
+                embedding = larger.embedding
+            elif batch > 2:
+                embedding, batch = now.embedding, 2
+            elif small and unexplained and now.embedding.modes:
+                # An early mode may have led into a poor minimum, which is left by dropping it.
+                embedding = _shrunk(objective, now, ranges).embedding
+                if objective.cost(embedding) > 0.9 * now.cost:
+                    break
+            else:
+                break
+
+    while n_modes is not None and (missing := n_modes - len(now.embedding.modes)):
+        count = min(missing, batch)
+        now = (
+            _grown(objective, now, ranges, count, hard=False)
+            if count > 0
+            else _shrunk(objective, now, ranges)
+        )
+    while n_modes is None and small and len(now.embedding.modes) > 1:
+        if _is_better(objective, now, smaller := _shrunk(objective, now, ranges)):
+            break
+        now = smaller
+    if n_modes is not None:
+        objective = Objective(target, now.embedding)
+        now = refine(objective, now.embedding, ranges, 60)
+    return objective, now

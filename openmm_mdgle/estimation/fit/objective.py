@@ -1,0 +1,183 @@
+"""What an embedding is fitted to: the matrix of mean squared displacements, by relative error.
+
+Everything here is in whitened CVs and units of kT.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ... import jackknife
+from ...linalg import symmetric_part, transposed
+from ...units import Array
+from .model_curves import Lags, Response
+from .parameters import Embedding
+
+LEAST_FLOOR = 0.002
+"""No displacement is trusted beyond this relative error: the MD's own step errs by as much."""
+RINGING = 1.0
+"""The weight of a prior against modes that ring for long, which the MSD is nearly blind to."""
+MASS_PRIOR = 3.0
+"""The width of a weak prior on T, which keeps an undetermined mass from going to zero."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """Measured curves, as jackknife stacks, and the parts of a model that are measured too."""
+
+    lags: Lags
+    msd: Array
+    """(estimates, lags, d, d)."""
+    scale: Array
+    """The matrix at each lag that turns an error of the MSD into a relative one."""
+    circulation: Array
+    """⟨Ȧ(t) Ȧ(0)ᵀ⟩ at the velocity lags. Its antisymmetric part shows broken time reversal."""
+    measured: dict[str, Array]
+    """Stacks of the `Embedding` fields that come from the data. That of T is a factor on it."""
+    block_weights: Array
+    slack: Array
+    """At each lag, the relative error that a finite MD step may cause in the MSD."""
+    quadrature: Array | None = None
+    """For a landscape: see `convolution_weights`."""
+    remainder: Array | None = None
+    """For a landscape: the stack of ⟨Δ∇U ΔAᵀ⟩ − stiffness·MSD."""
+
+    def variant(self, embedding: Embedding, k: int, share: float = 1.0) -> Embedding:
+        """The embedding with its measured parts moved `share` of the way to those of estimate k."""
+        parts: Any = {n: s[0] + share * (s[k] - s[0]) for n, s in self.measured.items()}
+        if "velocity_root" in parts:
+            parts["velocity_root"] = parts["velocity_root"] @ embedding.velocity_root
+        return replace(embedding, **parts)
+
+    def mixing(self, k: int) -> Array | None:
+        """The map from a stand-in's MSD to the landscape's, as (lags, d, times, d)."""
+        if self.quadrature is None or self.remainder is None:
+            return None
+        own, convolved = self.quadrature[..., 0], self.quadrature[..., 1:]
+        mixed = np.tensordot(convolved, self.remainder[k], axes=1) / -2
+        mixed += own[..., None, None] * np.eye(mixed.shape[-1])
+        return mixed.transpose(0, 3, 1, 2)
+
+    def predict(self, curves: Array, mixing: Array | None) -> Array:
+        """The compared quantities, from curves of shape (times, d, d, columns). It is linear."""
+        n = len(self.lags.displacement)
+        msd = curves[:n] + curves[:n].swapaxes(1, 2)
+        if mixing is not None:
+            msd = np.tensordot(mixing, msd, axes=([2, 3], [0, 2])).swapaxes(1, 2)
+        return self._components(msd, curves[n:])
+
+    def observed(self, k: int) -> Array:
+        """The compared quantities in estimate k of the data."""
+        return self._components(self.msd[k, ..., None], self.circulation[k, ..., None])[:, 0]
+
+    def _components(self, msd: Array, circulation: Array) -> Array:
+        n_lags, d, _, n_columns = msd.shape
+        relative = self.scale[:, None] @ (self.scale @ msd.reshape(n_lags, d, -1)).reshape(
+            msd.shape
+        )
+        i, j = np.tril_indices(d)
+        even = (relative[:, i, j] + relative[:, j, i]) * np.where(i == j, 0.5, 0.5**0.5)[:, None]
+        i, j = np.tril_indices(d, -1)
+        odd = (circulation[:, i, j] - circulation[:, j, i]) / 2
+        return np.concatenate([even.reshape(-1, n_columns), odd.reshape(-1, n_columns)])
+
+    def residual_stack(self, embedding: Embedding) -> Array:
+        """Model minus data, for the data as it is and with each block left out."""
+        rows, curves = [], Response(embedding, self.lags).curves
+        for k in range(len(self.msd)):
+            if k and self.measured:
+                curves = Response(self.variant(embedding, k), self.lags).curves
+            rows.append(self.predict(curves[..., None], self.mixing(k))[:, 0] - self.observed(k))
+        return np.array(rows)
+
+
+class Objective:
+    """The residuals, each over its error, with the errors as they are near one embedding.
+
+    An error is the residual's statistical noise and a floor, in quadrature. The floor is as large
+    as it takes to explain the present misfit, so the precise short lags of a real molecule,
+    which no small model fits to within their noise, do not drown the long ones.
+    """
+
+    def __init__(self, target: Target, embedding: Embedding) -> None:
+        self.target, self._mixing, self._observed = target, target.mixing(0), target.observed(0)
+        stack = target.residual_stack(embedding)
+        noise = jackknife.deviations(stack, target.block_weights)
+        variance = np.sum(noise**2, axis=0)
+        d = embedding.d
+        slack = np.repeat(target.slack, d * (d + 1) // 2)
+        variance[: len(slack)] += slack**2
+        self.floor = LEAST_FLOOR
+        while np.mean(stack[0] ** 2 / (variance + self.floor**2)) > 1:
+            self.floor *= 1.1
+        self.weights = 1 / np.sqrt(variance + self.floor**2)
+        self.noise = (noise * self.weights).T
+        """One sample of the residuals' error for each block, as columns."""
+
+    def respond(self, embedding: Embedding) -> Response:
+        """The embedding's curves at the target's lags."""
+        return Response(embedding, self.target.lags)
+
+    def residuals(self, embedding: Embedding, response: Response | None = None) -> Array:
+        """Model minus data, over the error."""
+        curves = (response or self.respond(embedding)).curves
+        misfit = self.target.predict(curves[..., None], self._mixing)[:, 0] - self._observed
+        return misfit * self.weights
+
+    def priors(self, embedding: Embedding) -> tuple[Array, Array]:
+        """More residuals, which hold what the data hardly sees, and their Jacobian."""
+        values, rows = (RINGING * x for x in embedding.ringing())
+        if not embedding.fit_mass:
+            return values, rows
+        home = np.eye(embedding.d)[np.tril_indices(embedding.d)]
+        pull = (embedding.vector()[: len(home)] - home) / MASS_PRIOR
+        return np.append(values, pull), np.vstack(
+            [rows, np.eye(len(home), rows.shape[1]) / MASS_PRIOR]
+        )
+
+    def cost(self, embedding: Embedding, response: Response | None = None) -> float:
+        """χ², with the priors."""
+        parts = self.residuals(embedding, response), self.priors(embedding)[0]
+        return float(sum(part @ part for part in parts))
+
+    def sensitivity(self, changes: Array) -> Array:
+        """The change of the residuals for each column of changes to the curves."""
+        return self.target.predict(changes, self._mixing) * self.weights[:, None]
+
+    def linearised(self, embedding: Embedding, response: Response) -> tuple[Array, Array]:
+        """The residuals and then the priors, and their derivatives by each parameter."""
+        values, rows = self.priors(embedding)
+        residuals = np.append(self.residuals(embedding, response), values)
+        return residuals, np.vstack([self.sensitivity(response.jacobian()), rows])
+
+
+def convolution_weights(lags: Array, model_times: Array, data_times: Array) -> Array:
+    """Q with m(t) = Σ Q[t, g, 0] m(τ_g) and ∫₀ᵗ m′(τ) R(t − τ) dτ = Σ Q[t, g, 1 + l] m(τ_g) R(t_l).
+
+    Multiplying M Ä = −∇U − ∫ζ Ȧ + F by Ȧ(0) and integrating shows that the MSD on a landscape is
+    m − ½ m′ ∗ R. Here m is the MSD of a harmonic stand-in with the same mass and kernel, and
+    R = ⟨Δ∇U ΔAᵀ⟩ − stiffness·MSD is measured. So no simulation, and no velocity, is needed.
+    Both curves are cubic splines that start at zero, and Gauss's rule integrates their product.
+    """
+    model, data = (
+        scipy.interpolate.CubicSpline(np.append(0, times), np.eye(len(times) + 1)[:, 1:])
+        for times in (model_times, data_times)
+    )
+    nodes, factors = np.polynomial.legendre.leggauss(3)
+    weights = np.empty((len(lags), len(model_times), 1 + len(data_times)))
+    weights[..., 0] = model(lags)
+    for k, t in enumerate(lags):
+        edges = np.unique(np.clip(np.concatenate([[0, t], model_times, t - data_times]), 0, t))
+        halves = np.diff(edges)[:, None] / 2
+        tau = (edges[:-1, None] + halves * (1 + nodes)).ravel()
+        weights[k, :, 1:] = transposed(model(tau, 1)) * (halves * factors).ravel() @ data(t - tau)
+    return weights
+
+
+def stand_in_stiffness(force_msd: Array, msd: Array) -> Array:
+    """The stiffness that makes the remainder vanish at one frame, and so keeps it small below."""
+    return scipy.linalg.solve_continuous_lyapunov(msd, 2 * symmetric_part(force_msd))

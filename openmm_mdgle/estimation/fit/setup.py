@@ -1,0 +1,178 @@
+"""Setting up a fit: the window, the whitening, and the target for each kind of potential."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ... import jackknife
+from ...correlation.correlations import Correlations
+from ...data.source import accumulate
+from ...data.stretches import Chunk, Stretch
+from ...diagnostics.confinement import free_mask
+from ...diagnostics.resolution import unresolved
+from ...diagnostics.run_length import relaxation_times
+from ...diagnostics.usability import lag_indices, persistence
+from ...linalg import diagonal, symmetric_part, symmetric_power
+from ...potentials.base import Potential
+from ...units import Array
+from .model_curves import Lags
+from .objective import Objective, Target, convolution_weights, stand_in_stiffness
+from .parameters import Embedding, Ranges
+
+LANDSCAPE_LAGS = 4096
+
+
+def choose_window(c: Correlations, curves: Array, at_least: float) -> float:
+    """Four times the last lag at which the curves are clearly not yet flat or straight."""
+    longest = max(c.n_frames * c.dt / 20, 8 * c.dt)
+    frames = np.round(c.lags[: lag_indices(c, longest, per_octave=1)[-1] + 1] / c.dt)
+    known = set(frames.tolist())
+    wanted = sorted({m * 2.0**e for m in (4, 5, 6, 7) for e in range(-2, 60)} & known)
+    starts = np.array([k for k in wanted if {2 * k, 4 * k} <= known])
+    one, two, four = (curves[:, np.searchsorted(frames, n * starts)] for n in (1, 2, 4))
+    bend, size = four - 3 * two + 2 * one, np.sqrt(np.abs(diagonal(four[0])))
+    threshold = jackknife.threshold(bend[0].size, len(c.block_weights), 0.02)
+    floor = 0.004 * size[:, :, None] * size[:, None, :]
+    bent = np.any(np.abs(bend[0]) > np.maximum(threshold * c.error_of(bend), floor), axis=(1, 2))
+    last = starts[bent][-1] if bent.any() else 0.0
+    return float(min(max(4 * last * c.dt, 32 * c.dt, at_least), frames[-1] * c.dt))
+
+
+class Problem:
+    """All that the mode search needs, and the way back to the CVs' own units.
+
+    `gram` is the stack of G_Ȧ, or None where the mass is to be fitted.
+    """
+
+    target: Target
+
+    def __init__(self, c: Correlations, gram: Array | None, window: float) -> None:
+        few = c.n_cvs > 4
+        self.picks = lag_indices(c, window, per_octave=4 if few else 8, first=12 if few else 24)
+        self.window = float(c.lags[self.picks[-1]])
+        # A weak mode slower than the window changes the fit by nothing and ∫Γ by anything.
+        self.ranges = Ranges(2 / self.window, 3 / c.dt, 0.9 * np.pi / c.dt)
+        d = c.n_cvs
+        self.unwhiten = np.linalg.cholesky(c.msd[1] / c.dt**2 if gram is None else gram[0])
+        self.whiten = np.linalg.inv(self.unwhiten)
+        self.start = Embedding(np.zeros((0, d)), np.eye(d), None, np.eye(d), fit_mass=gram is None)
+        # Recorded velocities and one-step displacements differ by a share of a step's damping.
+        lost = 1 - persistence(c).min()
+        self._step_error = lost / 4 * c.dt if lost < 0.2 and gram is not None else 0.0
+        self.measured = {}
+        if gram is None and not unresolved(c).any():
+            # The noise of the speed is common to all short lags, and must not blur their shape.
+            gram = c.msd_stack[:, 1] / c.dt**2
+        if gram is not None:
+            self.measured["velocity_root"] = np.linalg.cholesky(self.whitened(gram))
+
+    def slack(self, lags: Array) -> Array:
+        """For `Target.slack`."""
+        return self._step_error / lags
+
+    def whitened(self, matrices: Array) -> Array:
+        """Covariances of the CVs as those of the whitened ones."""
+        return self.whiten @ matrices @ self.whiten.T
+
+    def memoryless_start(self) -> Embedding:
+        """The best of a range of uniform frictions."""
+        rates = np.geomspace(self.ranges.slowest / 10, 3 * self.ranges.fastest, 12)
+        trials = [
+            replace(self.start, friction_root=np.sqrt(r) * np.eye(self.start.d)) for r in rates
+        ]
+        objective = Objective(self.target, trials[len(trials) // 2])
+        return min(trials, key=objective.cost)
+
+
+def harmonic_problem(
+    c: Correlations,
+    gram: Array | None,
+    max_lag: float | None,
+    stiffness_root: Array,
+    directions: Array,
+    circulation: Correlations | None,
+) -> Problem:
+    """Fit the MSD itself. `stiffness_root` is a stack of R, with RᵀR = spring / kT."""
+    relaxed = 2 * np.max(relaxation_times(c) * ~free_mask(directions))
+    problem = Problem(c, gram, max_lag or choose_window(c, c.msd_stack, relaxed))
+    d, picks = c.n_cvs, problem.picks
+    msd = problem.whitened(c.msd_stack[:, picks])
+    problem.measured["stiffness_root"] = roots = stiffness_root @ problem.unwhiten
+    problem.start = replace(problem.start, stiffness_root=roots[0])
+    velocity_lags, signed = np.zeros(0), np.zeros((len(msd), 0, d, d))
+    if circulation is not None:
+        shown = lag_indices(circulation, problem.window, per_octave=4, first=12)
+        velocity_lags = circulation.lags[shown]
+        signed = problem.whitened(circulation.matrix_stack[: len(msd), shown, d:, d:])
+        problem.start = replace(problem.start, rotation=np.zeros((d, d)))
+    problem.target = Target(
+        Lags(c.lags[picks], velocity_lags),
+        msd,
+        symmetric_power(msd[0], -0.5),
+        signed,
+        problem.measured,
+        c.block_weights,
+        problem.slack(c.lags[picks]),
+    )
+    return problem
+
+
+def landscape_problem(
+    stretches: Sequence[Stretch],
+    c: Correlations,
+    gram: Array | None,
+    max_lag: float | None,
+    potential: Potential,
+    kt: float,
+) -> Problem:
+    """Fit the MSD through a harmonic stand-in, after a second pass for the mean force."""
+    d = c.n_cvs
+
+    def with_force(chunk: Chunk) -> tuple[Array, None]:
+        gradient = potential.evaluate(chunk.values.reshape(-1, d))[1] / kt
+        return np.concatenate([chunk.values, gradient.reshape(chunk.values.shape)], axis=2), None
+
+    periods = [*c.periods, *[None] * d]
+    joint = accumulate(
+        stretches, LANDSCAPE_LAGS, with_force, names=range(2 * d), units=None, periods=periods
+    )
+    force_msd = joint.msd_stack[..., d:, :d]
+    # A landscape made without a block would have its curvature matched to the other blocks,
+    # with ⟨∇U ∇Uᵀ⟩ = ⟨∇∇U⟩. Rescaling the force does that, and cancels much of the noise.
+    curvature = force_msd[:, 1] @ np.linalg.inv(joint.msd_stack[:, 1, :d, :d])
+    match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
+    force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
+    step = np.linalg.cholesky(c.msd[1])
+    relaxed = min(2 * relaxation_times(c).max(), 1000 * c.dt)
+    window = max_lag or choose_window(
+        joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T), relaxed
+    )
+    problem = Problem(c, gram, window)
+    picks = lag_indices(joint, problem.window, per_octave=12, first=32)
+    samples = np.union1d(picks, lag_indices(joint, problem.window, per_octave=24, first=48))
+    msd = problem.whitened(joint.msd_stack[..., :d, :d])
+    force_msd = problem.unwhiten.T @ force_msd @ problem.whiten.T
+
+    # Any stiffness would do, so one is kept from vanishing on a flat landscape.
+    stiffness = symmetric_power(stand_in_stiffness(force_msd[0, 1], msd[0, 1]), 1)
+    stiffness += 0.01 * np.linalg.inv(msd[0, picks[-1]])
+    times = np.concatenate(
+        [c.dt * np.geomspace(1 / 64, 1, 13)[:-1], c.dt * np.array([1.5, 2.5]), joint.lags[samples]]
+    )
+    times.sort()
+    problem.start = replace(problem.start, stiffness_root=np.linalg.cholesky(stiffness).T)
+    problem.target = Target(
+        Lags(times, np.zeros(0)),
+        msd[:, picks],
+        symmetric_power(np.linalg.inv(msd[0, picks]) + stiffness / 2, 0.5),
+        np.zeros((len(msd), 0, d, d)),
+        problem.measured,
+        joint.block_weights,
+        problem.slack(joint.lags[picks]),
+        convolution_weights(joint.lags[picks], times, joint.lags[samples]),
+        (force_msd - stiffness @ msd)[:, samples],
+    )
+    return problem

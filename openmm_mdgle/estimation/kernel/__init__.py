@@ -1,0 +1,1 @@
+"""The equilibrium kernel, solved for with no fit."""

@@ -1,0 +1,1 @@
+"""What is measured alike on MD and on walkers."""

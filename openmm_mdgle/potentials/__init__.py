@@ -1,0 +1,1 @@
+"""U(A): one protocol, and the potentials that follow it."""

@@ -1,0 +1,47 @@
+"""Handing the replicas of a live run to a two-time correlator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..io.run_files import RunLayout, Segment
+from ..series import Series
+
+
+class ReplicaFeed:
+    """Gathers each segment until it reaches the end of the target's time grid.
+
+    The target is a `TwoTimeCorrelator`, or has its `start`, `dt`, `n_frames`, `frame_at` and
+    `add`. A segment that breaks off, or does not start with its drive, is left out.
+    """
+
+    def __init__(self, target: Any, layout: RunLayout) -> None:
+        if not layout.has_work:
+            raise ValueError("two_time needs a drive, which marks where replicas start. Give one.")
+        if abs(layout.dt / target.dt - 1) > 1e-5:
+            raise ValueError(
+                f"The reporter's frames are {layout.dt:g} ps apart, but the time grid of two_time "
+                f"has {target.dt:g} ps. Make dt the step size times report_interval."
+            )
+        self._target, self._layout = target, layout
+        self._end = target.start + (target.n_frames - 1) * target.dt
+        self._rows = np.empty((0, layout.n_columns))
+
+    def ends_at(self, time: float) -> bool:
+        """Whether a frame at this time is a replica's last."""
+        return abs(time - self._end) < self._layout.dt / 2
+
+    def add(self, segment: Segment, frames: dict[str, Any]) -> None:
+        """Take the frames with which `segment` now ends."""
+        count = len(frames["values"])
+        before = segment.n_frames - count
+        needed = self._target.n_frames - self._target.frame_at(segment.start)
+        if before > len(self._rows) or before >= needed:
+            return
+        rows = self._layout.join(0, np.zeros(count), np.zeros(count), **frames)
+        self._rows = np.concatenate([self._rows[:before], rows])[:needed]
+        if len(self._rows) == needed:
+            replica, self._rows = self._layout.split(self._rows), self._rows[:0]
+            self._target.add(Series(**replica, **self._layout.conditions, start=segment.start))
