@@ -25,7 +25,7 @@ from .cvs.from_force import ForceCV
 from .cvs.geometric import Angle, Dihedral, Distance, Position
 from .cvs.shapes import RMSD, RadiusOfGyration
 from .data.merging import merge
-from .data.replicas import fold
+from .data.replicas import fold, isotropic
 from .data.source import correlate
 from .diagnostics.regimes import classify
 from .drives.forces import Drive, Pull, Trap
@@ -36,7 +36,7 @@ from .estimation.fit.fitting import fit
 from .estimation.kernel.extraction import extract
 from .estimation.landscape.free_energy import free_energy
 from .feedback import MdgleWarning
-from .integrators.beads import BeadIntegrator, isotropic
+from .integrators.beads import BeadIntegrator
 from .integrators.openmm_engine import create_simulation
 from .integrators.openmm_integrator import GLEIntegrator
 from .integrators.simulation import Interrupted, simulate
@@ -52,7 +52,7 @@ from .models.gle_model import GLEModel
 from .models.mori import MoriGLE
 from .models.regime import Regime
 from .models.walkers import Trajectory
-from .potentials.base import HarmonicPotential
+from .potentials.harmonic import HarmonicPotential
 from .potentials.tabulated import TabulatedPotential
 from .recording.ensemble import run_ensemble
 from .recording.probe import probe_drive

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import numpy as np
 
 from . import limits
+from .feedback import quoted
 from .units import Array, to_positive
 
 T = TypeVar("T", bound="Result")
@@ -118,3 +119,8 @@ def _per_cv(given: Any, what: str, default: list[Any]) -> list[Any]:
     if items and len(items) != len(default):
         raise ValueError(f"{what} has {len(items)} entries for {len(default)} CVs. Give one each.")
     return items or default
+
+
+def names_where(cvs: Labelled, mask: Array) -> str:
+    """The CVs that a mask picks, for a message."""
+    return quoted(name for name, picked in zip(cvs.names, mask) if picked)

@@ -10,12 +10,13 @@ import scipy
 from .. import periodic
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, chunks, to_stretches, total_frames
-from ..diagnostics.resolution import check_resolved, with_velocities
+from ..data.velocities import with_velocities
+from ..diagnostics.resolution import check_resolved
 from ..feedback import warn
 from ..linalg import diagonal, symmetric_part
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..potentials.base import HarmonicPotential
+from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .verdicts import FAIL, Check, Curve, Measured, block_mean, compare, descriptive

@@ -20,7 +20,7 @@ from ..io import hdf5
 from ..models.driven import DrivenGLE
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..potentials.base import HarmonicPotential
+from ..potentials.harmonic import HarmonicPotential
 from ..version import __version__
 from . import plots
 from .validation import validate

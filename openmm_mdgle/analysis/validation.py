@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..correlation.correlations import Correlations
+from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, to_stretches
-from ..diagnostics import usability as data_checks
+from ..diagnostics import usability
 from ..diagnostics.confinement import confined_directions, free_mask
 from ..diagnostics.resolution import unresolved
-from ..diagnostics.run_length import relaxation_times
 from ..feedback import collecting_warnings, progress_bar, warn
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
@@ -22,7 +22,7 @@ from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
 from ..linalg import diagonal
 from ..models.gle_model import GLEModel
-from ..potentials.base import HarmonicPotential
+from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
@@ -59,8 +59,8 @@ def validate(
     model = _matched(model, stretches[0])
     with progress_bar(4, "Validating", " parts", progress) as bar:
         c = correlate(stretches)
-        data_checks.check_undriven(c)
-        data_checks.check_usable(c)
+        usability.check_undriven(c)
+        usability.check_usable(c)
         free, gauge = _free(model, c), Gauge(stretches)
         lags = _lags(c, model, free)
         statistics = [gauge.measure(stretches, c)]
@@ -139,7 +139,7 @@ def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
     longest = min(
         max(*times, 100 * c.dt), c.n_frames * c.dt / 30, MOST_FLOATS * c.dt / (200 * c.n_cvs)
     )
-    picks = data_checks.lag_indices(c, longest, per_octave=6, first=8)
+    picks = lag_indices(c, longest, per_octave=6, first=8)
     known = np.all(
         diagonal(c.error_of(c.msd_stack[:, picks])) < 0.1 * diagonal(c.msd[picks]), axis=1
     )

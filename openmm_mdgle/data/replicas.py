@@ -1,8 +1,9 @@
-"""Driven replicas: onto one time grid, and out of one long periodic run."""
+"""Replicas: onto one time grid, out of one long periodic run, and out of like CVs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..feedback import progress_bar
 from ..series import Series
-from ..units import PS, Quantity, to_count, to_positive
+from ..units import PS, Array, Quantity, to_count, to_positive
 from .stretches import Data, Stretch, in_memory, to_stretches
 
 MIN_REPLICAS = 32
@@ -122,3 +123,24 @@ def fold(data: Data, period: Quantity, *, n_periods: int = 2, skip: int = 2) -> 
         protocol=protocol or {"phase": span / length},
         **first.conditions,
     )
+
+
+def isotropic(data: Data) -> list[Series]:
+    """Treat every CV as a replica of one, such as x, y and z of several like molecules.
+
+    ``fit(isotropic(data), potential="free")`` gives the model that a `BeadIntegrator` takes.
+    """
+    pooled = []
+    for series in map(in_memory, to_stretches(data)):
+        if len(set(series.units)) > 1 or any(series.periods) or series.driven:
+            raise ValueError("isotropic() pools Position CVs from a run without a drive.")
+
+        def flat(array: Array | None, n: int = series.n_frames) -> Array | None:
+            return None if array is None else array.transpose(0, 2, 1).reshape(-1, n, 1)
+
+        labels: Any = {"names": ["x"], "units": series.units[:1], "periods": None}
+        velocities = flat(series.velocities)
+        pooled.append(
+            Series(flat(series.values), velocities=velocities, **series.conditions | labels)
+        )
+    return pooled

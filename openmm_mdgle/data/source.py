@@ -10,7 +10,6 @@ from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
-from ..diagnostics.usability import driven_data
 from ..feedback import progress_bar, warn
 from ..io import hdf5
 from ..io.saving import load
@@ -98,3 +97,12 @@ def run_temperature(data: Sampled, given: Quantity) -> float:
             f"{data.temperature:g} K. Leave it out to use the recorded one."
         )
     return temperature
+
+
+def driven_data() -> ValueError:
+    """The refusal of data recorded under a drive."""
+    return ValueError(
+        "This data was recorded under a drive, so it is not in equilibrium. Use extract_driven() "
+        "on it, or record a run without the drive. If the drive was constant, as an umbrella "
+        "is, pass series.without_drive()."
+    )

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from ..correlation.correlations import Correlations
+from ..correlation.timescales import lag_indices
 from ..units import Array
-from .usability import lag_indices
 
 CONFINED = 3.5
 """The Dickey-Fuller statistic that a random walk passes about once in a hundred runs."""

@@ -9,15 +9,18 @@ import numpy as np
 from .. import jackknife
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
+from ..correlation.timescales import lag_indices
 from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..data.replicas import is_ensemble, thinned_covariance
 from ..data.source import correlate, to_source, unpack
 from ..data.stretches import Data
 from ..linalg import diagonal
 from ..models.regime import Regime
+from ..results import names_where
 from ..units import Array
 from . import usability
 from .confinement import confined_directions, free_mask
+from .stationarity import drifting
 
 WORKED = "A driving force did work on the system."
 
@@ -78,7 +81,7 @@ def stationary_regime(c: Correlations, directions: Array) -> Regime:
     """The regime of data that was not recorded as a driven ensemble."""
     d, n_blocks, free = c.n_cvs, len(c.block_weights), free_mask(directions)
     longest = c.n_frames * c.dt / (4 * MAX_BLOCKS)
-    lags = np.append(0, usability.lag_indices(c, longest, per_octave=4, first=8))
+    lags = np.append(0, lag_indices(c, longest, per_octave=4, first=8))
     matrix = c.matrix_stack[:, lags]
     spread = np.sqrt(diagonal(matrix[:, :1]))
     coefficients = matrix / (spread[..., :, None] * spread[..., None, :])
@@ -93,11 +96,11 @@ def stationary_regime(c: Correlations, directions: Array) -> Regime:
     stack = np.stack(candidates, axis=1) * (1 - np.eye(d))
     size = jackknife.significance(stack[0], c.error_of(stack))
     kind, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
-    drift = usability.drifting(c, ~free)
+    drift = drifting(c, ~free)
     if c.driven:
         reason = WORKED
     elif drift.any():
-        reason = f"No drive was recorded, but the mean of {usability.names_where(c, drift)} drifts."
+        reason = f"No drive was recorded, but the mean of {names_where(c, drift)} drifts."
     else:
         reason = "No drive was recorded, and the means are steady."
     return Regime(

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..correlation.correlations import Correlations
-from ..feedback import warn
+from ..correlation.timescales import relaxation_times
 from ..linalg import diagonal
+from ..results import names_where
 from ..units import Array
-from .usability import lag_indices, names_where
 
 TARGET_ERROR = 0.10
 """The relative error of the total friction below which a run counts as long enough."""
@@ -33,13 +33,6 @@ def _duration(ps: float) -> str:
 def relative_error(matrix: Array, errors: Array) -> float:
     """The largest relative error on the diagonal."""
     return float(np.max(diagonal(errors) / np.maximum(np.abs(diagonal(matrix)), 1e-300)))
-
-
-def relaxation_times(c: Correlations) -> Array:
-    """When each CV has covered 1 − 1/e of its full mean squared displacement."""
-    lags = lag_indices(c, c.lags[-1], per_octave=8)
-    relaxed = diagonal(c.msd[lags]) >= 2 * (1 - np.exp(-1)) * diagonal(c.aa[0])
-    return np.where(relaxed.any(axis=0), c.lags[lags][relaxed.argmax(axis=0)], c.lags[lags[-1]])
 
 
 def on_length(c: Correlations, free: Array, friction_error: float) -> Verdict:
@@ -92,19 +85,3 @@ def on_extraction(
     if step_error > 0.1:
         text += " The first lags of Γ are uncertain by over 10%; if they matter, record more often."
     return Verdict(long_enough, text)
-
-
-def warn_of_thermostat(c: Correlations, total_friction: Array, gram: Array) -> None:
-    """Warn where much of the friction is the Langevin thermostat's own."""
-    if not c.thermostat_friction:
-        return
-    mass = np.linalg.inv(gram)
-    rates = np.abs(diagonal(mass @ total_friction) / diagonal(mass))
-    large = c.thermostat_friction > 0.2 * rates
-    if large.any():
-        warn(
-            f"The thermostat's friction of {c.thermostat_friction:g}/ps is a large share "
-            f"({min(c.thermostat_friction / rates.min(), 1):.0%}) of the total friction on "
-            f"{names_where(c, large)}. The result describes the thermostatted run; for the "
-            "molecule's own friction, use a weaker thermostat or none."
-        )

@@ -6,19 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import jackknife
 from ..correlation.correlations import Correlations
-from ..feedback import quoted, warn
+from ..correlation.timescales import persistence
+from ..data.source import driven_data
+from ..feedback import quoted
 from ..linalg import diagonal, unit_diagonal
+from ..results import names_where
 from ..units import Array
 
 MIN_FRAMES = 100
 MIN_SEGMENT = 12
-
-
-def names_where(correlations: Correlations, mask: Array) -> str:
-    """The CVs that a mask picks, for a message."""
-    return quoted(name for name, picked in zip(correlations.names, mask) if picked)
 
 
 def check_usable(c: Correlations) -> None:
@@ -57,11 +54,6 @@ def check_usable(c: Correlations) -> None:
     check_independent(c.vv[0], c.names)
 
 
-def persistence(c: Correlations) -> Array:
-    """The correlation of each CV's displacement in one frame with that in the next."""
-    return diagonal(c.msd[2]) / (2 * diagonal(c.msd[1])) - 1
-
-
 def constant_cv(names: str) -> ValueError:
     """The refusal of CVs that never move."""
     return ValueError(
@@ -86,15 +78,6 @@ def check_undriven(c: Correlations) -> None:
         raise driven_data()
 
 
-def driven_data() -> ValueError:
-    """The refusal of data recorded under a drive."""
-    return ValueError(
-        "This data was recorded under a drive, so it is not in equilibrium. Use extract_driven() "
-        "on it, or record a run without the drive. If the drive was constant, as an umbrella "
-        "is, pass series.without_drive()."
-    )
-
-
 def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     """Refuse a linear force on an angle that goes all the way round."""
     winding = np.array(
@@ -107,41 +90,3 @@ def check_no_winding(c: Correlations, free: Array | None = None) -> None:
             'well can describe. Use fit(potential="pmf") for a periodic landscape, or declare it '
             'free (potential="free" in fit, free= in extract) if it turns without barriers.'
         )
-
-
-def drifting(c: Correlations, confined: Array) -> Array:
-    """Which CVs have a mean that plainly changes with time."""
-    n_blocks = len(c.block_weights)
-    if n_blocks < 8:
-        return np.zeros(c.n_cvs, dtype=bool)
-    lags = lag_indices(c, c.n_frames * c.dt / n_blocks, per_octave=1)
-    steps = c.drift_stack[:, lags]
-    size = jackknife.significance(steps[0], c.error_of(steps)).max(axis=0)
-    steady = size > jackknife.threshold(len(lags) * c.n_cvs, n_blocks, 1e-4)
-
-    # A confined CV: is the trend of the block means large against their step-to-step scatter?
-    means = -jackknife.deviations(c.mean_stack, c.block_weights) * n_blocks
-    ramp = np.linspace(-0.5, 0.5, n_blocks)
-    trend = np.abs(ramp @ means) / (ramp @ ramp)
-    scatter = np.sqrt(np.mean(np.diff(means, axis=0) ** 2, axis=0) / (2 * ramp @ ramp))
-    shifted = (trend > 6 * scatter) & (trend > 0.5 * np.sqrt(diagonal(c.aa[0])))
-    return steady | (shifted & confined)
-
-
-def warn_of_drift(c: Correlations, confined: Array) -> None:
-    """Warn of data that is plainly not stationary."""
-    if (mask := drifting(c, confined)).any():
-        warn(
-            f"The mean of {names_where(c, mask)} drifts, so the run is not in equilibrium and "
-            "the result is unreliable. Discard the frames before it settles, or use "
-            "extract_driven() if it is being driven."
-        )
-
-
-def lag_indices(c: Correlations, longest: float, *, per_octave: float, first: int = 1) -> Array:
-    """Indices of the first lags after zero, then log-spaced ones up to `longest` ps."""
-    usable = np.count_nonzero((c.lags <= longest * (1 + 1e-9)) & (c.counts >= c.n_frames / 4))
-    frames = np.round(c.lags[: max(usable, 2)] / c.dt)
-    wanted = 2 ** np.arange(0, np.log2(frames[-1]), 1 / per_octave)
-    picks = np.searchsorted(frames, np.round(wanted))
-    return np.union1d(np.arange(1, min(first + 1, len(frames))), [*picks, len(frames) - 1])

@@ -9,38 +9,15 @@ import numpy as np
 import openmm
 
 from ..cvs.base import Molecules
-from ..data.stretches import Data, in_memory, to_stretches
 from ..feedback import warn
 from ..models.gle_model import GLEModel
-from ..potentials.base import HarmonicPotential
-from ..recording.run_conditions import HALF_STEP_MARK, TEMPERATURE_MARK
-from ..series import Series
+from ..potentials.harmonic import HarmonicPotential
 from ..units import PS, Array, Quantity, to_positive
+from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from .openmm_forces import linear_form
 from .scheme import Scheme
 from .starts import to_seeds
 from .step_size import check_step
-
-
-def isotropic(data: Data) -> list[Series]:
-    """Treat every CV as a replica of one, such as x, y and z of several like molecules.
-
-    ``fit(isotropic(data), potential="free")`` gives the model that a `BeadIntegrator` takes.
-    """
-    pooled = []
-    for series in map(in_memory, to_stretches(data)):
-        if len(set(series.units)) > 1 or any(series.periods) or series.driven:
-            raise ValueError("isotropic() pools Position CVs from a run without a drive.")
-
-        def flat(array: Array | None, n: int = series.n_frames) -> Array | None:
-            return None if array is None else array.transpose(0, 2, 1).reshape(-1, n, 1)
-
-        labels: Any = {"names": ["x"], "units": series.units[:1], "periods": None}
-        velocities = flat(series.velocities)
-        pooled.append(
-            Series(flat(series.values), velocities=velocities, **series.conditions | labels)
-        )
-    return pooled
 
 
 class BeadIntegrator(openmm.CustomIntegrator):

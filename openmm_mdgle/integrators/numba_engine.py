@@ -9,7 +9,8 @@ import numpy as np
 
 from ..models.walkers import WalkerState
 from ..potentials import splines
-from ..potentials.base import HarmonicPotential, Potential
+from ..potentials.base import Potential
+from ..potentials.harmonic import HarmonicPotential
 from ..potentials.tabulated import TabulatedPotential
 from ..units import Array
 from .numba_kernel import advance

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..potentials.base import HarmonicPotential, Potential
+from ..potentials.base import Potential
+from ..potentials.harmonic import HarmonicPotential
 from ..potentials.tabulated import TabulatedPotential
 from ..units import Array
 

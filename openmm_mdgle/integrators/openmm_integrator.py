@@ -14,8 +14,8 @@ from ..cvs.geometric import Position
 from ..linalg import transposed
 from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
-from ..recording.run_conditions import HALF_STEP_MARK, TEMPERATURE_MARK
 from ..units import BOLTZMANN, KJ_MOL, PS, Array, Quantity, to_count, to_positive
+from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from .openmm_forces import Layout, potential_force, product_force
 from .scheme import Scheme
 from .step_size import check_step

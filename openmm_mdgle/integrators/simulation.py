@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..data.walker_files import pack_state
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
@@ -14,7 +15,6 @@ from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
 from ..results import frozen
 from ..units import Array, Quantity
-from .starts import pack_state
 from .stepping import Run
 
 

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import limits, periodic
-from ..io import hdf5
-from ..io.run_files import RUN, read_index
-from ..io.saving import load
+from ..data.walker_files import open_start
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory, WalkerState
-from ..potentials.base import HarmonicPotential
+from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import Array, to_count, to_cv_values
 
@@ -33,8 +31,7 @@ def initial_state(
         )
     d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, "n_walkers")
     limits.check_floats(4 * n_walkers * n, "The walkers", "Lower n_walkers")
-    if isinstance(initial, hdf5.PATH_TYPES):
-        initial = _stored_state(initial) if hdf5.kind_of(initial) == RUN else load(initial)
+    initial = open_start(initial)
     if isinstance(initial, Trajectory):
         initial = initial.final_state
     if isinstance(initial, WalkerState):
@@ -80,20 +77,3 @@ def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
     if isinstance(model.potential, HarmonicPotential):
         values = values - periodic.whole_periods(values - model.potential.center, model.periods)
     return values
-
-
-def pack_state(state: WalkerState) -> Array:
-    """A state as the flat array that a run file holds."""
-    table = np.hstack([state.values, state.momenta, state.work[:, None]])
-    return np.concatenate([[state.time, state.step], table.ravel()])
-
-
-def _stored_state(path: hdf5.PathLike) -> WalkerState:
-    layout, _, _, packed = read_index(path)
-    if packed is None or not np.isfinite(packed).all():
-        raise ValueError(
-            f"{path} holds no final state: simulate() did not write it, or was killed. To start "
-            "from its last CV values, pass initial=read(path)[-1]."
-        )
-    table, d = packed[2:].reshape(layout.n_replicas, -1), layout.n_cvs
-    return WalkerState(table[:, :d], table[:, d:-1], table[:, -1], packed[0], int(packed[1]))

@@ -12,7 +12,8 @@ from openmm import unit
 
 from ..feedback import matrix_text, paragraph, quoted, table, with_error
 from ..linalg import symmetric_part, thin_root, to_symmetric
-from ..potentials.base import HarmonicPotential, Potential
+from ..potentials.base import Potential
+from ..potentials.harmonic import HarmonicPotential
 from ..results import Labelled, Result, make_labels, result
 from ..units import (
     BOLTZMANN,

@@ -11,12 +11,10 @@ from openmm import unit
 
 from ..drives.forces import LEDGER_NAME, PREFIX, BaseDrive
 from ..feedback import warn
+from ..integrators.marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from ..units import PS
 
 TIMINGS = ("auto", "half_step", "on_step", "none")
-HALF_STEP_MARK = "mdgle_half_step"
-TEMPERATURE_MARK = "mdgle_temperature"
-"""Global variables by which our own integrators are known, also after an XML round trip."""
 
 _LEAPFROG = (
     "VerletIntegrator",

@@ -7,7 +7,7 @@ import numpy as np
 from ... import jackknife, periodic
 from ...correlation.stationary import MAX_BLOCKS
 from ...correlation.two_time_correlations import centred
-from ...data.source import run_temperature
+from ...data.source import driven_data, run_temperature
 from ...diagnostics import usability
 from ...models.driven import LocalTerms
 from ...series import Series
@@ -23,7 +23,7 @@ def local_terms(
     would deliver in that frame. `probe_drive` measures it in OpenMM.
     """
     if series.driven:
-        raise usability.driven_data()
+        raise driven_data()
     if series.velocities is None:
         raise ValueError("The closed forms need the CVs' velocities. Record them too.")
     kt, d = BOLTZMANN * run_temperature(series, temperature), series.n_cvs

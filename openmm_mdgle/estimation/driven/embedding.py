@@ -20,7 +20,7 @@ from ...feedback import warn
 from ...linalg import diagonal, exact_step, symmetric_power, transposed
 from ...models.driven import DrivenGLE
 from ...models.gle_model import GLEModel, Schedule
-from ...potentials.base import HarmonicPotential
+from ...potentials.harmonic import HarmonicPotential
 from ...units import Array
 from ..kernel.volterra import onto_whole_steps
 

@@ -13,12 +13,15 @@ from ...data.source import Source, correlate, run_temperature, to_source
 from ...data.stretches import Data
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
-from ...diagnostics.resolution import circulating
+from ...diagnostics.reversibility import circulating
+from ...diagnostics.stationarity import warn_of_drift
 from ...feedback import warn
 from ...linalg import diagonal, thin_root
 from ...models.gle_model import GLEModel, to_mass
-from ...potentials.base import HarmonicPotential, Potential
+from ...potentials.base import Potential
+from ...potentials.harmonic import HarmonicPotential
 from ...potentials.tabulated import TabulatedPotential, check_dimensions
+from ...results import names_where
 from ...series import Sampled
 from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
 from ..landscape.free_energy import free_energy
@@ -71,7 +74,7 @@ def fit(
     usability.check_undriven(c)
     usability.check_usable(c)
     _check_lags(c, max_lag)
-    usability.warn_of_drift(c, ~free_mask(confined_directions(c)))
+    warn_of_drift(c, ~free_mask(confined_directions(c)))
     gram = c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
     if mass is not None:
         gram = np.broadcast_to(kt * np.linalg.inv(mass), (len(c.mean_stack), d, d))
@@ -125,7 +128,7 @@ def _check_lags(c: Correlations, max_lag: float | None) -> None:
     forgotten = np.all(np.abs(early) < 0.02 + 4 / np.sqrt(c.n_frames), axis=0)
     if forgotten.any():
         raise ValueError(
-            f"Frames are {c.dt:g} ps apart, and {usability.names_where(c, forgotten)} has lost all "
+            f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
             "memory by the next one, so they say nothing of its dynamics. Record more often."
         )
 
@@ -143,7 +146,7 @@ def _linear_force(c: Correlations, given: Any, kt: float) -> tuple[Potential, Ar
         usability.check_no_winding(c, ~held)
         if (confined := ~held & ~free_mask(confined_directions(c, threshold=6.0))).any():
             warn(
-                f"The potential leaves {usability.names_where(c, confined)} free, but in the data "
+                f"The potential leaves {names_where(c, confined)} free, but in the data "
                 'it is confined, so the friction will come out too large. Use potential="harmonic".'
             )
     gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T

@@ -9,18 +9,18 @@ import numpy as np
 
 from ... import jackknife
 from ...correlation.correlations import Correlations
+from ...correlation.timescales import lag_indices, persistence, relaxation_times
 from ...data.source import accumulate
 from ...data.stretches import Chunk, Stretch
 from ...diagnostics.confinement import free_mask
 from ...diagnostics.resolution import unresolved
-from ...diagnostics.run_length import relaxation_times
-from ...diagnostics.usability import lag_indices, persistence
 from ...linalg import diagonal, symmetric_part, symmetric_power
 from ...potentials.base import Potential
 from ...units import Array
 from .model_curves import Lags
-from .objective import Objective, Target, convolution_weights, stand_in_stiffness
+from .objective import Objective, Target
 from .parameters import Embedding, Ranges
+from .stand_in import convolution_weights, stand_in_stiffness
 
 LANDSCAPE_LAGS = 4096
 

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...correlation.correlations import Correlations
-from ...diagnostics import run_length, usability
+from ...diagnostics import run_length
 from ...diagnostics.resolution import unresolved
+from ...diagnostics.thermostat import warn_of_thermostat
 from ...feedback import warn
 from ...models.gle_model import FitErrors, FitReport, GLEModel
-from ...potentials.base import HarmonicPotential, Potential
+from ...potentials.base import Potential
+from ...potentials.harmonic import HarmonicPotential
+from ...results import names_where
 from ...units import BOLTZMANN, Array
 from .objective import Objective
 from .parameters import Embedding
@@ -90,7 +93,7 @@ class Solution(NamedTuple):
         if coarse.any() and embedding.fit_mass:
             doubts.append(
                 f"Frames {c.dt:g} ps apart do not resolve the velocity of "
-                f"{usability.names_where(c, coarse)}, so the data cannot determine the mass, nor γ "
+                f"{names_where(c, coarse)}, so the data cannot determine the mass, nor γ "
                 "and the kernel at shorter times. The model holds from one frame on, and so does "
                 "its friction_coefficient (mass × total friction). For the rest, record more "
                 "often or give mass=."
@@ -104,7 +107,7 @@ class Solution(NamedTuple):
         if coarse.any() and not embedding.fit_mass:
             notes.append(f"Friction faster than one frame ({c.dt:g} ps) is lumped into γ.")
         if isinstance(model.potential, HarmonicPotential) and free.any():
-            notes.append(f"The model lets {usability.names_where(c, free)} diffuse freely.")
+            notes.append(f"The model lets {names_where(c, free)} diffuse freely.")
 
         residuals = objective.residuals(embedding) / objective.weights
         if objective.floor > 0.05:
@@ -121,7 +124,7 @@ class Solution(NamedTuple):
         for doubt in doubts:
             warn(doubt)
         if "total_friction" not in undetermined:
-            run_length.warn_of_thermostat(c, model.total_friction, model.gram_velocity)
+            warn_of_thermostat(c, model.total_friction, model.gram_velocity)
         report = FitReport(
             dt=c.dt,
             max_lag=problem.window,

@@ -10,10 +10,13 @@ from ... import jackknife, limits
 from ...correlation.correlations import Correlations
 from ...data.source import Source, correlate, to_source
 from ...data.stretches import Data, total_frames
+from ...data.velocities import kinetic_correlations
 from ...diagnostics import run_length, usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
 from ...diagnostics.regimes import check_form, stationary_regime
-from ...diagnostics.resolution import check_resolved, kinetic_correlations
+from ...diagnostics.resolution import check_resolved
+from ...diagnostics.stationarity import warn_of_drift
+from ...diagnostics.thermostat import warn_of_thermostat
 from ...feedback import warn
 from ...linalg import diagonal, symmetric_part
 from ...models.interpolation import interpolate
@@ -61,7 +64,7 @@ def extract(
         usability.check_no_winding(c, None if free is None else free_mask(directions))
     else:
         potential, form = _landscape(potential, source, form), "landscape"
-    usability.warn_of_drift(c, ~free_mask(directions))
+    warn_of_drift(c, ~free_mask(directions))
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
         warn(
             "The uncorrelated form was asked for, but the CVs are correlated (see classify()). "
@@ -76,7 +79,7 @@ def extract(
             break
         n_lags *= 8
         c = _checked_correlations(source, n_lags)
-    run_length.warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
+    warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
     return gle
 
 

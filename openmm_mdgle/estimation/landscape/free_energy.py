@@ -1,81 +1,27 @@
-"""`free_energy`: U(A) = −kT ln p(A), by a penalised-likelihood spline.
-
-Smoothing a histogram widens the wells, and the kernel then has to make up the missing force. Here
-ln p itself is a cubic spline, fitted to the samples without binning. Its penalty is on third
-differences, so it costs a Gaussian nothing and keeps the data's mean and variance. The penalty's
-weight is chosen by cross-validation between long blocks of the run, which allows for the
-correlation of successive frames.
-"""
+"""`free_energy`: U(A) = −kT ln p(A), as a table."""
 
 from __future__ import annotations
-
-import functools
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ... import periodic
-from ...data.source import run_temperature
+from ...data.source import driven_data, run_temperature
 from ...data.stretches import Data, thinned_values, to_stretches
 from ...diagnostics import usability
-from ...potentials import splines
 from ...potentials.tabulated import TabulatedPotential, check_dimensions
 from ...units import BOLTZMANN, Array, Quantity
+from .density import Axis, Density, axis_for, contract
 
 CELLS = {1: 64, 2: 32, 3: 11}
 MOST_POINTS = {1: 4000, 2: 600, 3: 120}
 """On a periodic axis of the table, however narrow its well."""
 MOST_SAMPLES = 2 * 10**6
 """Longer runs are thinned to about this many frames."""
-N_BLOCKS, N_FOLDS = 24, 3
 BEND = 0.06
 """Away from all samples, x times this share of the data's range adds (x − 1)² kT."""
 REACH = 15.0
 """In kT. Unsampled points above it are left to the table's own steep fill."""
-
-
-class _Axis(NamedTuple):
-    lower: float
-    spacing: float
-    n_cells: int
-    period: float | None
-
-    @property
-    def size(self) -> int:
-        return self.n_cells + (0 if self.period else 3)
-
-    @property
-    def length(self) -> float:
-        return self.n_cells * self.spacing
-
-    def locate(self, values: Array) -> tuple[Array, Array]:
-        """The four basis functions that are not zero at each value, and their values."""
-        position = (values - self.lower) / self.spacing
-        cell, weights, _ = splines.locate(
-            position % self.n_cells if self.period else position, self.n_cells
-        )
-        return (cell[:, None] + np.arange(4)) % self.size, weights
-
-    def basis(self, values: Array) -> Array:
-        matrix = np.zeros((len(values), self.size))
-        np.put_along_axis(matrix, *self.locate(values), axis=1)
-        return matrix
-
-    def continued_basis(self, values: Array) -> Array:
-        """The basis, carried on in a straight line past the ends."""
-        ends = np.clip(values, self.lower, self.lower + self.length)
-        basis, shrink = self.basis(ends), 1e-6
-        return basis + (basis - self.basis(ends - shrink * (values - ends))) / shrink
-
-    def differences(self, order: int) -> Array:
-        """DᵀD of the differences of that order."""
-        identity = np.eye(self.size)
-        rows = np.diff(
-            np.vstack([identity, identity[:order]]) if self.period else identity, order, axis=0
-        )
-        return rows.T @ rows
 
 
 def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotential:
@@ -88,7 +34,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     check_dimensions(first.n_cvs)
     kt = BOLTZMANN * run_temperature(first, temperature)
     if any(stretch.driven for stretch in stretches):
-        raise usability.driven_data()
+        raise driven_data()
     samples = thinned_values(stretches, MOST_SAMPLES)
     if len(samples) < usability.MIN_FRAMES:
         raise ValueError(
@@ -99,121 +45,21 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     usability.check_independent(np.atleast_2d(np.cov(samples.T)), first.names)
 
     axes = [
-        _axis(column, period, CELLS[first.n_cvs])
+        axis_for(column, period, CELLS[first.n_cvs])
         for column, period in zip(samples.T, first.periods)
     ]
     columns = zip(axes, samples.T, first.periods)
-    coefficients = _Density(axes).cross_validated(np.stack([_into(*c) for c in columns], axis=1))
+    coefficients = Density(axes).cross_validated(np.stack([_into(*c) for c in columns], axis=1))
     grids, energies = _tabulate(axes, coefficients, samples, first.periods)
     return TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=first.periods)
 
 
-def _axis(values: Array, period: float | None, n_cells: int) -> _Axis:
-    low, high = values.min(), values.max()
-    if period:
-        # An angle that keeps to part of the circle gets its knots there, as if it were open.
-        turns = np.sort(values % period)
-        gaps = np.diff(turns, append=turns[0] + period)
-        if gaps.max() < 0.35 * period:
-            return _Axis(0.0, period / n_cells, n_cells, period)
-        low = turns[(gaps.argmax() + 1) % len(turns)]
-        high = low + period - gaps.max()
-    margin = 0.06 * (high - low)
-    return _Axis(low - margin, (high - low + 2 * margin) / n_cells, n_cells, None)
-
-
-def _contract(array: Array, matrices: Sequence[Array]) -> Array:
-    """Apply one matrix to each axis."""
-    for matrix in matrices:
-        array = np.tensordot(array, matrix, axes=(0, 1))
-    return array
-
-
-class _Density:
-    """ln p as a tensor-product spline. p is normalised by the midpoint rule."""
-
-    def __init__(self, axes: list[_Axis]) -> None:
-        self.axes, self.shape = axes, tuple(axis.size for axis in axes)
-        per_cell = 4
-        nodes = [
-            a.lower + (np.arange(a.n_cells * per_cell) + 0.5) * a.spacing / per_cell for a in axes
-        ]
-        self._bases = [axis.basis(points) for axis, points in zip(axes, nodes)]
-        self._pairs = [(b[:, :, None] * b[:, None]).reshape(len(b), -1).T for b in self._bases]
-        # All third derivatives, mixed ones too: only quadratics go free.
-        self._penalty = sum(
-            6
-            / np.prod(scipy.special.factorial(orders))
-            * functools.reduce(np.kron, [a.differences(k) for a, k in zip(axes, orders)])
-            for orders in np.ndindex((4,) * len(axes))
-            if sum(orders) == 3
-        )
-
-    def basis_sums(self, samples: Array) -> Array:
-        """Each basis function, summed over the samples: all that the likelihood needs of them."""
-        index, weight = np.zeros((len(samples), 1), dtype=int), np.ones((len(samples), 1))
-        for axis, values in zip(self.axes, samples.T):
-            where, factor = axis.locate(values)
-            index = (index[:, :, None] * axis.size + where[:, None]).reshape(len(samples), -1)
-            weight = (weight[:, :, None] * factor[:, None]).reshape(len(samples), -1)
-        return np.bincount(index.ravel(), weight.ravel(), np.prod(self.shape))
-
-    def cross_validated(self, samples: Array) -> Array:
-        """The coefficients, at the penalty that best predicts blocks left out."""
-        folds = np.zeros((N_FOLDS, np.prod(self.shape)))
-        for k, block in enumerate(np.array_split(samples, N_BLOCKS)):
-            for piece in np.array_split(block, 1 + len(block) // 20000):
-                folds[k % N_FOLDS] += self.basis_sums(piece)
-        total = folds.sum(axis=0)
-        weight = max(1.0 / np.prod(self.shape), 100 / len(samples))
-        fits = [self.fit(total, weight, None)] * N_FOLDS
-        best = -np.inf, weight, fits[0]
-        while weight > 1e-4 / len(samples):
-            fits = [self.fit(total - fold, weight, start) for fold, start in zip(folds, fits)]
-            score = sum(fold @ fitted for fold, fitted in zip(folds, fits)) / len(samples)
-            if score > best[0]:
-                best = score, weight, fits[0]
-            elif weight < best[1] / 10:
-                break
-            weight /= 5
-        # The best density is smoother than the best force: a light touch keeps barriers high.
-        return self.fit(total, best[1] / 3, best[2]).reshape(self.shape)
-
-    def fit(self, sums: Array, weight: float, start: Array | None) -> Array:
-        """Newton's method. The Poisson form of the likelihood normalises p by itself."""
-        means, d = sums / sums.sum(), len(self.axes)
-        n_nodes = np.prod([len(basis) for basis in self._bases])
-        point = np.full(len(means), -np.log(n_nodes)) if start is None else start
-
-        def loss(c: Array) -> tuple[float, Array]:
-            p = np.exp(np.minimum(_contract(c.reshape(self.shape), self._bases), 50))
-            return p.sum() - means @ c + weight / 2 * c @ self._penalty @ c, p
-
-        value, p = loss(point)
-        for _ in range(100):
-            gradient = _contract(p, [b.T for b in self._bases]).ravel() - means
-            gradient += weight * self._penalty @ point
-            hessian = _contract(p, self._pairs).reshape(np.repeat(self.shape, 2))
-            hessian = hessian.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
-            hessian = hessian.reshape(len(point), -1) + weight * self._penalty
-            hessian.flat[:: len(point) + 1] += 1e-13
-            factor = scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
-            step = scipy.linalg.cho_solve(factor, gradient, check_finite=False)
-            decrement = gradient @ step
-            while (trial := loss(point - step))[0] > value + 1e-14:
-                step /= 2
-            point, (value, p) = point - step, trial
-            if decrement < 1e-6:
-                break
-        return point
-
-
-def _into(axis: _Axis, values: Array, period: float | None) -> Array:
+def _into(axis: Axis, values: Array, period: float | None) -> Array:
     return axis.lower + (values - axis.lower) % period if period else values
 
 
 def _tabulate(
-    axes: list[_Axis], coefficients: Array, samples: Array, periods: periodic.Periods
+    axes: list[Axis], coefficients: Array, samples: Array, periods: periodic.Periods
 ) -> tuple[list[Array], Array]:
     """−ln p on a grid, bent upwards away from the samples, with NaN far out of reach.
 
@@ -236,7 +82,7 @@ def _tabulate(
         nearest = np.round((values - grid[0]) / (grid[1] - grid[0])).astype(int)
         homes.append(nearest % len(grid))
         units.append((grid[1] - grid[0]) / (BEND * axis.length))
-    energies = -_contract(coefficients, bases)
+    energies = -contract(coefficients, bases)
 
     unsampled = np.ones(energies.shape, dtype=bool)
     unsampled[tuple(homes)] = False

@@ -1,0 +1,37 @@
+"""The state of walkers in a file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..io import hdf5
+from ..io.run_files import RUN, read_index
+from ..io.saving import load
+from ..models.walkers import WalkerState
+from ..units import Array
+
+
+def pack_state(state: WalkerState) -> Array:
+    """A state as the flat array that a run file holds."""
+    table = np.hstack([state.values, state.momenta, state.work[:, None]])
+    return np.concatenate([[state.time, state.step], table.ravel()])
+
+
+def _stored_state(path: hdf5.PathLike) -> WalkerState:
+    layout, _, _, packed = read_index(path)
+    if packed is None or not np.isfinite(packed).all():
+        raise ValueError(
+            f"{path} holds no final state: simulate() did not write it, or was killed. To start "
+            "from its last CV values, pass initial=read(path)[-1]."
+        )
+    table, d = packed[2:].reshape(layout.n_replicas, -1), layout.n_cvs
+    return WalkerState(table[:, :d], table[:, d:-1], table[:, -1], packed[0], int(packed[1]))
+
+
+def open_start(initial: Any) -> Any:
+    """What a file holds that walkers can start from. Anything else passes through."""
+    if not isinstance(initial, hdf5.PATH_TYPES):
+        return initial
+    return _stored_state(initial) if hdf5.kind_of(initial) == RUN else load(initial)
