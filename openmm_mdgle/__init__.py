@@ -18,10 +18,8 @@ from .correlation.stationary import Correlator
 from .correlation.two_time import TwoTimeCorrelator
 from .correlation.two_time_correlations import TwoTimeCorrelations
 from .cvs.backbone import backbone_dihedrals, phi, psi
-from .cvs.base import CV
-from .cvs.combination import LinearCombination
+from .cvs.base import CV, ForceCV, LinearCombination
 from .cvs.counts import Contacts, HydrogenBonds
-from .cvs.from_force import ForceCV
 from .cvs.geometric import Angle, Dihedral, Distance, Position
 from .cvs.shapes import RMSD, RadiusOfGyration
 from .data.merging import merge

@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import openmm_mdgle
@@ -24,6 +25,32 @@ PACKAGE = Path(openmm_mdgle.__file__).parent
 
 def rank(parts):
     return ORDER.index(parts[0]) if parts and parts[0] in ORDER else -1
+
+
+def imports(path):
+    """The package's own modules that a file imports, also inside its functions."""
+    here = path.relative_to(PACKAGE).parts
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = PACKAGE.joinpath(*here[: -node.level], *(node.module or "").split("."))
+            modules = [base / alias.name for alias in node.names] if base.is_dir() else [base]
+            yield from (module.with_suffix(".py") for module in modules)
+
+
+def test_no_imports_run_in_a_circle():
+    graph = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
+    assert set(TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_the_numerics_do_not_know_of_files():
+    numerics = [
+        path
+        for name in ("diagnostics", "kinetics", "estimation")
+        for path in (PACKAGE / name).rglob("*.py")
+    ]
+    assert [
+        path for path in numerics if any(PACKAGE / "io" in m.parents for m in imports(path))
+    ] == []
 
 
 def test_imports_run_one_way():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .base import to_structure
+from .bound import to_structure
 from .geometric import Dihedral
 
 

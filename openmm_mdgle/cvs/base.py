@@ -1,94 +1,21 @@
-"""What every collective variable provides, and several of them evaluated together."""
+"""`CV`, and the two kinds that its arithmetic makes: combinations, and Forces as CVs."""
 
 from __future__ import annotations
 
 import copy
 import hashlib
 import json
-import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import openmm
 
-from ..units import Array
-
-
-def to_structure(topology: Any) -> Any:
-    """An mdtraj Topology from one of OpenMM's or mdtraj's, a holder of one, or a file."""
-    import mdtraj
-
-    if isinstance(topology, str | os.PathLike):
-        return mdtraj.load_topology(os.fspath(topology))
-    topology = getattr(topology, "topology", topology)
-    return (
-        topology if isinstance(topology, mdtraj.Topology) else mdtraj.Topology.from_openmm(topology)
-    )
-
-
-@dataclass(frozen=True)
-class Molecules:
-    """What a CV needs to know of the system it is measured on."""
-
-    masses: Array
-    periodic: bool
-    topology: Any = None
-    system: Any = None
-
-    @cached_property
-    def structure(self) -> Any:
-        """The topology as mdtraj's, for selections and bonds."""
-        if self.topology is None or not (
-            self.topology.getNumAtoms() if hasattr(self.topology, "getNumAtoms") else 1
-        ):
-            raise ValueError(
-                "This CV finds its atoms from the topology, but none is known. Give it to the "
-                "Simulation, and to a drive as attach(system, topology)."
-            )
-        return to_structure(self.topology)
-
-    @classmethod
-    def from_system(cls, system: openmm.System, topology: Any = None) -> Molecules:
-        """From an OpenMM System, and its Topology where there is one."""
-        masses = [
-            system.getParticleMass(i).value_in_unit(openmm.unit.dalton)
-            for i in range(system.getNumParticles())
-        ]
-        return cls(np.array(masses), system.usesPeriodicBoundaryConditions(), topology, system)
-
-
-class BoundCV(ABC):
-    """A CV on one system. `atoms` lists the atoms it depends on, and may repeat some."""
-
-    atoms: Array
-
-    @abstractmethod
-    def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
-        """A of shape (frames,) and ∇A, from the (frames, atoms, 3) positions of `atoms`."""
-
-    @abstractmethod
-    def create_force(self, energy: str) -> openmm.Force:
-        """A Force of the given energy expression, in which ``cv`` is this CV.
-
-        It has an ``addGlobalParameter`` method.
-        """
-
-    def check(self, positions: Array, box: Array | None, *, driven: bool) -> None:  # noqa: B027
-        """Object if the CV makes no sense in the first frame of a run."""
-
-
-def force_of(energy: str, definition: str, inner: Sequence[openmm.Force]) -> openmm.Force:
-    """A Force of `energy`, in which ``cv`` is defined by the energies e0, e1, … of other Forces."""
-    if len(inner) > 32:
-        raise ValueError(f"OpenMM can drive a combination of 32 CVs at most, not {len(inner)}.")
-    force = openmm.CustomCVForce(f"{energy}; cv={definition}")
-    for k, part in enumerate(inner):
-        force.addCollectiveVariable(f"e{k}", part)
-    return force
+from ..units import Quantity, to_array, to_positive
+from .bound import BoundCombination, BoundCV, Molecules
+from .shadow import ShadowCV
 
 
 class CV(ABC):
@@ -118,15 +45,19 @@ class CV(ABC):
 
     def __add__(self, other: Any) -> CV:
         # The zero is where sum() starts.
-        return self if isinstance(other, int) and other == 0 else _combined([self, other], [1, 1])
+        return (
+            self
+            if isinstance(other, int) and other == 0
+            else LinearCombination([self, other], [1, 1])
+        )
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> CV:
-        return _combined([self, other], [1, -1])
+        return LinearCombination([self, other], [1, -1])
 
     def __mul__(self, factor: float) -> CV:
-        return _combined([self], [factor])
+        return LinearCombination([self], [factor])
 
     __rmul__ = __mul__
 
@@ -146,11 +77,103 @@ def digest_of(kind: type, text: str) -> str:
     return f"{kind.__name__} {short}"
 
 
-def _combined(cvs: list[Any], weights: list[float]) -> CV:
-    from .combination import LinearCombination
-
-    return LinearCombination(cvs, weights)
-
-
 def _plain(value: Any) -> Any:
     return value.definition() if isinstance(value, CV) else np.asarray(value).tolist()
+
+
+class LinearCombination(CV):
+    """Σ weights[k] · cvs[k]; without weights, their mean. ``a - 2 * b`` makes one too."""
+
+    def __init__(
+        self, cvs: Sequence[CV], weights: Sequence[float] | None = None, *, name: str | None = None
+    ) -> None:
+        given = [to_cv(cv) for cv in cvs]
+        factors = (
+            np.full(len(given), 1 / max(len(given), 1))
+            if weights is None
+            else to_array(weights, "weights")
+        )
+        if not given or factors.shape != (len(given),):
+            raise ValueError("A combination needs one or more CVs, and one weight for each.")
+        self.cvs: list[CV] = []
+        self.weights: list[float] = []
+        for cv, factor in zip(given, factors.tolist()):
+            nested = isinstance(cv, LinearCombination)
+            self.cvs += cv.cvs if nested else [cv]  # type: ignore[attr-defined]
+            self.weights += [factor * w for w in cv.weights] if nested else [factor]  # type: ignore[attr-defined]
+        terms = [
+            f"{w:+.3g}*{cv.name}".replace("1*", "", abs(w) == 1)
+            for cv, w in zip(self.cvs, self.weights)
+        ]
+        self.name = name or "".join(terms[:3]).lstrip("+") + f"+{len(terms) - 3}more" * (
+            len(terms) > 3
+        )
+        units = {cv.unit for cv in self.cvs}
+        self.unit = units.pop() if len(units) == 1 else ""
+        # Each angle jumps at its branch cut, so the sum has a period only if all jump alike.
+        jumps = np.array(
+            [abs(w) * cv.period for cv, w in zip(self.cvs, self.weights) if cv.period and w]
+        )
+        self.period = float(jumps.min()) if len(jumps) else None
+        if self.period and not np.allclose(jumps / self.period, np.round(jumps / self.period)):
+            raise ValueError(
+                f"{self.name!r} would jump wherever one of its angles wraps. Weight periodic CVs "
+                "by whole multiples of the smallest weight."
+            )
+        if self.period and not all(cv.period for cv in self.cvs):
+            raise ValueError(f"{self.name!r} mixes periodic and other CVs. Record them apart.")
+
+    def bind(self, molecules: Molecules) -> BoundCV:
+        return BoundCombination([cv.bind(molecules) for cv in self.cvs], self.weights, self.period)
+
+
+class ForceCV(CV):
+    """The energy of a Force, in kJ/mol, with its global parameters at their defaults.
+
+    The Force is copied and evaluated in a Context of its own, so it need not be in the System, and
+    the run is not disturbed. A cvpack CV brings its own name, unit and period.
+    """
+
+    def __init__(
+        self,
+        force: openmm.Force,
+        *,
+        name: str | None = None,
+        unit: str | None = None,
+        period: Quantity = None,
+    ) -> None:
+        if not isinstance(force, openmm.Force):
+            raise TypeError(f"ForceCV takes an OpenMM Force, not {force!r}.")
+        copy = openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(force))
+        copy.setForceGroup(0)
+        copy.setName("")
+        self._xml = openmm.XmlSerializer.serialize(copy)
+        self.name = name or force.getName()
+        if unit is None:
+            own = force.getUnit() if hasattr(force, "getUnit") else openmm.unit.kilojoule_per_mole
+            unit = "" if own == openmm.unit.dimensionless else own.get_symbol()
+        if period is None and (bounds := getattr(force, "getPeriodicBounds", lambda: None)()):
+            period = bounds[1] - bounds[0]
+        self.unit, self.period = unit, None if period is None else to_positive(period, "period")
+
+    def definition(self) -> str:
+        # The version of OpenMM that wrote the XML is no part of the CV.
+        return digest_of(type(self), re.sub(r'openmmVersion="[^"]*"', "", self._xml))
+
+    def bind(self, molecules: Molecules) -> BoundCV:
+        try:
+            return ShadowCV(lambda: openmm.XmlSerializer.deserialize(self._xml), molecules)
+        except openmm.OpenMMException as error:
+            raise ValueError(
+                f"The Force of {self.name!r} does not fit this system of {len(molecules.masses)} "
+                f"atoms (is an atom index out of range?): {error}"
+            ) from None
+
+
+def to_cv(item: Any) -> CV:
+    """Accept one of our CVs, or one of cvpack's."""
+    if isinstance(item, CV):
+        return item
+    if isinstance(item, openmm.Force) and hasattr(item, "getUnit"):
+        return ForceCV(item)
+    raise TypeError(f"{item!r} is not a CV. Use Distance and the like, or ForceCV(force).")

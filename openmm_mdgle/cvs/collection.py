@@ -9,8 +9,9 @@ import numpy as np
 
 from ..results import make_labels
 from ..units import Array
-from .base import CV, BoundCV, Molecules
-from .from_force import ShadowCV, to_cv
+from .base import CV, to_cv
+from .bound import BoundCV, Molecules
+from .shadow import ShadowCV
 
 
 def to_cvs(cvs: Any) -> list[CV]:

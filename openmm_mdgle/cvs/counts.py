@@ -11,7 +11,8 @@ import openmm
 from openmm import unit
 
 from ..units import Array, Quantity, to_positive
-from .base import CV, BoundCV, Molecules, force_of
+from .base import CV
+from .bound import BoundCV, Molecules, force_of
 from .boxes import minimum_image
 from .sites import SiteLike, find_atoms, site_label, to_site
 

@@ -9,7 +9,8 @@ import numpy as np
 import openmm
 
 from ..units import Array
-from .base import CV, BoundCV, Molecules
+from .base import CV
+from .bound import BoundCV, Molecules
 from .boxes import made_whole, minimum_image
 from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site, with_mass
 

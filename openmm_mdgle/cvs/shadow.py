@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import openmm
 
 from ..units import KJ_MOL, Array
+from .bound import BoundCV, Molecules, force_of
 
 
 def without_forces(system: openmm.System) -> openmm.System:
@@ -45,3 +46,28 @@ class Shadow:
         state = self.context.getState(energy=True, forces=True)
         forces = np.asarray(state.getForces(asNumpy=True))
         return state.getPotentialEnergy().value_in_unit(KJ_MOL), forces * self._real
+
+
+class ShadowCV(BoundCV):
+    """The energy of the Force that `make` builds. It depends on all atoms, as far as is known."""
+
+    def __init__(self, make: Callable[[], openmm.Force], molecules: Molecules) -> None:
+        self._make, self.atoms = make, np.arange(len(molecules.masses))
+        if molecules.system is None:
+            bare = openmm.System()
+            for mass in molecules.masses:
+                bare.addParticle(mass)
+            bare.setDefaultPeriodicBoxVectors(*np.eye(3) * 1e3)  # Until a frame brings its own.
+        else:
+            bare = without_forces(molecules.system)
+        self._shadow = Shadow(bare, [make()])
+
+    def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
+        values, forces = np.full(len(positions), np.nan), np.zeros_like(positions)
+        for frame in np.flatnonzero(np.isfinite(positions).all(axis=(1, 2))):
+            self._shadow.place(positions[frame], None if box is None else box[frame])
+            values[frame], forces[frame] = self._shadow.evaluate()
+        return values, -forces
+
+    def create_force(self, energy: str) -> openmm.Force:
+        return force_of(energy, "e0", [self._make()])

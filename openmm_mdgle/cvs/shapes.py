@@ -8,7 +8,8 @@ from openmm import unit
 
 from ..linalg import transposed
 from ..units import Array, Quantity, to_array
-from .base import CV, BoundCV, Molecules, force_of
+from .base import CV
+from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole
 from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site
 

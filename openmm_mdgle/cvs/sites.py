@@ -11,7 +11,7 @@ import numpy as np
 from ..feedback import warn
 from ..linalg import diagonal
 from ..units import Array
-from .base import Molecules
+from .bound import Molecules
 from .boxes import made_whole
 
 SiteLike = int | Iterable[int] | str

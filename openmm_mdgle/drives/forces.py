@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import openmm
 
-from ..cvs.base import CV, BoundCV, Molecules
-from ..cvs.from_force import to_cv
+from ..cvs.base import CV, to_cv
+from ..cvs.bound import BoundCV, Molecules
 from ..units import KJ_MOL, Array, per_cv_units
 from .protocols import Protocol, ProtocolLike
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..cvs.base import Molecules
+from ..cvs.bound import Molecules
 from ..feedback import warn
 from ..models.gle_model import GLEModel
 from ..potentials.harmonic import HarmonicPotential

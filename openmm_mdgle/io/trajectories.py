@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..cvs.base import CV, Molecules, to_structure
+from ..cvs.base import CV
+from ..cvs.bound import Molecules, to_structure
 from ..cvs.boxes import minimum_image, reduced
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..cvs.base import Molecules
+from ..cvs.bound import Molecules
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols
 from ..drives.protocols import Protocol
 from ..feedback import warn

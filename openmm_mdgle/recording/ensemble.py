@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..cvs.base import CV, Molecules
+from ..cvs.base import CV
+from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..data.source import run_temperature
 from ..drives.forces import LEDGER_NAME, named_protocols, to_drives

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..cvs.base import CV, Molecules
+from ..cvs.base import CV
+from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
 from ..data.source import run_temperature

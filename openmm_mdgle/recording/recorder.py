@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..correlation.correlations import Correlations
-from ..cvs.base import CV, Molecules
+from ..cvs.base import CV
+from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import BaseDrive
 from ..feedback import quoted, warn

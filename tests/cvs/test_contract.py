@@ -12,7 +12,7 @@ import pytest
 from openmm import app
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.cvs.base import Molecules
+from openmm_mdgle.cvs.bound import Molecules
 from openmm_mdgle.cvs.collection import CVSet, to_cvs
 from tests.recording.test_reporter import record
 from tests.systems import chain, simulation_of

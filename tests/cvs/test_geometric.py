@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.cvs.base import Molecules
+from openmm_mdgle.cvs.bound import Molecules
 from openmm_mdgle.cvs.boxes import minimum_image
 from openmm_mdgle.cvs.collection import CVSet
 

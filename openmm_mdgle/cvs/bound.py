@@ -1,0 +1,113 @@
+"""A CV on one system: its atoms, its value and gradient, and its Force."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..units import Array
+
+
+def to_structure(topology: Any) -> Any:
+    """An mdtraj Topology from one of OpenMM's or mdtraj's, a holder of one, or a file."""
+    import mdtraj
+
+    if isinstance(topology, str | os.PathLike):
+        return mdtraj.load_topology(os.fspath(topology))
+    topology = getattr(topology, "topology", topology)
+    return (
+        topology if isinstance(topology, mdtraj.Topology) else mdtraj.Topology.from_openmm(topology)
+    )
+
+
+@dataclass(frozen=True)
+class Molecules:
+    """What a CV needs to know of the system it is measured on."""
+
+    masses: Array
+    periodic: bool
+    topology: Any = None
+    system: Any = None
+
+    @cached_property
+    def structure(self) -> Any:
+        """The topology as mdtraj's, for selections and bonds."""
+        if self.topology is None or not (
+            self.topology.getNumAtoms() if hasattr(self.topology, "getNumAtoms") else 1
+        ):
+            raise ValueError(
+                "This CV finds its atoms from the topology, but none is known. Give it to the "
+                "Simulation, and to a drive as attach(system, topology)."
+            )
+        return to_structure(self.topology)
+
+    @classmethod
+    def from_system(cls, system: openmm.System, topology: Any = None) -> Molecules:
+        """From an OpenMM System, and its Topology where there is one."""
+        masses = [
+            system.getParticleMass(i).value_in_unit(openmm.unit.dalton)
+            for i in range(system.getNumParticles())
+        ]
+        return cls(np.array(masses), system.usesPeriodicBoundaryConditions(), topology, system)
+
+
+class BoundCV(ABC):
+    """A CV on one system. `atoms` lists the atoms it depends on, and may repeat some."""
+
+    atoms: Array
+
+    @abstractmethod
+    def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
+        """A of shape (frames,) and ∇A, from the (frames, atoms, 3) positions of `atoms`."""
+
+    @abstractmethod
+    def create_force(self, energy: str) -> openmm.Force:
+        """A Force of the given energy expression, in which ``cv`` is this CV.
+
+        It has an ``addGlobalParameter`` method.
+        """
+
+    def check(self, positions: Array, box: Array | None, *, driven: bool) -> None:
+        """Object if the CV makes no sense in the first frame of a run."""
+
+
+def force_of(energy: str, definition: str, inner: Sequence[openmm.Force]) -> openmm.Force:
+    """A Force of `energy`, in which ``cv`` is defined by the energies e0, e1, … of other Forces."""
+    if len(inner) > 32:
+        raise ValueError(f"OpenMM can drive a combination of 32 CVs at most, not {len(inner)}.")
+    force = openmm.CustomCVForce(f"{energy}; cv={definition}")
+    for k, part in enumerate(inner):
+        force.addCollectiveVariable(f"e{k}", part)
+    return force
+
+
+class BoundCombination(BoundCV):
+    """A weighted sum of bound CVs."""
+
+    def __init__(self, parts: list[BoundCV], weights: list[float], period: float | None) -> None:
+        self._parts, self._weights, self._period = parts, weights, period
+        self.atoms = np.concatenate([part.atoms for part in parts])
+        self._cuts = np.cumsum([len(part.atoms) for part in parts])[:-1]
+
+    def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
+        pieces = zip(self._parts, np.split(positions, self._cuts, axis=1))
+        values, gradients = zip(*(part.evaluate(x, box) for part, x in pieces))
+        total = np.array(self._weights) @ np.array(values)
+        if self._period:
+            total -= self._period * np.round(total / self._period)
+        return total, np.concatenate([w * g for w, g in zip(self._weights, gradients)], axis=1)
+
+    def check(self, positions: Array, box: Array | None, *, driven: bool) -> None:
+        for part, x in zip(self._parts, np.split(positions, self._cuts, axis=1)):
+            part.check(x, box, driven=driven)
+
+    def create_force(self, energy: str) -> openmm.Force:
+        total = "+".join(f"({weight!r})*e{k}" for k, weight in enumerate(self._weights))
+        return force_of(energy, total, [part.create_force("cv") for part in self._parts])
