@@ -11,7 +11,8 @@ from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..feedback import progress_bar
 from ..series import Series
-from ..units import PS, Array, Quantity, to_count, to_positive
+from ..units import PS, Array, Quantity, to_count, to_positive, to_temperature
+from .source import run_temperature, unpack
 from .stretches import Data, Stretch, in_memory, to_stretches
 
 MIN_REPLICAS = 32
@@ -48,7 +49,25 @@ def thinned_covariance(stretches: Sequence[Stretch]) -> TwoTimeCorrelations:
     return correlator.result()
 
 
-def two_time(
+def to_two_time(
+    data: Data, temperature: Quantity, max_lag: float | None, weighted: bool
+) -> TwoTimeCorrelations:
+    """The two-time correlations that `data` is, holds or gives."""
+    data = unpack(data)
+    if not isinstance(data, TwoTimeCorrelations):
+        stretches = to_stretches(data)
+        temperature = run_temperature(stretches[0], temperature) if weighted else None
+        return _accumulated(stretches, temperature, max_lag)
+    given = data.temperature if temperature is None else to_temperature(temperature)
+    if weighted and given and data.temperature and abs(given / data.temperature - 1) > 1e-6:
+        raise ValueError(
+            f"These correlations were weighted at {data.temperature:g} K, not {given:g} K. Leave "
+            "temperature out, or accumulate the replicas again."
+        )
+    return data
+
+
+def _accumulated(
     stretches: Sequence[Stretch], temperature: float | None, max_lag: float | None
 ) -> TwoTimeCorrelations:
     """Accumulate replicas. Those that start later in the protocol must end with the others."""

@@ -1,4 +1,4 @@
-"""Correlations of whatever the user calls data."""
+"""`Source`: whatever the user calls data, opened once, and its correlations."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..series import Sampled
 from ..units import Array, Quantity, to_temperature
 from .stretches import Chunk, Data, Stretch, chunks, to_stretches, total_frames
 
-Source = Correlations | list[Stretch]
+DENSE_LAGS = 1024
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
 
 
@@ -39,26 +39,51 @@ def unpack(data: Data) -> Any:
     return data.result() if isinstance(data, Correlator | TwoTimeCorrelator) else data
 
 
-def to_source(data: Data) -> Source:
-    """Either ready correlations, or frames to make them from."""
-    data = unpack(data)
-    if isinstance(data, TwoTimeCorrelations):
-        raise driven_data()
-    return data if isinstance(data, Correlations) else to_stretches(data)
+class Source:
+    """Equilibrium data: frames, in memory or on disk, or only their correlations."""
+
+    def __init__(self, data: Data) -> None:
+        data = unpack(data)
+        if isinstance(data, TwoTimeCorrelations):
+            raise driven_data()
+        self._given = data if isinstance(data, Correlations) else None
+        self._made: dict[int, Correlations] = {}
+        self.stretches: list[Stretch] = to_stretches(data) if self._given is None else []
+        """Empty where there are no frames."""
+        self.described: Sampled = self._given or self.stretches[0]
+        """The CVs' labels and the run's settings."""
+
+    def frames(self, refusal: str) -> list[Stretch]:
+        """The stretches. `refusal` says what cannot do without them."""
+        if not self.stretches:
+            raise ValueError(refusal)
+        return self.stretches
+
+    def correlations(self, n_lags: int = DENSE_LAGS) -> Correlations:
+        """Those that were given, or those of the frames, with `n_lags` dense lags."""
+        if self._given is not None:
+            return self._given
+        if n_lags not in self._made:
+            moving = all(stretch.has_velocities for stretch in self.stretches)
+            self._made[n_lags] = accumulate(
+                self.stretches, n_lags, lambda c: (c.values, c.velocities if moving else None)
+            )
+        return self._made[n_lags]
+
+    @property
+    def most_dense_lags(self) -> int:
+        """How many lags, one frame apart, the data could give."""
+        if self._given is not None:
+            return self._given.n_dense
+        return max(stretch.n_frames for stretch in self.stretches)
 
 
-def correlate(data: Data, *, n_lags: int = 1024) -> Correlations:
+def correlate(data: Data, *, n_lags: int = DENSE_LAGS) -> Correlations:
     """The correlations of recorded frames, read a chunk at a time.
 
     Velocities are included where every series has them.
     """
-    source = to_source(data)
-    if isinstance(source, Correlations):
-        return source
-    with_velocities = all(stretch.has_velocities for stretch in source)
-    return accumulate(
-        source, n_lags, lambda c: (c.values, c.velocities if with_velocities else None)
-    )
+    return Source(data).correlations(n_lags)
 
 
 def accumulate(

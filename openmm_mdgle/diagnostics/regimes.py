@@ -12,7 +12,7 @@ from ..correlation.stationary import MAX_BLOCKS
 from ..correlation.timescales import lag_indices
 from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..data.replicas import is_ensemble, thinned_covariance
-from ..data.source import correlate, to_source, unpack
+from ..data.source import Source, unpack
 from ..data.stretches import Data
 from ..linalg import diagonal
 from ..models.regime import Regime
@@ -40,14 +40,14 @@ def classify(data: Data) -> Regime:
     data = unpack(data)
     if isinstance(data, TwoTimeCorrelations):
         return ensemble_regime(data, WORKED if data.mean_work.any() else None)
-    source = to_source(data)
-    c = correlate(source)
+    source = Source(data)
+    c = source.correlations()
     usability.check_usable(c)
     regime = stationary_regime(c, confined_directions(c))
     if not regime.driven:
         return regime
-    if isinstance(source, list) and is_ensemble(source):
-        return ensemble_regime(thinned_covariance(source), regime.stationarity)
+    if source.stretches and is_ensemble(source.stretches):
+        return ensemble_regime(thinned_covariance(source.stretches), regime.stationarity)
     caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
     return dataclasses.replace(regime, stationarity=regime.stationarity + caveat * c.driven)
 

@@ -19,13 +19,13 @@ def circulating(c: Correlations, source: Source) -> Correlations | None:
     if c.n_cvs == 1:
         return None
     if not c.has_velocities:
-        if isinstance(source, Correlations) or unresolved(c).any():
+        if not source.stretches or unresolved(c).any():
             return None
         # A rough look at the values first, to spare most runs a second pass.
         steps = np.diff(c.matrix_stack[:, :66], 2, axis=1)
         if not _is_asymmetric(steps, c):
             return None
-        c = kinetic_correlations(source, c.n_dense)
+        c = kinetic_correlations(source.stretches, c.n_dense)
     lags = lag_indices(c, c.n_frames * c.dt / 1000, per_octave=2, first=4)
     return c if _is_asymmetric(c.matrix_stack[:, lags, c.n_cvs :, c.n_cvs :], c) else None
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...correlation.two_time_correlations import TwoTimeCorrelations, centred
-from ...data.replicas import two_time
-from ...data.source import run_temperature, unpack
-from ...data.stretches import Data, to_stretches
+from ...correlation.two_time_correlations import centred
+from ...data.replicas import to_two_time
+from ...data.stretches import Data
 from ...diagnostics import driven_ensembles
 from ...diagnostics.regimes import check_form, ensemble_regime
 from ...feedback import warn
 from ...models.driven import DrivenGLE
-from ...units import PS, Quantity, to_positive, to_temperature
+from ...units import PS, Quantity, to_positive
 from .two_time_terms import DrivenEquation
 
 
@@ -44,7 +43,7 @@ def extract_driven(
     if form == "uncorrelated" and not weighted:
         raise ValueError('The uncorrelated form is the paper\'s: use projection="equilibrium".')
     max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
-    c = _correlations(data, temperature, max_lag, weighted)
+    c = to_two_time(data, temperature, max_lag, weighted)
     c.sums(weighted=weighted)  # Fails first if the work is missing.
     driven_ensembles.check_usable(c)
     d, n_lags = c.n_cvs, len(c.lags)
@@ -80,20 +79,3 @@ def extract_driven(
         protocol=c.protocol,
         notes=tuple(doubts),
     )
-
-
-def _correlations(
-    data: Data, temperature: Quantity, max_lag: float | None, weighted: bool
-) -> TwoTimeCorrelations:
-    data = unpack(data)
-    if not isinstance(data, TwoTimeCorrelations):
-        stretches = to_stretches(data)
-        temperature = run_temperature(stretches[0], temperature) if weighted else None
-        return two_time(stretches, temperature, max_lag)
-    given = data.temperature if temperature is None else to_temperature(temperature)
-    if weighted and given and data.temperature and abs(given / data.temperature - 1) > 1e-6:
-        raise ValueError(
-            f"These correlations were weighted at {data.temperature:g} K, not {given:g} K. Leave "
-            "temperature out, or accumulate the replicas again."
-        )
-    return data

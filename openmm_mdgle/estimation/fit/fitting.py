@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ... import periodic
 from ...correlation.correlations import Correlations
-from ...data.source import Source, correlate, run_temperature, to_source
+from ...data.source import Source, run_temperature
 from ...data.stretches import Data
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
@@ -61,8 +61,8 @@ def fit(
         mass: The mass matrix, where it is known. By default kT ⟨Ȧ Ȧᵀ⟩⁻¹, or fitted where there
             are no velocities.
     """
-    source = to_source(data)
-    described = source if isinstance(source, Correlations) else source[0]
+    source = Source(data)
+    described = source.described
     temperature = run_temperature(described, temperature)
     _check_potential(potential, described, source)
     max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
@@ -70,7 +70,7 @@ def fit(
     kt, d = BOLTZMANN * temperature, described.n_cvs
     mass = None if mass is None else to_mass(mass, d)
 
-    c = correlate(source)
+    c = source.correlations()
     usability.check_undriven(c)
     usability.check_usable(c)
     _check_lags(c, max_lag)
@@ -82,9 +82,8 @@ def fit(
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1):
         if potential == "pmf" or isinstance(potential, TabulatedPotential):
-            assert not isinstance(source, Correlations)
-            own: Potential = free_energy(source, temperature=temperature)
-            problem = landscape_problem(source, c, gram, max_lag, own, kt)
+            own: Potential = free_energy(source.stretches, temperature=temperature)
+            problem = landscape_problem(source.stretches, c, gram, max_lag, own, kt)
             free = np.array([period is not None for period in c.periods])
         else:
             own, root, directions = _linear_force(c, potential, kt)
@@ -107,8 +106,7 @@ def _check_potential(potential: Any, data: Sampled, source: Source) -> None:
         raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
     if potential == "pmf" or isinstance(potential, TabulatedPotential):
         check_dimensions(data.n_cvs)
-        if isinstance(source, Correlations):
-            raise ValueError("A landscape needs the frames. Give fit() the file or the Series.")
+        source.frames("A landscape needs the frames. Give fit() the file or the Series.")
     if isinstance(potential, TabulatedPotential):
         periods = [[p or 0.0 for p in owner.periods] for owner in (potential, data)]
         if not np.allclose(periods[0], periods[1], rtol=1e-4):

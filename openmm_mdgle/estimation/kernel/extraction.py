@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import jackknife, limits
 from ...correlation.correlations import Correlations
-from ...data.source import Source, correlate, to_source
+from ...data.source import DENSE_LAGS, Source
 from ...data.stretches import Data, total_frames
 from ...data.velocities import kinetic_correlations
 from ...diagnostics import run_length, usability
@@ -27,7 +27,12 @@ from ...units import PS, Array, Quantity, to_positive
 from ..landscape.free_energy import free_energy
 from . import volterra
 
-DEFAULT_LAGS = 1024
+GROWTH = 8
+"""By how much the window grows while the kernel has not decayed. Each try reads all frames."""
+MOST_ELEMENTS = 2**17
+"""The window grows to no more lags × d² than this, which take a few seconds to solve for."""
+FRAMES_PER_LAG = 25
+"""A run shorter than this many windows gives only noise at the window's end."""
 MIN_LAGS = 9
 CURVES = ("kernel_samples", "integral_samples", "position_samples")
 
@@ -54,10 +59,10 @@ def extract(
             in a fit on that landscape. ∇U then takes the place of δA in the projection.
     """
     check_form(form)
-    source = to_source(data)
+    source = Source(data)
     if max_lag is not None:
         max_lag = to_positive(max_lag, "max_lag", PS)
-    n_lags = DEFAULT_LAGS if max_lag is None else _lags_for(max_lag, source)
+    n_lags = DENSE_LAGS if max_lag is None else _lags_for(max_lag, source)
     c = _checked_correlations(source, n_lags)
     directions = confined_directions(c, free)
     if potential is None:
@@ -72,45 +77,45 @@ def extract(
         )
     while True:
         projected = c
-        if isinstance(potential, Potential) and isinstance(source, list):
-            projected = kinetic_correlations(source, c.n_dense, potential)
+        if isinstance(potential, Potential):
+            projected = kinetic_correlations(source.stretches, c.n_dense, potential)
         gle = _solve(c, projected, directions, _window(projected, n_lags, max_lag), form)
         if max_lag or gle.memory_time or not _can_extend(source, n_lags, c.n_cvs):
             break
-        n_lags *= 8
+        n_lags *= GROWTH
         c = _checked_correlations(source, n_lags)
     warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
     return gle
 
 
 def _landscape(potential: str | Potential, source: Source, form: str) -> Potential:
-    if isinstance(source, Correlations) or form != "general":
-        raise ValueError('A landscape needs the frames themselves, and form="general".')
+    refusal = 'A landscape needs the frames themselves, and form="general".'
+    stretches, cvs = source.frames(refusal), source.described
+    if form != "general":
+        raise ValueError(refusal)
     if potential == "pmf":
         # The kernel does not depend on the force's scale, so any temperature will do.
-        return free_energy(source, temperature=source[0].temperature or 300.0)
-    if not isinstance(potential, TabulatedPotential) or potential.n_cvs != source[0].n_cvs:
+        return free_energy(stretches, temperature=cvs.temperature or 300.0)
+    if not isinstance(potential, TabulatedPotential) or potential.n_cvs != cvs.n_cvs:
         raise ValueError('potential must be "pmf", or a TabulatedPotential of the same CVs.')
     return potential
 
 
 def _lags_for(max_lag: float, source: Source) -> int:
-    dt = source.dt if isinstance(source, Correlations) else source[0].dt
-    n_lags = max(int(np.ceil(max_lag / dt - 1e-6)) + 2, MIN_LAGS)
+    n_lags = max(int(np.ceil(max_lag / source.described.dt - 1e-6)) + 2, MIN_LAGS)
     limits.check_lags(n_lags, "max_lag")
     return n_lags
 
 
 def _checked_correlations(source: Source, n_lags: int) -> Correlations:
-    c = correlate(source, n_lags=max(n_lags, usability.MIN_SEGMENT))
+    c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     usability.check_undriven(c)
     usability.check_usable(c)
     check_resolved(c)
     if c.has_velocities:
         return c
-    if isinstance(source, Correlations):
-        raise ValueError("These correlations have no velocities. Give extract() the frames.")
-    return kinetic_correlations(source, max(n_lags, usability.MIN_SEGMENT))
+    stretches = source.frames("These correlations have no velocities. Give extract() the frames.")
+    return kinetic_correlations(stretches, max(n_lags, usability.MIN_SEGMENT))
 
 
 def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
@@ -133,11 +138,11 @@ def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
 
 
 def _can_extend(source: Source, n_lags: int, d: int) -> bool:
-    if isinstance(source, Correlations):
-        return n_lags < source.n_dense
-    longest = max(stretch.n_frames for stretch in source)
-    affordable = 8 * n_lags * d**2 <= 2**17
-    return affordable and longest > 2 * n_lags and total_frames(source) > 200 * n_lags
+    if not source.stretches:
+        return n_lags < source.most_dense_lags
+    affordable = GROWTH * n_lags * d**2 <= MOST_ELEMENTS
+    sampled = total_frames(source.stretches) > FRAMES_PER_LAG * GROWTH * n_lags
+    return affordable and sampled and source.most_dense_lags > 2 * n_lags
 
 
 def _terms(matrix: Array, d: int, dt: float, form: str) -> dict[str, Array]:
