@@ -50,6 +50,7 @@ from .models.gle_model import GLEModel
 from .models.mori import MoriGLE
 from .models.regime import Regime
 from .models.walkers import Trajectory
+from .potentials.base import Potential
 from .potentials.harmonic import HarmonicPotential
 from .potentials.tabulated import TabulatedPotential
 from .recording.ensemble import run_ensemble
@@ -84,6 +85,7 @@ __all__ = [
     "MoriGLE",
     "PassageTimes",
     "Position",
+    "Potential",
     "Pull",
     "RadiusOfGyration",
     "Regime",

@@ -18,6 +18,7 @@ T = TypeVar("T", bound="Result")
 class Result:
     """Base of everything that `save` writes. Field names are part of the file format."""
 
+    tag: ClassVar[str] = ""
     kinds: ClassVar[dict[str, type[Result]]] = {}
 
     def __post_init__(self) -> None:

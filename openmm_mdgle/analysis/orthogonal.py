@@ -16,7 +16,6 @@ from ..feedback import warn
 from ..linalg import diagonal, symmetric_part
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .verdicts import FAIL, Check, Curve, Measured, block_mean, compare, descriptive
@@ -72,8 +71,7 @@ def _acceleration(model: GLEModel | MoriGLE, values: Array) -> Array:
         if model.form == "landscape":
             raise ValueError("This result does not hold its landscape. Pass the fitted model.")
         return -periodic.shortest(values - model.mean, model.periods) @ model.stiffness.T
-    if isinstance(model.potential, HarmonicPotential):
-        values = values - periodic.whole_periods(values - model.potential.center, model.periods)
+    values = model.potential.nearest_image(values, model.periods)
     return -model.potential.gradient(values) @ np.linalg.inv(model.mass)
 
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from ..data.source import correlate
 from ..data.stretches import Data
-from ..linalg import diagonal, unit_diagonal
+from ..linalg import diagonal
 from ..models.driven import DrivenGLE
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
 from ..potentials.base import Potential
-from ..potentials.tabulated import TabulatedPotential
 from ..results import Labelled, make_labels
 from ..units import Array
 from .verdicts import Validation
@@ -127,7 +126,7 @@ def plot_landscape(
     grid = _grid(axes, 1, len(pairs))
     for pair, ax in zip(pairs, grid[0]):
         shown = list(pair[:d])
-        ticks, energy = _profile(potential, shown, highest)
+        ticks, energy = potential.profile(shown, highest)
         energy -= energy.min()
         if d == 1:
             ax.plot(ticks[0], np.where(energy < highest, energy, np.nan), color=MODEL)
@@ -137,29 +136,6 @@ def plot_landscape(
             ax.figure.colorbar(filled, ax=ax, label="U (kJ/mol)")
             _label(ax, x=cvs.label(pair[0]), y=cvs.label(pair[1]))
     return grid[0] if len(pairs) > 1 else grid[0, 0]
-
-
-def _profile(potential: Any, shown: list[int], highest: float) -> tuple[list[Array], Array]:
-    """The lowest energy over the CVs that are not shown."""
-    d = potential.n_cvs
-    if isinstance(potential, TabulatedPotential):
-        grid = potential.grid
-        ticks = list(np.linspace(grid.lower, grid.lower + grid.length, 160 if d < 3 else 48).T)
-        energy = potential.energy(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1))
-        return [ticks[i] for i in shown], energy.min(axis=tuple(set(range(d)) - set(shown)))
-    scaled, scale = unit_diagonal(potential.spring)
-    compliance = (np.linalg.inv(scaled + 1e-12 * np.eye(d)) / np.outer(scale, scale))[
-        np.ix_(shown, shown)
-    ]
-    reach = np.where(
-        np.diag(compliance) * scale[shown] ** 2 < 1e9,
-        np.sqrt(2.2 * highest * np.diag(compliance)),
-        1.0,
-    )
-    offsets = list(np.linspace(-reach, reach, 160).T)
-    points = np.stack(np.meshgrid(*offsets, indexing="ij"), axis=-1)
-    energy = np.sum(points @ np.linalg.inv(compliance) * points, axis=-1) / 2
-    return [offset + potential.center[i] for offset, i in zip(offsets, shown)], energy
 
 
 def plot_correlations(data: Data, kind: str = "aa", *, axes: Any = None) -> Any:

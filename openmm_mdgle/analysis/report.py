@@ -20,7 +20,6 @@ from ..io import hdf5
 from ..models.driven import DrivenGLE
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
-from ..potentials.harmonic import HarmonicPotential
 from ..version import __version__
 from . import plots
 from .validation import validate
@@ -163,19 +162,16 @@ def _figure(description: str, plot: Callable[..., Any], *arguments: Any, **optio
 
 
 def _potential(model: GLEModel) -> str:
-    flat = isinstance(model.potential, HarmonicPotential) and not model.potential.spring.any()
-    picture = (
-        ""
-        if flat
-        else _figure("The potential", plots.plot_landscape, model, highest=round(8 * model.kt))
-    )
-    return _text(f"{model.potential.summary()}.") + picture
+    text = _text(f"{model.potential.summary()}.")
+    if model.potential.is_flat:
+        return text
+    return text + _figure("The potential", plots.plot_landscape, model, highest=round(8 * model.kt))
 
 
 def _kernel(model: GLEModel, stretches: Sequence[Stretch], small: bool) -> list[str]:
     options: dict[str, Any] = {"potential": model.potential}
-    if isinstance(model.potential, HarmonicPotential):
-        options = {"free": np.flatnonzero(np.diag(model.potential.spring) == 0).tolist()}
+    if (quadratic := model.potential.quadratic) is not None:
+        options = {"free": np.flatnonzero(np.diag(quadratic.spring) == 0).tolist()}
     shown: MoriGLE | GLEModel = model
     try:
         with collecting_warnings():  # The fit has already said the same.

@@ -18,11 +18,11 @@ from ..diagnostics.resolution import unresolved
 from ..feedback import collecting_warnings, progress_bar, warn
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
+from ..integrators.stepping import fastest_backend
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
 from ..linalg import diagonal
 from ..models.gle_model import GLEModel
-from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
@@ -97,7 +97,7 @@ def validate(
             checks, curves = checks + more[0], curves + more[1]
         bar.update()
     if any(check.verdict == FAIL and check.name.startswith("distribution") for check in checks):
-        harmonic = isinstance(model.potential, HarmonicPotential)
+        harmonic = model.potential.quadratic is not None
         notes += [
             'A harmonic well does not give this distribution: try potential="pmf".'
         ] * harmonic
@@ -125,7 +125,7 @@ def _matched(model: GLEModel, data: Stretch) -> GLEModel:
 
 def _free(model: GLEModel, c: Correlations) -> Array:
     """The CVs that have no distribution to compare, in the model or in the data."""
-    if not isinstance(model.potential, HarmonicPotential):
+    if model.potential.quadratic is None:
         return np.zeros(model.n_cvs, dtype=bool)
     stiffness = model.stiffness
     held = np.abs(diagonal(np.linalg.pinv(stiffness, 1e-12) @ stiffness) - 1) < 1e-6
@@ -154,7 +154,14 @@ def _run(model: GLEModel, c: Correlations, longest: float, seed: Any) -> Series:
     n_walkers = int(np.clip(total // least, 1, N_WALKERS))
     n_steps = max(total // n_walkers, least) * stride
     run = simulate(
-        model, n_steps, c.dt / stride, n_walkers=n_walkers, stride=stride, seed=seed, progress=False
+        model,
+        n_steps,
+        c.dt / stride,
+        n_walkers=n_walkers,
+        stride=stride,
+        seed=seed,
+        backend=fastest_backend(model),
+        progress=False,
     )
     return run if c.has_velocities else Series(run.values, **run.conditions)
 

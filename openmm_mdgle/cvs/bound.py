@@ -74,7 +74,7 @@ class BoundCV(ABC):
         It has an ``addGlobalParameter`` method.
         """
 
-    def check(self, positions: Array, box: Array | None, *, driven: bool) -> None:
+    def check(self, positions: Array, box: Array | None, *, driven: bool) -> None:  # noqa: B027
         """Object if the CV makes no sense in the first frame of a run."""
 
 

@@ -9,12 +9,11 @@ import numpy as np
 import openmm
 
 from ..cvs.bound import Molecules
+from ..expressions import linear_form
 from ..feedback import warn
 from ..models.gle_model import GLEModel
-from ..potentials.harmonic import HarmonicPotential
 from ..units import PS, Array, Quantity, to_positive
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
-from .openmm_forces import linear_form
 from .scheme import Scheme
 from .starts import to_seeds
 from .step_size import check_step
@@ -117,8 +116,7 @@ def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Arra
     kinds = []
     for kind, model in models.items():
         members = np.array([item == kind for item in types]) & (masses > 0)
-        free = isinstance(model.potential, HarmonicPotential) and not model.potential.spring.any()
-        if model.n_cvs != 1 or not free or model.schedule is not None:
+        if model.n_cvs != 1 or not model.potential.is_flat or model.schedule is not None:
             raise ValueError(
                 f"The model of {kind!r} must be of one free CV, since the System supplies the "
                 'forces. Make it with fit(isotropic(data), potential="free").'

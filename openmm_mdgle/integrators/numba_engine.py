@@ -10,8 +10,7 @@ import numpy as np
 from ..models.walkers import WalkerState
 from ..potentials import splines
 from ..potentials.base import Potential
-from ..potentials.harmonic import HarmonicPotential
-from ..potentials.tabulated import TabulatedPotential
+from ..potentials.forms import Spline
 from ..units import Array
 from .numba_kernel import advance
 from .scheme import Frames, Scheme
@@ -97,16 +96,20 @@ def _padded(matrix: Array, rows: int, columns: int | None = None) -> Array:
 
 def _pack_potential(potential: Potential, even: int) -> tuple[Array, ...]:
     """(centre, −spring, table, axes), with the unused ones empty."""
-    if isinstance(potential, HarmonicPotential):
-        spring = _padded(-potential.spring, potential.n_cvs, even)
-        return potential.center.copy(), spring, np.zeros(0), np.zeros((0, 8))
-    assert isinstance(potential, TabulatedPotential)
-    return potential.grid.lower.copy(), np.zeros((0, 0)), *_pack_table(potential)
+    if (quadratic := potential.quadratic) is not None:
+        spring = _padded(-quadratic.spring, potential.n_cvs, even)
+        return quadratic.center.copy(), spring, np.zeros(0), np.zeros((0, 8))
+    if (spline := potential.spline) is not None:
+        return spline.grid.lower.copy(), np.zeros((0, 0)), *_pack_table(spline)
+    raise ValueError(
+        f'The "numba" backend cannot run a {type(potential).__name__}. Tabulate it as a '
+        'TabulatedPotential, or simulate with backend="numpy".'
+    )
 
 
-def _pack_table(potential: TabulatedPotential) -> tuple[Array, Array]:
-    grid, walls = potential.grid, potential.walls
-    table, d = grid.coefficients, potential.n_cvs
+def _pack_table(spline: Spline) -> tuple[Array, Array]:
+    grid, walls = spline
+    table, d = grid.coefficients, len(grid.lower)
     cells = np.array(table.shape) - 3
     if d < 3:
         # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the cache.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
+from ..expressions import linear_form, number
 from ..potentials.base import Potential
-from ..potentials.harmonic import HarmonicPotential
-from ..potentials.tabulated import TabulatedPotential
+from ..potentials.forms import Grid, Spline
 from ..units import Array
 
 MARGIN = 8
@@ -56,16 +56,6 @@ def slot(k: int) -> str:
     return f"{'xyz'[k % 3]}{k // 3 + 1}"
 
 
-def number(value: Any) -> str:
-    """A factor in an expression: a float with all its digits, or a parameter's name."""
-    return value if isinstance(value, str) else f"({float(value)!r})"
-
-
-def linear_form(factors: Any, terms: list[str]) -> str:
-    """Σ factor × term, without the zeros."""
-    return "+".join(f"{number(a)}*{term}" for a, term in zip(factors, terms) if a != 0) or "0"
-
-
 def product_force(layout: Layout, matrix: Array, inputs: int, outputs: int) -> openmm.Force:
     """A force on the slots from `outputs` on that is `matrix` times those from `inputs` on.
 
@@ -86,12 +76,18 @@ def product_force(layout: Layout, matrix: Array, inputs: int, outputs: int) -> o
 
 def potential_force(layout: Layout, potential: Potential) -> openmm.Force:
     """U(A) for every walker."""
-    if isinstance(potential, HarmonicPotential):
-        offsets = [f"({slot(i)}-{number(center)})" for i, center in enumerate(potential.center)]
-        rows = (f"{x}*({linear_form(row, offsets)})" for x, row in zip(offsets, potential.spring))
-        return layout.force(f"0.5*({'+'.join(rows)})", layout.d)
-    assert isinstance(potential, TabulatedPotential)
-    grid, walls = potential.grid, potential.walls
+    if potential.spline is not None:
+        return _spline_force(layout, potential.spline)
+    if (energy := potential.expression([slot(i) for i in range(layout.d)])) is None:
+        raise ValueError(
+            f"OpenMM cannot run a {type(potential).__name__}. Give that class an expression(), "
+            'tabulate it as a TabulatedPotential, or simulate with backend="numpy".'
+        )
+    return layout.force(energy, layout.d)
+
+
+def _spline_force(layout: Layout, spline: Spline) -> openmm.Force:
+    grid, walls = spline
     energy, definitions = f"table({', '.join(f'p{i}' for i in range(layout.d))})", ""
     # OpenMM's tables are zero outside their range and periodic on all axes or none, so the
     # wrapping and the walls are written out.
@@ -106,12 +102,11 @@ def potential_force(layout: Layout, potential: Potential) -> openmm.Force:
             definitions += f"; e{i}=q{i}-p{i}"
         definitions += f"; p{i}={inside}; q{i}={slot(i)}-{lower}"
     force = layout.force(energy + definitions, layout.d)
-    force.addTabulatedFunction("table", _tabulated_function(potential))
+    force.addTabulatedFunction("table", _tabulated_function(grid))
     return force
 
 
-def _tabulated_function(potential: TabulatedPotential) -> Any:
-    grid = potential.grid
+def _tabulated_function(grid: Grid) -> Any:
     table = grid.coefficients
     for i, wraps in enumerate(grid.periodic):
         table = np.moveaxis(table, i, 0)

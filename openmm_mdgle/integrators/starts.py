@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits, periodic
+from .. import limits
 from ..data.walker_files import open_start
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory, WalkerState
-from ..potentials.harmonic import HarmonicPotential
 from ..series import Series
 from ..units import Array, to_count, to_cv_values
 
@@ -74,6 +73,4 @@ def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
     if len(values) == 1:
         values = np.repeat(values, n_walkers, axis=0)
     _check_count(len(values), n_walkers)
-    if isinstance(model.potential, HarmonicPotential):
-        values = values - periodic.whole_periods(values - model.potential.center, model.periods)
-    return values
+    return model.potential.nearest_image(values, model.periods)

@@ -24,6 +24,12 @@ PIECE_SECONDS = 0.25
 PIECE_FLOATS = 2**22
 
 
+def fastest_backend(model: GLEModel) -> str:
+    """For simulations that the package starts by itself."""
+    compiled = model.potential.quadratic is not None or model.potential.spline is not None
+    return "numba" if compiled else "numpy"
+
+
 class Run:
     """Checks the arguments of `simulate` at once, then yields frames as they are made."""
 
@@ -58,7 +64,6 @@ class Run:
         self._backend, self._platform, self._progress = backend, platform, progress
         self._threads = None if threads is None else to_count(threads, "threads")
         self._done = 0
-        self._engine: Engine | None = None
         self.interrupted = False
 
         end = self.start.time + (self.n_frames - 1) * self.stride * self.scheme.dt
@@ -68,10 +73,11 @@ class Run:
             springs[cv] += item.table(np.linspace(self.start.time, end, 200))[:, 1].max()
         if backend != "openmm" or springs.any():  # GLEIntegrator checks for itself.
             check_step(model, self.scheme.dt, np.diag(springs))
+        self._engine = self._make_engine()  # Now, so that it can refuse before a file is made.
 
     def state(self) -> WalkerState:
         """The walkers as they are now."""
-        if self._engine is None:
+        if not self._done:
             return self.start
         return WalkerState(*self._engine.variables(), self._time(), self.start.step + self._done)
 
@@ -79,7 +85,6 @@ class Run:
         """The first frame, then all others in pieces. Ctrl-C ends it and sets `interrupted`."""
         scheme, stride = self.scheme, self.stride
         yield scheme.frame_of(self.start)
-        self._engine = engine = self._make_engine()
         total = (self.n_frames - 1) * stride
         most = max(PIECE_FLOATS // (self.n_walkers * (2 * scheme.d + 1)), 1) * stride
         if not scheme.is_steady:
@@ -92,7 +97,7 @@ class Run:
                 whole = to_frame == stride <= size
                 count, length = (size // stride, stride) if whole else (1, min(size, to_frame))
                 with np.errstate(over="ignore", invalid="ignore"):
-                    frames = engine.advance(self._time(), count, length)
+                    frames = self._engine.advance(self._time(), count, length)
                 self._done += count * length
                 self._check_finite(frames)
                 bar.update(count * length)

@@ -102,7 +102,6 @@ class GLEModel(Labelled):
 
     def __post_init__(self) -> None:
         d = self.potential.n_cvs
-        periods = getattr(self.potential, "periods", None)
         drift = to_array(self.drift, "drift")
         if drift.ndim != 2 or not d <= drift.shape[0] == drift.shape[1]:
             raise ValueError(f"drift must be a square matrix of at least {d} rows.")
@@ -112,7 +111,7 @@ class GLEModel(Labelled):
                 "fluctuation-dissipation theorem."
             )
         self._assign(
-            **make_labels(d, self.names, self.units, periods or self.periods),
+            **make_labels(d, self.names, self.units, self.potential.periods or self.periods),
             mass=to_mass(self.mass, d),
             temperature=to_temperature(self.temperature),
             drift=drift,
@@ -141,7 +140,7 @@ class GLEModel(Labelled):
             potential = HarmonicPotential(np.zeros(size), 0.0)
         if not isinstance(potential, Potential):
             raise TypeError(
-                'potential must be a HarmonicPotential, a TabulatedPotential or "free".'
+                'potential must be a Potential, such as a HarmonicPotential, or "free".'
             )
         if np.ndim(times) != 1 or len(frictions) != len(times):
             raise ValueError("frictions and times must be lists of the same length.")
@@ -186,9 +185,9 @@ class GLEModel(Labelled):
     @property
     def stiffness(self) -> Array:
         """K = M⁻¹ spring of a harmonic model, in ps⁻²."""
-        if not isinstance(self.potential, HarmonicPotential):
+        if (quadratic := self.potential.quadratic) is None:
             raise AttributeError("A model on a landscape has no one stiffness. Use .potential.")
-        return np.linalg.solve(self.mass, self.potential.spring)
+        return np.linalg.solve(self.mass, quadratic.spring)
 
     @property
     def friction(self) -> Array:

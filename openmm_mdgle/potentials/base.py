@@ -1,17 +1,35 @@
-"""Potentials on the CVs: what they provide, and the harmonic one."""
+"""`Potential`: all that the rest of the package may ask of U(A)."""
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..periodic import Periods, whole_periods
 from ..results import Result
 from ..units import Array, Quantity, to_array
+from .forms import Quadratic, Spline
 
 
 class Potential(Result, ABC):
-    """U(A) in kJ/mol. Points have the shape (..., d); for d = 1 the last axis may be left out."""
+    """U(A) in kJ/mol. Points have the shape (..., d); for d = 1 the last axis may be left out.
+
+    A new kind needs the four abstract members, and then runs on the "numpy" backend. With an
+    `expression` it runs in OpenMM too, and with a `quadratic` or a `spline` on every backend.
+    """
+
+    periods: tuple[float | None, ...] = ()
+    """A period or None for each CV. Empty leaves that to the model."""
+
+    def __init_subclass__(cls) -> None:
+        # What a parent says of its own energy is untrue of a child that has another.
+        if "evaluate" in vars(cls):
+            for name in ("quadratic", "spline", "expression", "profile", "tag"):
+                if name not in vars(cls):
+                    setattr(cls, name, inspect.getattr_static(Potential, name))
 
     @property
     @abstractmethod
@@ -29,6 +47,43 @@ class Potential(Result, ABC):
     @abstractmethod
     def curvatures(self, kt: float) -> Array:
         """Hessians (n, d, d) from all over the region that thermal motion visits."""
+
+    @property
+    def quadratic(self) -> Quadratic | None:
+        """The centre and the spring, if the force is linear."""
+        return None
+
+    @property
+    def spline(self) -> Spline | None:
+        """The table, if U is one. A `TabulatedPotential` makes that from any values."""
+        return None
+
+    def expression(self, variables: Sequence[str]) -> str | None:
+        """U as an OpenMM expression, with the CVs under these names."""
+        return None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether there is no force anywhere."""
+        return self.quadratic is not None and not self.quadratic.spring.any()
+
+    def nearest_image(self, points: Array, periods: Periods) -> Array:
+        """Angles as the potential expects them. A spring holds the turn nearest its centre."""
+        if self.quadratic is None:
+            return points
+        return points - whole_periods(points - self.quadratic.center, periods)
+
+    def bounds(self, highest: float) -> tuple[Array, Array]:
+        """The corners of a box that holds all points up to `highest` above the minimum."""
+        points = self.sample(2000, highest / 4, np.random.default_rng(0))
+        return points.min(axis=0), points.max(axis=0)
+
+    def profile(self, shown: Sequence[int], highest: float) -> tuple[list[Array], Array]:
+        """Ticks along the CVs `shown`, and on their grid the lowest energy over the others."""
+        d = self.n_cvs
+        ticks = list(np.linspace(*self.bounds(highest), min(160, round(110_000 ** (1 / d)))).T)
+        energy = self.energy(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1))
+        return [ticks[i] for i in shown], energy.min(axis=tuple(set(range(d)) - set(shown)))
 
     def wrap(self, points: Array) -> Array:
         """Bring periodic CVs into the range on which the potential is defined."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..linalg import thin_root, to_symmetric
+from ..expressions import linear_form, number
+from ..linalg import thin_root, to_symmetric, unit_diagonal
 from ..results import result
 from ..units import KJ_MOL, Array, Quantity, per_cv_units, to_array
 from .base import Potential
+from .forms import Quadratic
 
 
 @result
@@ -44,7 +48,27 @@ class HarmonicPotential(Potential):
     def curvatures(self, kt: float) -> Array:
         return self.spring[None]
 
+    @property
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.center, self.spring)
+
+    def expression(self, variables: Sequence[str]) -> str:
+        offsets = [f"({x}-{number(center)})" for x, center in zip(variables, self.center)]
+        rows = (f"{x}*({linear_form(row, offsets)})" for x, row in zip(offsets, self.spring))
+        return f"0.5*({'+'.join(rows)})"
+
+    def profile(self, shown: Sequence[int], highest: float) -> tuple[list[Array], Array]:
+        scaled, scale = unit_diagonal(self.spring)
+        compliance = np.linalg.inv(scaled + 1e-12 * np.eye(self.n_cvs))[np.ix_(shown, shown)]
+        held = np.diag(compliance) < 1e9  # The others are held by the 1e-12 alone.
+        compliance /= np.outer(scale[list(shown)], scale[list(shown)])
+        reach = np.where(held, np.sqrt(2.2 * highest * np.diag(compliance)), 1.0)
+        offsets = list(np.linspace(-reach, reach, 160).T)
+        points = np.stack(np.meshgrid(*offsets, indexing="ij"), axis=-1)
+        energy = np.sum(points @ np.linalg.inv(compliance) * points, axis=-1) / 2
+        return [offset + self.center[i] for offset, i in zip(offsets, shown)], energy
+
     def summary(self) -> str:
-        if not self.spring.any():
+        if self.is_flat:
             return "No potential: free diffusion"
         return f"Harmonic potential about ({', '.join(f'{x:.5g}' for x in self.center)})"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,6 +14,7 @@ from ..results import result, to_periods
 from ..units import KJ_MOL, Array, Quantity, to_array
 from . import splines
 from .base import Potential
+from .forms import Grid, Spline, Walls
 
 MAX_DIMENSIONS = 3
 THERMAL = 2.5
@@ -28,24 +28,6 @@ def check_dimensions(d: int) -> None:
             f"A landscape can have at most {MAX_DIMENSIONS} CVs, not {d}. Use "
             'potential="harmonic" or "free", which take any number, or choose fewer CVs.'
         )
-
-
-class Grid(NamedTuple):
-    """The interpolant, as all three engines evaluate it."""
-
-    coefficients: Array
-    lower: Array
-    spacing: Array
-    length: Array
-    periodic: Array
-
-
-class Walls(NamedTuple):
-    """At a distance x past an edge, U rises by slope·x + ½ spring·x²."""
-
-    slopes: Array
-    """Of shape (2, d): at the lower and the upper edges."""
-    springs: Array
 
 
 @result
@@ -132,6 +114,13 @@ class TabulatedPotential(Potential):
                 slopes[side, i] = max(gradient[energy.argmin(), i] * (2 * side - 1), 0.0)
         stiffest = diagonal(self._hessians(6 * THERMAL)).max(axis=0)
         return Walls(slopes, np.maximum(stiffest, THERMAL / (0.02 * grid.length) ** 2))
+
+    @property
+    def spline(self) -> Spline:
+        return Spline(self.grid, self.walls)
+
+    def bounds(self, highest: float) -> tuple[Array, Array]:
+        return self.grid.lower, self.grid.lower + self.grid.length
 
     def wrap(self, points: Array) -> Array:
         grid = self.grid

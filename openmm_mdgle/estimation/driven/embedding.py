@@ -89,7 +89,7 @@ def _check(gle: DrivenGLE, model: GLEModel) -> None:
     d = gle.n_cvs
     if model.n_cvs != d or (set(model.names) == set(gle.names) and model.names != gle.names):
         raise ValueError(f"The model is of {list(model.names)}, the equation of {list(gle.names)}.")
-    if not isinstance(model.potential, HarmonicPotential) or model.schedule is not None:
+    if model.potential.quadratic is None or model.schedule is not None:
         raise ValueError('The equation is linear, so it needs a fit with potential="harmonic".')
     variance = diagonal(gle.ensemble_covariance[0, 0])
     typical = diagonal(gle.ensemble_covariance[:, 0]).mean(axis=0)

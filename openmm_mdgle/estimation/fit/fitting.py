@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ... import periodic
 from ...correlation.correlations import Correlations
 from ...data.source import Source, run_temperature
 from ...data.stretches import Data
@@ -18,9 +17,11 @@ from ...diagnostics.stationarity import warn_of_drift
 from ...feedback import warn
 from ...linalg import diagonal, thin_root
 from ...models.gle_model import GLEModel, to_mass
+from ...periodic import period_array
 from ...potentials.base import Potential
+from ...potentials.forms import Quadratic
 from ...potentials.harmonic import HarmonicPotential
-from ...potentials.tabulated import TabulatedPotential, check_dimensions
+from ...potentials.tabulated import check_dimensions
 from ...results import names_where
 from ...series import Sampled
 from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
@@ -64,7 +65,11 @@ def fit(
     source = Source(data)
     described = source.described
     temperature = run_temperature(described, temperature)
-    _check_potential(potential, described, source)
+    given = _given_potential(potential, described)
+    on_landscape = potential == "pmf" if given is None else given.quadratic is None
+    if on_landscape:
+        check_dimensions(described.n_cvs)
+        source.frames("A landscape needs the frames. Give fit() the file or the Series.")
     max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
     n_modes = None if n_modes is None else to_count(n_modes, "n_modes", 0)
     kt, d = BOLTZMANN * temperature, described.n_cvs
@@ -81,39 +86,39 @@ def fit(
 
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1):
-        if potential == "pmf" or isinstance(potential, TabulatedPotential):
+        if on_landscape:
             own: Potential = free_energy(source.stretches, temperature=temperature)
             problem = landscape_problem(source.stretches, c, gram, max_lag, own, kt)
             free = np.array([period is not None for period in c.periods])
         else:
-            own, root, directions = _linear_force(c, potential, kt)
+            own, root, directions = _linear_force(c, None if given is None else given.quadratic, kt)
             problem = harmonic_problem(c, gram, max_lag, root, directions, circulating(c, source))
             free = free_mask(directions)
-        if isinstance(potential, Potential):
-            _compare(potential, own, c, kt)
+        if given is not None and potential != "free":
+            _compare(given, own, c, kt)
         start = problem.memoryless_start()
         objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
-        chosen = potential if isinstance(potential, Potential) else own
+        chosen = own if given is None or potential == "free" else given
         return Solution(problem, objective, optimum.embedding, c).model(chosen, temperature, free)
 
 
-def _check_potential(potential: Any, data: Sampled, source: Source) -> None:
-    if not isinstance(potential, Potential) and potential not in POTENTIALS:
-        raise ValueError(
-            f"potential must be one of {POTENTIALS} or a potential, not {potential!r}."
-        )
-    if isinstance(potential, Potential) and potential.n_cvs != data.n_cvs:
-        raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
-    if potential == "pmf" or isinstance(potential, TabulatedPotential):
-        check_dimensions(data.n_cvs)
-        source.frames("A landscape needs the frames. Give fit() the file or the Series.")
-    if isinstance(potential, TabulatedPotential):
-        periods = [[p or 0.0 for p in owner.periods] for owner in (potential, data)]
-        if not np.allclose(periods[0], periods[1], rtol=1e-4):
+def _given_potential(potential: Any, data: Sampled) -> Potential | None:
+    """The potential that the user supplies; None where it is to come from the data."""
+    if not isinstance(potential, Potential):
+        if potential not in POTENTIALS:
             raise ValueError(
-                f"The potential has the periods {list(potential.periods)}, but the data "
-                f"{list(data.periods)}. Declare the same periods= for both."
+                f"potential must be one of {POTENTIALS} or a potential, not {potential!r}."
             )
+        return HarmonicPotential(np.zeros(data.n_cvs), 0.0) if potential == "free" else None
+    if potential.n_cvs != data.n_cvs:
+        raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
+    lengths = period_array(potential.periods or data.periods)
+    if not np.allclose(lengths, period_array(data.periods), rtol=1e-4, atol=0):
+        raise ValueError(
+            f"The potential has the periods {list(potential.periods)}, but the data "
+            f"{list(data.periods)}. Declare the same periods= for both."
+        )
+    return potential
 
 
 def _check_lags(c: Correlations, max_lag: float | None) -> None:
@@ -131,14 +136,16 @@ def _check_lags(c: Correlations, max_lag: float | None) -> None:
         )
 
 
-def _linear_force(c: Correlations, given: Any, kt: float) -> tuple[Potential, Array, Array]:
+def _linear_force(
+    c: Correlations, given: Quadratic | None, kt: float
+) -> tuple[Potential, Array, Array]:
     """The data's own potential, the stack of roots of spring / kT, and its confined directions."""
     d = c.n_cvs
-    if given == "harmonic":
+    if given is None:
         usability.check_no_winding(c)
         directions = confined_directions(c, threshold=PLAUSIBLY_CONFINED)
     else:
-        spring = np.zeros((d, d)) if given == "free" else given.spring
+        spring = given.spring
         directions, held = thin_root(spring).T, np.diag(spring) > 0
         directions = np.eye(d)[held] if len(directions) == held.sum() else directions
         usability.check_no_winding(c, ~held)
@@ -156,8 +163,7 @@ def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> No
     """Warn if a user's potential is plainly not the one that the data sampled."""
     points = own.sample(2000, kt, np.random.default_rng(0))
     energies = own.evaluate(points)[0]
-    if isinstance(given, HarmonicPotential):
-        points -= periodic.whole_periods(c.mean - given.center, c.periods)
+    points += given.nearest_image(c.mean, c.periods) - c.mean
     difference = np.std(given.evaluate(points)[0] - energies) / kt
     if difference > 0.7:
         warn(

@@ -14,7 +14,6 @@ from ...diagnostics.thermostat import warn_of_thermostat
 from ...feedback import warn
 from ...models.gle_model import FitErrors, FitReport, GLEModel
 from ...potentials.base import Potential
-from ...potentials.harmonic import HarmonicPotential
 from ...results import names_where
 from ...units import BOLTZMANN, Array
 from .objective import Objective
@@ -106,7 +105,7 @@ class Solution(NamedTuple):
         doubts += [] if verdict.long_enough else [verdict.text]
         if coarse.any() and not embedding.fit_mass:
             notes.append(f"Friction faster than one frame ({c.dt:g} ps) is lumped into γ.")
-        if isinstance(model.potential, HarmonicPotential) and free.any():
+        if model.potential.quadratic is not None and free.any():
             notes.append(f"The model lets {names_where(c, free)} diffuse freely.")
 
         residuals = objective.residuals(embedding) / objective.weights

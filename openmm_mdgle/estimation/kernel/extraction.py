@@ -22,7 +22,6 @@ from ...linalg import diagonal, symmetric_part
 from ...models.interpolation import interpolate
 from ...models.mori import MoriGLE, MoriTerms
 from ...potentials.base import Potential
-from ...potentials.tabulated import TabulatedPotential
 from ...units import PS, Array, Quantity, to_positive
 from ..landscape.free_energy import free_energy
 from . import volterra
@@ -65,10 +64,11 @@ def extract(
     n_lags = DENSE_LAGS if max_lag is None else _lags_for(max_lag, source)
     c = _checked_correlations(source, n_lags)
     directions = confined_directions(c, free)
-    if potential is None:
+    landscape = None if potential is None else _landscape(potential, source, form)
+    if landscape is None:
         usability.check_no_winding(c, None if free is None else free_mask(directions))
     else:
-        potential, form = _landscape(potential, source, form), "landscape"
+        form = "landscape"
     warn_of_drift(c, ~free_mask(directions))
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
         warn(
@@ -77,8 +77,8 @@ def extract(
         )
     while True:
         projected = c
-        if isinstance(potential, Potential):
-            projected = kinetic_correlations(source.stretches, c.n_dense, potential)
+        if landscape is not None:
+            projected = kinetic_correlations(source.stretches, c.n_dense, landscape)
         gle = _solve(c, projected, directions, _window(projected, n_lags, max_lag), form)
         if max_lag or gle.memory_time or not _can_extend(source, n_lags, c.n_cvs):
             break
@@ -96,8 +96,11 @@ def _landscape(potential: str | Potential, source: Source, form: str) -> Potenti
     if potential == "pmf":
         # The kernel does not depend on the force's scale, so any temperature will do.
         return free_energy(stretches, temperature=cvs.temperature or 300.0)
-    if not isinstance(potential, TabulatedPotential) or potential.n_cvs != cvs.n_cvs:
-        raise ValueError('potential must be "pmf", or a TabulatedPotential of the same CVs.')
+    if not isinstance(potential, Potential) or potential.quadratic or potential.n_cvs != cvs.n_cvs:
+        raise ValueError(
+            'potential must be "pmf", or a landscape, such as a TabulatedPotential, of the same '
+            " CVs."
+        )
     return potential
 
 

@@ -1,0 +1,39 @@
+"""The forms of a potential that the compiled engines know."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..units import Array
+
+
+class Quadratic(NamedTuple):
+    """U = ½ (A − center)ᵀ spring (A − center)."""
+
+    center: Array
+    spring: Array
+
+
+class Grid(NamedTuple):
+    """The interpolant, as all three engines evaluate it."""
+
+    coefficients: Array
+    lower: Array
+    spacing: Array
+    length: Array
+    periodic: Array
+
+
+class Walls(NamedTuple):
+    """At a distance x past an edge, U rises by slope·x + ½ spring·x²."""
+
+    slopes: Array
+    """Of shape (2, d): at the lower and the upper edges."""
+    springs: Array
+
+
+class Spline(NamedTuple):
+    """A cubic spline of one to three CVs, and what confines them beyond it."""
+
+    grid: Grid
+    walls: Walls
