@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -19,6 +19,7 @@ class Result:
     """Base of everything that `save` writes. Field names are part of the file format."""
 
     tag: ClassVar[str] = ""
+    """The class's name in files. It never changes, whatever the class comes to be called."""
     kinds: ClassVar[dict[str, type[Result]]] = {}
 
     def __post_init__(self) -> None:
@@ -43,11 +44,19 @@ class Result:
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
-def result(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass that `load` can rebuild."""
-    made = dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
-    Result.kinds[cls.__name__] = made
-    return made
+def result(tag: str) -> Callable[[type[T]], type[T]]:
+    """Make a class a frozen dataclass that is saved under `tag`, and that `load` can rebuild."""
+
+    def register(cls: type[T]) -> type[T]:
+        taken = Result.kinds.get(tag, cls)
+        # The same class may be defined again, as when a notebook's cell is run twice.
+        if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise ValueError(f"The tag {tag!r} is that of {taken.__name__}. Choose another.")
+        made = dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
+        made.tag, Result.kinds[tag] = tag, made
+        return made
+
+    return register
 
 
 def frozen(array: Array) -> Array:

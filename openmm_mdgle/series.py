@@ -43,7 +43,7 @@ class Sampled(Labelled):
         }
 
 
-@result
+@result("Series")
 class Series(Sampled):
     """Evenly spaced frames of d CVs, for one or more replicas.
 

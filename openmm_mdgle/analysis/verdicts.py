@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     error: Array
 
 
-@result
+@result("Check")
 class Check(Result):
     """One quantity, at the point where the model is furthest from the data.
 
@@ -58,7 +58,7 @@ class Check(Result):
 HEADINGS = ["check", "MD", "GLE", "tolerance", "verdict", "memoryless", "its verdict"]
 
 
-@result
+@result("Curve")
 class Curve(Result):
     """What a check was made from. `values` and `errors` have rows for MD, GLE and memoryless."""
 
@@ -70,7 +70,7 @@ class Curve(Result):
     errors: Array
 
 
-@result
+@result("Validation")
 class Validation(Result):
     """What `validate` finds."""
 

@@ -123,7 +123,7 @@ def _fit(options: argparse.Namespace) -> None:
     output = options.output or f"{Path(options.files[0]).stem}-model.h5"
     _check_outputs(options.files, output, options.report)
     if not options.overwrite:
-        saving.check_replaceable(output, "GLEModel")
+        saving.check_replaceable(output, GLEModel.tag)
         if options.report:
             report.check_replaceable(options.report)
     alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report

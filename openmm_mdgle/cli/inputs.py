@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.stretches import Stretch, in_memory, to_stretches
 from ..io import hdf5
-from ..io.reading import read
+from ..io.reading import FRAME_KINDS, read
 
 _READ_OPTIONS = (
     "columns",
@@ -92,4 +92,4 @@ def open_data(options: argparse.Namespace) -> list[Stretch]:
 
 def holds_result(path: str) -> bool:
     """Whether a file is one of ours with something other than frames."""
-    return hdf5.is_hdf5(path) and hdf5.kind_of(path) not in ("run", "Series", "Trajectory")
+    return hdf5.is_hdf5(path) and hdf5.kind_of(path) not in FRAME_KINDS

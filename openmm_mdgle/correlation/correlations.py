@@ -21,7 +21,7 @@ class CorrelationErrors(NamedTuple):
     vv: Array | None
 
 
-@result
+@result("Correlations")
 class Correlations(Sampled):
     """``c[k, i, j] = ⟨X_i(t + lags[k]) Y_j(t)⟩``, with A centred on its mean and Ȧ not centred.
 

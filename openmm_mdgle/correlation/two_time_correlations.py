@@ -16,7 +16,7 @@ from ..units import Array
 from .lagged_sums import shifted
 
 
-@result
+@result("TwoTimeCorrelations")
 class TwoTimeCorrelations(Sampled):
     """Sums over replicas of X(s + lag) X(s)ᵀ with X = (1, A − origin, Ȧ), for blocks of replicas.
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.run_files import RunLayout, StoredSeries
 from ..io.run_writer import RunWriter, check_new
@@ -65,7 +66,7 @@ def _holds_sums(item: Any) -> bool:
     return (
         isinstance(item, hdf5.PATH_TYPES)
         and hdf5.is_hdf5(item)
-        and hdf5.kind_of(item) == "TwoTimeCorrelations"
+        and hdf5.kind_of(item) == TwoTimeCorrelations.tag
     )
 
 

@@ -24,7 +24,8 @@ Transform = Callable[[Chunk], tuple[Array, Array | None]]
 def unpack(data: Data) -> Any:
     """Open a saved accumulator result, or finish a live one. Other data passes through."""
     if isinstance(data, hdf5.PATH_TYPES) and hdf5.is_hdf5(data):
-        return load(data) if hdf5.kind_of(data).endswith("Correlations") else data
+        summed = hdf5.kind_of(data) in (Correlations.tag, TwoTimeCorrelations.tag)
+        return load(data) if summed else data
     if (
         isinstance(data, list | tuple)
         and data

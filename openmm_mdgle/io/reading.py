@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..correlation.correlations import Correlations
+from ..models.walkers import Trajectory
 from ..series import Series
 from ..units import PS, Quantity, to_positive
 from . import hdf5
@@ -19,6 +21,9 @@ from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, StoredSeries, open_run
 from .saving import load
+
+FRAME_KINDS = (RUN, Series.tag, Trajectory.tag)
+"""Our files that hold frames."""
 
 
 def read(
@@ -107,12 +112,12 @@ def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
     kind = hdf5.kind_of(path)
     if kind == RUN:
         return open_run(path)
-    if kind == "Correlations":
+    if kind == Correlations.tag:
         raise FileFormatError(
             f"{path} holds Correlations, not frames, and those can be used only alone and as they "
             "are. To pool or trim runs, record each to a file, or merge their live Correlators."
         )
-    if kind not in ("Series", "Trajectory"):
+    if kind not in FRAME_KINDS:
         raise FileFormatError(f"{path} holds a {kind}, not frames. Open it with load().")
     return [load(path)]
 

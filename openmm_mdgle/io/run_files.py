@@ -17,6 +17,7 @@ from ..series import Sampled, Series
 from ..units import Array
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
+from .upgrades import upgraded
 
 RUN = "run"
 SEGMENT, STEP, TIME = range(3)
@@ -104,7 +105,7 @@ def read_index(path: PathLike) -> RunIndex:
             raise FileFormatError(f"{path} holds a {kind}, not a recorded run. Use load().")
         stored = json.loads(hdf5.get_text(file, "layout"))
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
-        layout, frames = RunLayout(**fields), file["frames"]
+        layout, frames = upgraded(file, RUN, fields, RunLayout, path), file["frames"]
         if frames.shape[1:] != (layout.n_columns,) or frames.dtype != "<f8" or frames.chunks:
             raise hdf5.damaged(path, "its table of frames does not match its layout")
         segments, row = [], 0

@@ -19,6 +19,7 @@ from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, open_run
+from .upgrades import newer, upgraded
 
 
 def save(result: Any, path: PathLike, *, overwrite: bool = False) -> None:
@@ -40,7 +41,7 @@ def save(result: Any, path: PathLike, *, overwrite: bool = False) -> None:
             f"save(result, path) takes a result such as a GLEModel or a Series first, not a "
             f"{type(result).__name__}."
         )
-    kind = type(result).__name__
+    kind = _tag_of(result)
     if not overwrite:
         check_replaceable(path, kind)
     try:
@@ -84,6 +85,17 @@ def load(path: PathLike) -> Any:
     return series[0] if len(series) == 1 else series
 
 
+def _tag_of(value: Any) -> str:
+    """A subclass may go under its parent's tag only if nothing of it would be lost."""
+    kind: Any = Result.kinds.get(value.tag)
+    if kind is None or len(fields(kind)) != len(fields(value)):
+        raise TypeError(
+            f"A {type(value).__name__} cannot be saved, because its class has no tag. Declare it "
+            'with @openmm_mdgle.results.result("a tag").'
+        )
+    return value.tag
+
+
 def _is_plain(value: Any) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_plain, value))
@@ -99,7 +111,7 @@ def _write(parent: h5py.Group, name: str, value: Any) -> None:
         return
     group = parent.create_group(name)
     if isinstance(value, Result):
-        kind, items = type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}  # type: ignore[arg-type]
+        kind, items = _tag_of(value), {f.name: getattr(value, f.name) for f in fields(value)}  # type: ignore[arg-type]
     elif isinstance(value, Mapping):
         # Keys are the user's words, which need not be valid HDF5 names.
         kind, items = "mapping", {"keys": tuple(value), "values": tuple(value.values())}
@@ -129,5 +141,5 @@ def _read(node: Any, path: PathLike) -> Any:
     if kind == "sequence":
         return tuple(items[str(i)] for i in range(len(items)))
     if kind not in Result.kinds:
-        raise FileFormatError(f"{path} holds a {kind}, which needs a newer {hdf5.FORMAT}.")
-    return Result.kinds[kind](**items)
+        raise newer(node.file, f"a {kind}", path)
+    return upgraded(node.file, kind, items, Result.kinds[kind], path)

@@ -20,7 +20,7 @@ from .regions import Region, RegionLike
 SOURCE, TARGET = 1, 2
 
 
-@result
+@result("PassageTimes")
 class PassageTimes(Result):
     """How long it takes from entering the source to first reaching the target, in ps."""
 

@@ -22,7 +22,7 @@ def column_signs(d: int) -> Array:
     return np.repeat([[1, -1, -1], [1, 1, -1]], [1, d, d], axis=1)
 
 
-@result
+@result("DrivenTerms")
 class DrivenTerms(Result):
     """The terms of the paper's equation, with its signs, or their standard errors.
 
@@ -95,7 +95,7 @@ class DrivenTerms(Result):
         return f"Terms of a driven GLE from {self.times[0]:g} to {self.times[-1]:g} ps"
 
 
-@result
+@result("DrivenGLE")
 class DrivenGLE(DrivenTerms, Sampled):
     """What `extract_driven` finds. `errors` has the same terms, as standard errors."""
 
@@ -144,7 +144,7 @@ class DrivenGLE(DrivenTerms, Sampled):
         return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
 
 
-@result
+@result("LocalTerms")
 class LocalTerms(Result):
     """D(t) and K(t) from the paper's closed forms, or their standard errors."""
 

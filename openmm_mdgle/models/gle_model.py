@@ -29,7 +29,7 @@ from ..units import (
 from .interpolation import to_times
 
 
-@result
+@result("FitErrors")
 class FitErrors(Result):
     """Standard errors of a fitted model's terms of the same name."""
 
@@ -40,7 +40,7 @@ class FitErrors(Result):
     memory_times: Array
 
 
-@result
+@result("FitReport")
 class FitReport(Result):
     """What `fit` chose, how well it did, and what the data left open."""
 
@@ -62,7 +62,7 @@ class FitReport(Result):
         return "\n".join(map(paragraph, [head, *self.notes]))
 
 
-@result
+@result("Schedule")
 class Schedule(Result):
     """How a driven model differs from its equilibrium one, at each of `times`.
 
@@ -79,7 +79,7 @@ class Schedule(Result):
     diffusion: Array
 
 
-@result
+@result("GLEModel")
 class GLEModel(Labelled):
     """M Ä = −∇U(A) − M γ Ȧ − M ∫Γ(t − s) Ȧ(s) ds + noise, by a Markovian embedding.
 

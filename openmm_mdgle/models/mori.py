@@ -13,7 +13,7 @@ from ..units import Array, Quantity
 from .interpolation import interpolate, to_times
 
 
-@result
+@result("MoriTerms")
 class MoriTerms(Result):
     """The terms of Ä = −K δA − γ Ȧ − ∫Γ(t − s) Ȧ(s) ds + F, or their standard errors.
 
@@ -68,7 +68,7 @@ class MoriTerms(Result):
         return f"Terms of a Mori GLE of {len(self.mean)} CVs, up to {self.max_lag:g} ps"
 
 
-@result
+@result("MoriGLE")
 class MoriGLE(MoriTerms, Labelled):
     """What `extract` finds. `errors` has the same terms, as standard errors."""
 

@@ -6,7 +6,7 @@ from ..feedback import paragraph, quoted
 from ..results import Result, result
 
 
-@result
+@result("Regime")
 class Regime(Result):
     """What `classify` finds, and the cross-correlation that stood out most from its noise."""
 

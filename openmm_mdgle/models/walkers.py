@@ -9,7 +9,7 @@ from ..series import Series
 from ..units import Array
 
 
-@result
+@result("WalkerState")
 class WalkerState(Result):
     """All variables of all walkers at one time."""
 
@@ -25,7 +25,7 @@ class WalkerState(Result):
         return f"State of {len(self.values):,} walkers at {self.time:g} ps"
 
 
-@result
+@result("Trajectory")
 class Trajectory(Series):
     """A simulated `Series`. Pass it as ``initial=`` to carry on from its `final_state`."""
 

@@ -14,7 +14,7 @@ from .base import Potential
 from .forms import Quadratic
 
 
-@result
+@result("HarmonicPotential")
 class HarmonicPotential(Potential):
     """U = ½ (A − center)ᵀ spring (A − center).
 

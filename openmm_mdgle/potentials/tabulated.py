@@ -30,7 +30,7 @@ def check_dimensions(d: int) -> None:
         )
 
 
-@result
+@result("TabulatedPotential")
 class TabulatedPotential(Potential):
     """A cubic spline through ``energies[i, j]`` (kJ/mol) at ``(axes[0][i], axes[1][j])``.
 

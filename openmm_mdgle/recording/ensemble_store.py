@@ -10,7 +10,7 @@ from ..results import Result, result
 from ..series import Series
 
 
-@result
+@result("EnsembleRecord")
 class EnsembleRecord(Result):
     """The seed of an ensemble, and a digest of each of its settings."""
 
@@ -18,7 +18,7 @@ class EnsembleRecord(Result):
     settings: tuple[tuple[str, str], ...]
 
 
-@result
+@result("ChainState")
 class ChainState(Result):
     """An OpenMM State, as XML."""
 

@@ -1,0 +1,36 @@
+"""Bringing what an earlier release saved up to today's format, and refusing a later one's."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import h5py
+
+from ..feedback import quoted
+from ..version import __version__
+from . import hdf5
+from .hdf5 import FileFormatError, PathLike
+
+Fields = dict[str, Any]
+
+STEPS: dict[int, Callable[[str, Fields], Fields]] = {}
+"""For each earlier format version: from a tag and its fields, the fields in the next version."""
+
+
+def upgraded(file: h5py.File, tag: str, stored: Fields, kind: Any, path: PathLike) -> Any:
+    """The dataclass `kind`, from the fields that `file` holds of it."""
+    for version in range(int(file.attrs["format_version"]), hdf5.FORMAT_VERSION):
+        stored = STEPS[version](tag, stored)
+    if unknown := stored.keys() - {field.name for field in dataclasses.fields(kind)}:
+        raise newer(file, f"a {tag} with {quoted(sorted(unknown))}", path)
+    return kind(**stored)
+
+
+def newer(file: h5py.File, what: str, path: PathLike) -> FileFormatError:
+    """The refusal of something that this release does not know."""
+    return FileFormatError(
+        f"{path} holds {what}, which is newer than this release ({__version__}); it was written "
+        f"by {hdf5.get_text(file, 'package_version')}. Upgrade {hdf5.FORMAT} to open it."
+    )
