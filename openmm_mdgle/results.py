@@ -10,6 +10,7 @@ import numpy as np
 
 from . import limits
 from .feedback import quoted
+from .immutable import unchangeable
 from .units import Array, to_positive
 
 T = TypeVar("T", bound="Result")
@@ -26,11 +27,9 @@ class Result:
         self._assign(**{field.name: getattr(self, field.name) for field in fields(self)})  # type: ignore[arg-type]
 
     def _assign(self, **values: Any) -> None:
-        """Set fields while the result is being built. Arrays that could change are copied."""
+        """Set fields while the result is being built."""
         for name, value in values.items():
-            if isinstance(value, np.ndarray) and value.flags.writeable:
-                value = frozen(value.copy())
-            object.__setattr__(self, name, value)
+            object.__setattr__(self, name, unchangeable(value))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._assign(**state)  # Pickling makes arrays writable again.
@@ -57,12 +56,6 @@ def result(tag: str) -> Callable[[type[T]], type[T]]:
         return made
 
     return register
-
-
-def frozen(array: Array) -> Array:
-    """Make an array read-only, so that a result takes it without a copy."""
-    array.flags.writeable = False
-    return array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

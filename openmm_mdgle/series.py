@@ -92,7 +92,7 @@ class Series(Sampled):
         if work is not None:
             work = np.atleast_2d(to_array(work, "work", KJ_MOL))
             _check_shape(work, values.shape[:2], "work")
-        applied = {key: to_array(row, key).copy() for key, row in (protocol or {}).items()}
+        applied = {key: to_array(row, key) for key, row in (protocol or {}).items()}
         for key, row in applied.items():
             _check_shape(row, values.shape[1:2], f"protocol {key!r}")
         if thermostat_friction is not None:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import jackknife, limits, periodic
-from ..results import frozen, make_labels
+from ..immutable import frozen
+from ..results import make_labels
 from ..series import Series
 from ..units import PS, Array, Quantity, to_count, to_positive
 from .correlations import Correlations

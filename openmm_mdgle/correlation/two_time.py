@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .. import limits, periodic
-from ..results import frozen, make_labels
+from ..results import make_labels
 from ..series import Series
 from ..units import (
     BOLTZMANN,
@@ -162,7 +162,7 @@ class TwoTimeCorrelator:
             plain=self._plain,
             weighted=self._weighted,
             tallies=self._tallies,
-            protocol={name: frozen(row.copy()) for name, row in self._protocol.items()},
+            protocol=self._protocol,
         )
 
     def _check(self, series: Series) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import jackknife, periodic
 from ..feedback import quoted
-from ..results import frozen, result
+from ..immutable import frozen
+from ..results import result
 from ..series import Sampled
 from ..units import Array
 from .lagged_sums import shifted

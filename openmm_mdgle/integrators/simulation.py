@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import limits
 from ..data.walker_files import pack_state
+from ..immutable import frozen
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
-from ..results import frozen
 from ..units import Array, Quantity
 from .stepping import Run
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from .. import limits
+from ..immutable import frozen
 from ..linalg import diagonal, symmetric_power, transposed
 from ..models.driven import DrivenGLE
-from ..results import frozen
 from ..series import Series
 from ..units import Array, to_count
 from .starts import to_seeds

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..results import frozen
+from ..immutable import frozen
 from ..series import Sampled, Series
 from ..units import Array
 from . import hdf5

@@ -14,7 +14,8 @@ import numpy as np
 from .. import limits
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
-from ..results import Result, frozen
+from ..immutable import frozen
+from ..results import Result
 from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ..immutable import unchangeable
 from ..linalg import diagonal
 from ..periodic import padded_table, period_array
 from ..results import result, to_periods
@@ -53,7 +54,7 @@ class TabulatedPotential(Potential):
         check_dimensions(table.ndim)
         if table.ndim == 1 and len(axes) > 1:
             axes = [axes]
-        grids = [to_array(axis, "An axis").copy() for axis in axes]
+        grids = [to_array(axis, "An axis") for axis in axes]
         if [axis.shape for axis in grids] != [(n,) for n in table.shape]:
             raise ValueError(
                 f"energies has the shape {table.shape}, but the axes have "
@@ -98,9 +99,7 @@ class TabulatedPotential(Potential):
             lengths.append(length)
         lower = np.array([axis[0] for axis in self.axes])
         periodic = period_array(self.periods) > 0
-        return Grid(
-            np.ascontiguousarray(table), lower, np.array(spacing), np.array(lengths), periodic
-        )
+        return unchangeable(Grid(table, lower, np.array(spacing), np.array(lengths), periodic))
 
     @cached_property
     def walls(self) -> Walls:
@@ -113,7 +112,9 @@ class TabulatedPotential(Potential):
                 energy, gradient = self._inside(face)
                 slopes[side, i] = max(gradient[energy.argmin(), i] * (2 * side - 1), 0.0)
         stiffest = diagonal(self._hessians(6 * THERMAL)).max(axis=0)
-        return Walls(slopes, np.maximum(stiffest, THERMAL / (0.02 * grid.length) ** 2))
+        return unchangeable(
+            Walls(slopes, np.maximum(stiffest, THERMAL / (0.02 * grid.length) ** 2))
+        )
 
     @property
     def spline(self) -> Spline:

@@ -9,7 +9,7 @@ import numpy as np
 from openmm import unit
 
 from ...feedback import quoted, warn
-from ...results import frozen
+from ...immutable import frozen
 from ...series import Series
 from ...units import UNIT_WORDS, Array, to_positive
 from ..hdf5 import FileFormatError
