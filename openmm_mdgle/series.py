@@ -165,9 +165,9 @@ class Series(Sampled):
         return Series(self.values, velocities=self.velocities, start=self.start, **self.conditions)
 
     def summary(self) -> str:
-        held = (
-            ["values"] + ["velocities"] * self.has_velocities + ["work"] * (self.work is not None)
-        )
+        held = [
+            name for name in ("values", "velocities", "work") if getattr(self, name) is not None
+        ]
         return (
             f"Series of {quoted(self.names)}: {self.n_replicas:,} × {self.n_frames:,} frames, "
             f"{self.dt:g} ps apart from {self.start:g} ps, with {', '.join(held)}"

@@ -84,8 +84,10 @@ def per_cv_units(numerator: Any, power: int, cv_unit: str | None = None) -> list
     known = UNIT_WORDS.get((cv_unit or "").casefold())
     if known is None:
         kinds = [*_OWN, unit.dimensionless]
+    elif known == unit.radian:
+        kinds = [known, unit.dimensionless]
     else:  # Quantities become nm and rad, which would be wrong for a CV in Å or degrees.
-        kinds = [known, *[unit.dimensionless] * (known == unit.radian)] * (known in _OWN)
+        kinds = [known] if known in _OWN else []
     options = [numerator * kind**power for kind in kinds]
     if abs(power) == 2 and cv_unit is None:
         options.append(numerator * (unit.nanometer * unit.radian) ** (power // 2))

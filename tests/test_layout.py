@@ -61,5 +61,6 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = [*here[: -node.level], *(node.module or node.names[0].name).split(".")]
-                wrong += [(here, target)] * (rank(target) > rank(here))
+                if rank(target) > rank(here):
+                    wrong.append((here, target))
     assert wrong == []

@@ -24,7 +24,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-        for line in code.splitlines() * (language == "sh"):
+            continue
+        for line in code.splitlines():
             assert main(line.removeprefix("mdgle ").split()) == 0
     pyplot.close("all")
     assert capsys.readouterr().out

@@ -104,7 +104,7 @@ def force_checks(
     # The integral of F is used: F itself is mostly the fastest motion, which no model resolves.
     impulse = np.cumsum(force, axis=1)[:, lags]
     offsets = periodic.shortest(values[:, 0] - _typical(values[:, 0], model), model.periods)
-    start = np.hstack([(offsets - offsets.mean(axis=0)) * ~free, velocities[:, 0]])
+    start = np.hstack([np.where(free, 0.0, offsets - offsets.mean(axis=0)), velocities[:, 0]])
     impulse, start = (
         x / np.maximum(np.sqrt(np.mean(x**2, axis=0)), 1e-300) for x in (impulse, start)
     )

@@ -96,11 +96,9 @@ def validate(
                 warn(note)
             checks, curves = checks + more[0], curves + more[1]
         bar.update()
-    if any(check.verdict == FAIL and check.name.startswith("distribution") for check in checks):
-        harmonic = model.potential.quadratic is not None
-        notes += [
-            'A harmonic well does not give this distribution: try potential="pmf".'
-        ] * harmonic
+    misshapen = any(c.verdict == FAIL and c.name.startswith("distribution") for c in checks)
+    if misshapen and model.potential.quadratic is not None:
+        notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     checks.sort(key=lambda check: not check.decisive)
     return Validation(tuple(checks), tuple(curves), tuple(notes))
 
@@ -134,8 +132,9 @@ def _free(model: GLEModel, c: Correlations) -> Array:
 
 def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
     """Log-spaced lags, for as long as anything happens and the data knows it to 10%."""
-    times = [10 * np.max(relaxation_times(c) * ~free), 20 * model.memory_times.max(initial=0.0)]
-    times.append(20 * free.any() / max(np.abs(np.linalg.eigvals(model.total_friction)).min(), 1e-9))
+    times = [10 * relaxation_times(c)[~free].max(initial=0), 20 * model.memory_times.max(initial=0)]
+    if free.any():
+        times.append(20 / max(np.abs(np.linalg.eigvals(model.total_friction)).min(), 1e-9))
     longest = min(
         max(*times, 100 * c.dt), c.n_frames * c.dt / 30, MOST_FLOATS * c.dt / (200 * c.n_cvs)
     )

@@ -47,7 +47,7 @@ def add_demo(subparsers: Any) -> None:
 
 def _demo(options: argparse.Namespace) -> None:
     began, n_steps = time.perf_counter(), round(to_positive(options.time, "--time") / STEP)
-    names = (Path("mdgle-demo" + f"-{n}" * (n > 1)) for n in itertools.count(1))
+    names = (Path(f"mdgle-demo-{n}" if n > 1 else "mdgle-demo") for n in itertools.count(1))
     folder = Path(options.output or next(name for name in names if not name.exists()))
     folder.mkdir(parents=True, exist_ok=True)
     run = folder / "run.h5"

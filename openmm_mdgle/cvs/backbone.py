@@ -47,6 +47,6 @@ def _one(topology: Any, key: str, name: str | None) -> Dihedral:
     if key not in known:
         raise ValueError(
             f"This topology has no {key}: residues count from 0, and a chain's ends lack one "
-            f"angle each. It has {list(known)[:6]}{' and more' * (len(known) > 6)}."
+            f"angle each. It has {list(known)[:6]}{' and more' if len(known) > 6 else ''}."
         )
     return known[key].renamed(name or key)

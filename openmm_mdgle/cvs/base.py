@@ -102,12 +102,12 @@ class LinearCombination(CV):
             self.cvs += cv.cvs if nested else [cv]  # type: ignore[attr-defined]
             self.weights += [factor * w for w in cv.weights] if nested else [factor]  # type: ignore[attr-defined]
         terms = [
-            f"{w:+.3g}*{cv.name}".replace("1*", "", abs(w) == 1)
+            f"{w:+.3g}*{cv.name}".replace("1*", "", 1 if abs(w) == 1 else 0)
             for cv, w in zip(self.cvs, self.weights)
         ]
-        self.name = name or "".join(terms[:3]).lstrip("+") + f"+{len(terms) - 3}more" * (
-            len(terms) > 3
-        )
+        if len(terms) > 3:
+            terms[3:] = [f"+{len(terms) - 3}more"]
+        self.name = name or "".join(terms).lstrip("+")
         units = {cv.unit for cv in self.cvs}
         self.unit = units.pop() if len(units) == 1 else ""
         # Each angle jumps at its branch cut, so the sum has a period only if all jump alike.

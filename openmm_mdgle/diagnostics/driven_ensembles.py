@@ -46,8 +46,9 @@ def on_weights(c: TwoTimeCorrelations) -> list[str]:
     starved = effective < MIN_SHARE * available
     worst = int(effective.argmin())
     if starved.any() or effective[worst] < MIN_EFFECTIVE:
-        others = ', weaken the drive, give several start_times, or use projection="driven"'
-        others *= bool(effective[worst] < available[worst] / 2)
+        others = ""
+        if effective[worst] < available[worst] / 2:
+            others = ', weaken the drive, give several start_times, or use projection="driven"'
         doubts.append(
             f"The effective sample falls to {effective[worst]:.0f} of {available[worst]:.0f} "
             f"replicas at {c.times[worst]:g} ps (the mean work reaches "

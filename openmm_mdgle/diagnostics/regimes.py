@@ -48,8 +48,10 @@ def classify(data: Data) -> Regime:
         return regime
     if source.stretches and is_ensemble(source.stretches):
         return ensemble_regime(thinned_covariance(source.stretches), regime.stationarity)
+    if not c.driven:
+        return regime
     caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
-    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat * c.driven)
+    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat)
 
 
 def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
@@ -96,6 +98,7 @@ def stationary_regime(c: Correlations, directions: Array) -> Regime:
     stack = np.stack(candidates, axis=1) * (1 - np.eye(d))
     size = jackknife.significance(stack[0], c.error_of(stack))
     kind, lag, i, j = map(int, np.unravel_index(size.argmax(), size.shape))
+    quantity = ("values", "displacements", "velocities")[kind]
     drift = drifting(c, ~free)
     if c.driven:
         reason = WORKED
@@ -107,8 +110,8 @@ def stationary_regime(c: Correlations, directions: Array) -> Regime:
         driven=c.driven or bool(drift.any()),
         stationarity=reason,
         pair=(c.names[i], c.names[j]) if d > 1 else None,
-        quantity=("values", "displacements", "velocities")[kind],
-        lag=float(c.lags[max(lags[lag], int(kind == 1))]),
+        quantity=quantity,
+        lag=float(c.lags[max(lags[lag], 1) if quantity == "displacements" else lags[lag]]),
         coefficient=float(stack[0, kind, lag, i, j]),
         significance=float(size.max()),
         threshold=jackknife.threshold(np.count_nonzero(size) / 2, n_blocks),

@@ -35,10 +35,13 @@ def relative_error(matrix: Array, errors: Array) -> float:
     return float(np.max(diagonal(errors) / np.maximum(np.abs(diagonal(matrix)), 1e-300)))
 
 
-def on_length(c: Correlations, free: Array, friction_error: float) -> Verdict:
-    """Judge a run by the error of the total friction, and by how often its CVs relax."""
+def on_length(c: Correlations, exempt: Array, friction_error: float) -> Verdict:
+    """Judge a run by the error of the total friction, and by how often its CVs relax.
+
+    `exempt` marks the CVs that need not.
+    """
     length = c.n_frames * c.dt
-    times = relaxation_times(c) * ~free
+    times = np.where(exempt, 0.0, relaxation_times(c))
     if MIN_RELAXATIONS * times.max() > length:
         return Verdict(
             False,

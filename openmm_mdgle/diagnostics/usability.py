@@ -83,7 +83,8 @@ def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     winding = np.array(
         [bool(period and span > 0.9 * period) for period, span in zip(c.periods, c.span)]
     )
-    winding &= True if free is None else ~free
+    if free is not None:
+        winding &= ~free
     if winding.any():
         raise ValueError(
             f"The periodic CV {names_where(c, winding)} goes all the way round, which no harmonic "

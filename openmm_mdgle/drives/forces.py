@@ -53,7 +53,7 @@ class BaseDrive(ABC):
                 f"Force group {force_group} is in use, but a drive needs one of its own to "
                 "measure its work. Free one of the groups 0 to 31."
             )
-        names = (f"{PREFIX}{self.label}" + f" ({i})" * (i > 1) for i in range(1, 34))
+        names = (f"{PREFIX}{self.label}" + (f" ({i})" if i > 1 else "") for i in range(1, 34))
         name = next(name for name in names if name not in taken)
         force = self.create_force(Molecules.from_system(system, topology), name)
         force.setName(name)
@@ -237,7 +237,9 @@ class Drive(BaseDrive):
 
 def to_drives(drive: Any) -> list[BaseDrive]:
     """Accept None, one drive or several."""
-    drives = list(drive) if isinstance(drive, list | tuple) else [drive] * (drive is not None)
+    if drive is None:
+        return []
+    drives = list(drive) if isinstance(drive, list | tuple) else [drive]
     if not all(isinstance(item, BaseDrive) for item in drives):
         raise TypeError(f"drive must be a Pull, a Trap, a Drive or a list of them, not {drive!r}.")
     return drives

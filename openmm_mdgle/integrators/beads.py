@@ -128,7 +128,8 @@ def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Arra
                 f"{kind!r} has {model.mass[0, 0]:g}. Give the bead its molecule's mass, or fit "
                 "with mass=."
             )
-        kinds += [(model, members)] * bool(members.any())
+        if members.any():
+            kinds.append((model, members))
     if not kinds or np.ptp([model.temperature for model, _ in kinds]) > 1e-6:
         raise ValueError("Some particle must have a model, and all models the same temperature.")
     return kinds

@@ -45,7 +45,7 @@ class RunLayout(Sampled):
     @property
     def n_columns(self) -> int:
         """The length of a row."""
-        each = self.n_cvs * (1 + self.has_velocities) + self.has_work
+        each = self.n_cvs * (2 if self.has_velocities else 1) + (1 if self.has_work else 0)
         return 3 + len(self.protocol_names) + self.n_replicas * each
 
     def to_json(self) -> str:
@@ -176,7 +176,7 @@ class StoredSeries(Sampled):
         """As for `Series`."""
         start, stop, _ = frames.indices(self.n_frames)
         step = max(2**20 // self.layout.n_columns, 1)
-        names = ["values", "velocities"][: 1 + self.has_velocities]
+        names = ["values", "velocities"] if self.has_velocities else ["values"]
         # Rows hold all replicas, so a long window of one is gathered piece by piece.
         pieces = []
         for first in range(start, stop, step):

@@ -96,7 +96,7 @@ class MoriGLE(MoriTerms, Labelled):
             show("Gram matrix of the velocities, G_Ȧ", "gram_velocity"),
             show("Stiffness K (ps⁻²)", "stiffness"),
         ]
-        for part in ("symmetric", "antisymmetric")[: self.n_cvs]:
+        for part in ("symmetric", "antisymmetric") if self.n_cvs > 1 else ("symmetric",):
             term, title = f"{part}_friction", f"Instantaneous friction γ (ps⁻¹), {part} part"
             size = np.max(significance(getattr(self, term), getattr(self.errors, term)))
             found = size > self.noise_threshold

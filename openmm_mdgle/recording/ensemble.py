@@ -227,7 +227,8 @@ def _run(
                 else:
                     outcome = future.result()
                     store.keep(index, chain, outcome.state, outcome.series)
-                    failures += [outcome.error] * (outcome.series is None)
+                    if outcome.series is None:
+                        failures.append(outcome.error)
                     for message in set(outcome.warnings) - said:
                         said.add(message)
                         warn(message)

@@ -46,7 +46,8 @@ class Store:
             save(record, path)
         stored = load(path)
         changed = [name for name, _ in set(record.settings) - set(stored.settings)]
-        changed += ["seed"] * (seed_given and stored.seed != record.seed)
+        if seed_given and stored.seed != record.seed:
+            changed.append("seed")
         if changed:
             raise ValueError(
                 f"{folder} holds an ensemble with a different {' and '.join(sorted(changed))}. It "

@@ -44,7 +44,8 @@ def probe_drive(
         raise ValueError("The Drive is attached, so this run feels it. Probe a System without it.")
     integrator = run_conditions.active_integrator(simulation)
     dt = integrator.getStepSize().value_in_unit(PS)
-    delay = dt / 2 * (run_conditions.velocity_timing(integrator, velocity_timing) == "half_step")
+    timing = run_conditions.velocity_timing(integrator, velocity_timing)
+    delay = dt / 2 if timing == "half_step" else 0.0
     run = run_conditions.thermostat(simulation)
     temperature = run_temperature(Sampled(dt=dt, **run), temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)

@@ -138,9 +138,8 @@ def _mean_field(kernels: Array, means: Array, dt: float) -> Array:
     """The force that the unfitted part of the kernels exerts on the ensemble's mean path."""
     force = np.zeros((len(means), kernels.shape[2]))
     for k in range(kernels.shape[1]):
-        force[k:] += np.einsum("sij,sj->si", kernels[:, k], means)[: len(means) - k] / (
-            1 + (k == 0)
-        )
+        share = 1.0 if k else 0.5
+        force[k:] += share * np.einsum("sij,sj->si", kernels[:, k], means)[: len(means) - k]
     return force * dt
 
 

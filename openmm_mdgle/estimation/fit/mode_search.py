@@ -127,7 +127,8 @@ def _proposals(
 
     def mode(k: int, coupling: Array) -> Mode:
         two_sided = embedding.rotation is not None and len(shapes[k]) > 1
-        return Mode(np.vstack([coupling, *[0 * coupling] * two_sided]), shapes[k], ranges.slowest)
+        rows = [coupling, np.zeros(d)] if two_sided else [coupling]
+        return Mode(np.array(rows), shapes[k], ranges.slowest)
 
     residuals = objective.residuals(embedding, response)
     if count > 1:
@@ -174,7 +175,7 @@ def _grown(
     """The best embedding with `count` more modes. Trying `hard` takes more and bolder starts."""
     starts = [
         _with_modes(objective, now.embedding, modes, harm)
-        for modes in _proposals(objective, now, ranges, count, 1 + hard)
+        for modes in _proposals(objective, now, ranges, count, 2 if hard else 1)
         for harm in ((1.02, 30.0) if hard else (1.5,))
     ]
     if len(starts) > 1:

@@ -85,8 +85,11 @@ class Embedding:
 
     def _free_parts(self) -> list[tuple[str, tuple[Array, Array]]]:
         lower = np.tril_indices(self.d)
-        parts = [("velocity_root", lower)] * self.fit_mass + [("friction_root", lower)]
-        return parts + [("rotation", np.tril_indices(self.d, -1))] * (self.rotation is not None)
+        parts = [("velocity_root", lower)] if self.fit_mass else []
+        parts.append(("friction_root", lower))
+        if self.rotation is not None:
+            parts.append(("rotation", np.tril_indices(self.d, -1)))
+        return parts
 
     def vector(self) -> Array:
         """All free parameters. Those of T come first."""

@@ -96,7 +96,7 @@ def harmonic_problem(
     circulation: Correlations | None,
 ) -> Problem:
     """Fit the MSD itself. `stiffness_root` is a stack of R, with RᵀR = spring / kT."""
-    relaxed = 2 * np.max(relaxation_times(c) * ~free_mask(directions))
+    relaxed = 2 * relaxation_times(c)[~free_mask(directions)].max(initial=0)
     problem = Problem(c, gram, max_lag or choose_window(c, c.msd_stack, relaxed))
     d, picks = c.n_cvs, problem.picks
     msd = problem.whitened(c.msd_stack[:, picks])

@@ -56,13 +56,13 @@ class Solution(NamedTuple):
         # At L = 0, γ = L Lᵀ would seem exact. So L is moved off zero, and given room to match.
         scales, root = self.embedding.scales(ranges), self.embedding.friction_root
         size = d * (d + 1) // 2
-        of_friction = slice(size * self.embedding.fit_mass, size * (1 + self.embedding.fit_mass))
+        of_friction = slice(size, 2 * size) if self.embedding.fit_mass else slice(size)
         root = np.linalg.cholesky(root @ root.T + 1e-4 * scales[of_friction][0] ** 2 * np.eye(d))
         embedding = dataclasses.replace(self.embedding, friction_root=root)
         scales[of_friction] *= 10
 
         point, (low, high) = embedding.vector(), embedding.bounds(ranges)
-        scales *= (point > low) & (point < high)
+        scales[(point <= low) | (point >= high)] = 0
         jacobian = objective.linearised(embedding, objective.respond(embedding))[1] * scales
         # The ridge keeps a parameter that the data does not see within its own scale.
         curvature = jacobian.T @ jacobian + np.eye(len(scales))
@@ -87,7 +87,9 @@ class Solution(NamedTuple):
         problem, objective, embedding, c = self
         doubts, undetermined, coarse = [], [], unresolved(c)
         if coarse.any():
-            undetermined = ["friction"] + ["mass", "total_friction"] * embedding.fit_mass
+            undetermined = (
+                ["friction", "mass", "total_friction"] if embedding.fit_mass else ["friction"]
+            )
             errors |= {name: np.full_like(errors[name], np.inf) for name in undetermined}
         if coarse.any() and embedding.fit_mass:
             doubts.append(

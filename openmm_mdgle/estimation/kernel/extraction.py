@@ -160,7 +160,7 @@ def _terms(matrix: Array, d: int, dt: float, form: str) -> dict[str, Array]:
     return {
         "friction": friction,
         "symmetric_friction": symmetric,
-        "antisymmetric_friction": (friction - symmetric) * (d > 1),
+        "antisymmetric_friction": friction - symmetric if d > 1 else np.zeros_like(friction),
         "kernel_samples": kernel,
         "integral_samples": integral,
         "position_samples": -slopes[..., :-d],
@@ -171,7 +171,7 @@ def _static_terms(c: Correlations, directions: Array, form: str) -> dict[str, Ar
     d, free = c.n_cvs, free_mask(directions)
     gram_position, gram_velocity = c.matrix_stack[:, 0, :d, :d], c.matrix_stack[:, 0, d:, d:]
     if form == "uncorrelated":
-        ratio = diagonal(gram_velocity) / diagonal(gram_position) * ~free
+        ratio = np.where(free, 0.0, diagonal(gram_velocity) / diagonal(gram_position))
         stiffness = ratio[:, None, :] * np.eye(d)
     else:
         stiffness = gram_velocity @ inverse_gram(gram_position, directions)
@@ -180,7 +180,7 @@ def _static_terms(c: Correlations, directions: Array, form: str) -> dict[str, Ar
         stiffness[:, free & (size < jackknife.threshold(d * d, len(c.block_weights)))] = 0
     return {
         "mean": c.mean_stack,
-        "gram_position": gram_position * np.outer(~free, ~free),
+        "gram_position": np.where(np.outer(~free, ~free), gram_position, 0.0),
         "gram_velocity": gram_velocity,
         "stiffness": stiffness,
     }

@@ -67,7 +67,8 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
             f"arguments of Series. It holds {shapes}."
         )
     header, data = Header.from_headings(list(found)), list(found.values())
-    header.clock_unit = header.clock_unit or ASSUMED_PS * (header.clock is not None)
+    if header.clock is not None and not header.clock_unit:
+        header.clock_unit = ASSUMED_PS
     if (chosen := header.choose(columns)) is None:
         raise missing_columns(str(path), columns, header)
     limits.check_floats(

@@ -69,10 +69,12 @@ def cut(
             begin, end = run.pop()
             kept = begin + int(np.searchsorted(stamps[begin:end], overlap))
             dropped += end - kept
-            run += [(begin, kept)] * (kept > begin)
+            if kept > begin:
+                run.append((begin, kept))
         repeats = int(keep_earlier and stamps[run[-1][1] - 1] == stamps[first])
         dropped += repeats
-        run += [(first + repeats, last)] * (last > first + repeats)
+        if last > first + repeats:
+            run.append((first + repeats, last))
     if dropped:
         warn(f"{source} was restarted from earlier times: {dropped} repeated rows are dropped.")
 

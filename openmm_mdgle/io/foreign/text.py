@@ -45,7 +45,7 @@ def read_text(
                 continue
             limits.check_cvs(len(chosen))
             # Where no clock is named, the first column is read too, as it may turn out to be one.
-            parsed = [header.clock] if header.clock is not None else [0] * (0 not in header.ignored)
+            parsed = [] if header.clock is None and 0 in header.ignored else [header.clock or 0]
             cleaned = (
                 rows
                 if type(dialect).clean is Dialect.clean
