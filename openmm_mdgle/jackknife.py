@@ -13,6 +13,9 @@ import numpy as np
 
 from .units import Array
 
+STRICT, USUAL, LENIENT = 1e-4, 1e-3, 0.02
+"""Rates of false alarms: for a warning, for a finding, and for a choice that does little harm."""
+
 
 def leave_one_out(block_sums: Array) -> Array:
     """The stack of a sum, from the part that each block contributes."""
@@ -38,7 +41,7 @@ def standard_error(stack: Array, weights: Array) -> Array:
     return np.sqrt(np.sum(deviations(stack, weights) ** 2, axis=0))
 
 
-def threshold(n_tests: Any, n_blocks: int, false_alarms: float = 1e-3) -> float:
+def threshold(n_tests: Any, n_blocks: int, false_alarms: float = USUAL) -> float:
     """The number of standard errors that noise passes, in any of `n_tests`, only rarely."""
     from scipy.special import stdtrit
 

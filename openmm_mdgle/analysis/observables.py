@@ -18,6 +18,8 @@ from ..units import Array
 from .verdicts import Measured
 
 N_BINS = 60
+HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
+"""In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""
 
 
 class Statistics(NamedTuple):
@@ -111,7 +113,9 @@ class Gauge:
         """The cores of the two main wells of CV i, if a barrier of 1 kT or more parts them."""
         density = statistics.distribution(i, cumulative=False).value
         height = np.log(scipy.ndimage.gaussian_filter1d(density, 1.0) + 1e-4 * density.max())
-        peaks, _ = scipy.signal.find_peaks(height, height=height.max() - 4, prominence=1.0)
+        peaks, _ = scipy.signal.find_peaks(
+            height, height=height.max() - HIGHEST_WELL, prominence=LOWEST_BARRIER
+        )
         if len(peaks) < 2:
             return None
         edges = self.edges[i]

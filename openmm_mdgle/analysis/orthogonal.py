@@ -112,7 +112,7 @@ def force_checks(
     what = [*names, *(f"d{name}/dt" for name in names)]
     places = [f"(on {a}, to {b}, {t:.3g} ps)" for t in times for a in names for b in what]
     nothing = Measured(0 * overlap.value, 0 * overlap.value)
-    checks = [compare("F orthogonal to the start", places, [overlap, nothing], 0.1)]
+    checks = [compare("orthogonality", "F orthogonal to the start", places, [overlap, nothing])]
 
     spectrum = scipy.fft.rfft(force, 2 * n, axis=1)
     blocks = np.array_split(spectrum.transpose(1, 2, 0), min(len(force), 32), axis=2)
@@ -128,7 +128,7 @@ def force_checks(
         for side in (found, (wanted, 0 * wanted))
     ]
     places = [f"({names[i]}, {names[j]}, {t:.3g} ps)" for t in times for i, j in pairs]
-    checks.append(compare("∫⟨F Fᵀ⟩ = (γ + ∫Γ) G_Ȧ, scaled", places, sides, 0.25))
+    checks.append(compare("force", "∫⟨F Fᵀ⟩ = (γ + ∫Γ) G_Ȧ, scaled", places, sides))
     checks = [descriptive(check, "holds", "does not hold") for check in checks]
     curves = [
         Curve(
@@ -150,7 +150,9 @@ def force_checks(
     places = [
         f"({moment} on {name})" for moment in ("skewness", "excess kurtosis") for name in names
     ]
-    shape = compare("F Gaussian", places, [moments, Measured(*[zero.repeat(2 * d)] * 2)], 0.3)
+    shape = compare(
+        "gaussian", "F Gaussian", places, [moments, Measured(*[zero.repeat(2 * d)] * 2)]
+    )
     checks.append(descriptive(shape, "Gaussian", "not Gaussian"))
     return [*checks, _mass_check(values, velocities, stretches[0])], curves
 
@@ -183,7 +185,7 @@ def _mass_check(values: Array, velocities: Array, data: Stretch) -> Check:
             ]
     found = block_mean(np.hstack(ratios))
     constant = Measured(np.ones(len(places)), np.zeros(len(places)))
-    check = compare("1/mass over its mean", places, [found, constant], 0.2, relative=True)
+    check = compare("mass", "1/mass over its mean", places, [found, constant])
     if check.verdict == FAIL:
         warn(
             f"The mass depends strongly on position: its inverse is {check.md[0]:.2f} times its "

@@ -23,7 +23,7 @@ from ..models.mori import MoriGLE
 from ..version import __version__
 from . import plots
 from .validation import validate
-from .verdicts import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, Validation
+from .verdicts import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, VERDICT_COLUMNS, Validation
 
 HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -135,7 +135,7 @@ def _preformatted(result: Any) -> str:
 def _table(validation: Validation) -> str:
     def cell(text: str, column: int) -> str:
         mood = {PASS: "good", FAIL: "bad", UNCLEAR: "open"}.get(text, "plain")
-        is_verdict = "verdict" in HEADINGS[column]
+        is_verdict = column in VERDICT_COLUMNS
         return (
             f'<td class="{mood}">{escape(text)}</td>' if is_verdict else f"<td>{escape(text)}</td>"
         )

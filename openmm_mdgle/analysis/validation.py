@@ -27,7 +27,7 @@ from ..series import Series
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
-from .verdicts import FAIL, Check, Curve, Measured, Validation, compare, descriptive
+from .verdicts import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
 
 N_WALKERS = 32
 MOST_FLOATS, MOST_STEPS = 2**23, 2**28
@@ -87,7 +87,7 @@ def validate(
             ]
             sides = [Measured(*np.array(bound)[:, None]) for bound in bounds]
             name = f"transition time (ps), {found[0].source} → {found[0].target}"
-            checks.append(compare(name, [""], sides, 0.2, relative=True))
+            checks.append(compare("passage", name, [""], sides))
         notes = ["The frames are too coarse to reconstruct the orthogonal force."]
         if not unresolved(c).any():
             with collecting_warnings() as notes:
@@ -96,7 +96,7 @@ def validate(
                 warn(note)
             checks, curves = checks + more[0], curves + more[1]
         bar.update()
-    misshapen = any(c.verdict == FAIL and c.name.startswith("distribution") for c in checks)
+    misshapen = any(c.verdict == FAIL and c.kind == "distribution" for c in checks)
     if misshapen and model.potential.quadratic is not None:
         notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     checks.sort(key=lambda check: not check.decisive)
@@ -140,7 +140,8 @@ def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
     )
     picks = lag_indices(c, longest, per_octave=6, first=8)
     known = np.all(
-        diagonal(c.error_of(c.msd_stack[:, picks])) < 0.1 * diagonal(c.msd[picks]), axis=1
+        diagonal(c.error_of(c.msd_stack[:, picks])) < TOLERANCES["msd"] * diagonal(c.msd[picks]),
+        axis=1,
     )
     return c.lags[picks[: max(np.count_nonzero(np.cumprod(known)), 8)]]
 
@@ -174,31 +175,33 @@ def _compare(
     def draw(kind: str, title: str, x_label: str, x: Array, sides: list[Measured]) -> None:
         curves.append(Curve(kind, title, x_label, x, *np.array(sides).swapaxes(0, 1)))
 
-    def over_time(kind: str, title: str, sides: list[Measured], tolerance: float) -> None:
-        checks.append(compare(title, at_lags, sides, tolerance, relative=kind == "msd"))
+    def over_time(kind: str, title: str, sides: list[Measured]) -> None:
+        checks.append(compare(kind, title, at_lags, sides))
         draw(kind, title, "lag (ps)", lags, sides)
 
     held = np.flatnonzero(~free).tolist()
     for i in held:
         edges, title = gauge.edges[i], f"distribution of {names[i]}"
         sides = [s.distribution(i, cumulative=True) for s in statistics]
-        checks.append(compare(title, [f"(share below {x:.4g})" for x in edges[1:]], sides, 0.05))
+        checks.append(
+            compare("distribution", title, [f"(share below {x:.4g})" for x in edges[1:]], sides)
+        )
         width = edges[1] - edges[0]
         sides = [
             Measured(*np.array(s.distribution(i, cumulative=False)) / width) for s in statistics
         ]
         draw("distribution", title, model.label(i), edges[1:] - width / 2, sides)
     for i, name in enumerate(names):
-        over_time("msd", f"MSD of {name}", [s.msd(lags, i) for s in statistics], 0.1)
+        over_time("msd", f"MSD of {name}", [s.msd(lags, i) for s in statistics])
     for i, j in [(i, j) for i in held for j in held if j <= i]:
         title = (
             f"autocorrelation of {names[i]}"
             if i == j
             else f"correlation of {names[i]} with {names[j]}"
         )
-        over_time("correlation", title, [s.correlation(lags, i, j) for s in statistics], 0.05)
+        over_time("correlation", title, [s.correlation(lags, i, j) for s in statistics])
     for i, name in enumerate(names if c.has_velocities else ()):
         sides = [s.correlation(lags, i, i, of_velocities=True) for s in statistics]
-        over_time("velocity", f"velocity autocorrelation of {name}", sides, 0.1)
+        over_time("velocity", f"velocity autocorrelation of {name}", sides)
         checks[-1] = descriptive(checks[-1], "matches", "differs")
     return checks, curves

@@ -15,6 +15,20 @@ PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
 DETAIL = "Fine detail, which does not decide the verdict:"
 SIGMAS = 3
 """A check fails if it misses by its tolerance plus this many standard errors."""
+TOLERANCES = {
+    "distribution": 0.05,
+    "msd": 0.1,
+    "correlation": 0.05,
+    "passage": 0.2,
+    "velocity": 0.1,
+    "orthogonality": 0.1,
+    "force": 0.25,
+    "gaussian": 0.3,
+    "mass": 0.2,
+}
+"""For each kind of check, a miss that would change a rate by less than a run usually knows it."""
+RELATIVE = ("msd", "passage", "mass")
+"""The kinds whose tolerance is a share of the value."""
 
 
 class Measured(NamedTuple):
@@ -43,6 +57,8 @@ class Check(Result):
     """Judged at the memoryless model's own worst point, which may be another."""
     decisive: bool = True
     """False for fine detail, which a few modes may miss and still give the kinetics."""
+    kind: str = ""
+    """What is compared, such as "distribution", "msd", "correlation" or "passage"."""
 
     def row(self) -> list[str]:
         """The cells of its row in a table."""
@@ -56,6 +72,7 @@ class Check(Result):
 
 
 HEADINGS = ["check", "MD", "GLE", "tolerance", "verdict", "memoryless", "its verdict"]
+VERDICT_COLUMNS = (4, 6)
 
 
 @result("Curve")
@@ -86,7 +103,7 @@ class Validation(Result):
     @property
     def passed(self) -> bool:
         """Whether no check failed, and the data was enough to test the dynamics."""
-        tested = any(c.verdict == PASS and c.name.startswith("MSD") for c in self.checks)
+        tested = any(c.verdict == PASS and c.kind == "msd" for c in self.checks)
         return tested and not self.failures
 
     def __bool__(self) -> bool:
@@ -141,19 +158,14 @@ def descriptive(check: Check, good: str, bad: str) -> Check:
     )
 
 
-def compare(
-    name: str,
-    places: list[str],
-    sides: list[Measured],
-    tolerance: float,
-    *,
-    relative: bool = False,
-) -> Check:
+def compare(kind: str, name: str, places: list[str], sides: list[Measured]) -> Check:
     """A check from the curves of MD, the GLE and, if given, the memoryless model."""
     md, gle, *memoryless = sides
+    tolerance, relative = TOLERANCES[kind], kind in RELATIVE
     worst, verdict = judge(md, gle, tolerance, relative=relative)
     numbers = [(float(side.value[worst]), float(side.error[worst])) for side in sides]
     return Check(
+        kind=kind,
         name=name,
         where=places[worst],
         md=numbers[0],

@@ -24,6 +24,9 @@ from ..units import to_positive
 from .inputs import add_data_options, holds_result, open_data, read_settings
 from .wording import in_flags
 
+MOST_INSPECTED = 8
+"""The matrices of more CVs do not fit a terminal."""
+
 
 def command(
     subparsers: Any, name: str, run: Any, summary: str, example: str
@@ -70,14 +73,14 @@ def _inspect(options: argparse.Namespace) -> None:
         f"{total_frames(data):,} frames in {count:,} series, {first.dt:g} ps apart, "
         f"{'with' if first.has_velocities else 'without'} velocities{recorded}"
     )
-    c = correlate(data, n_lags=1 if first.n_cvs > 8 else 1024)
+    c = correlate(data, n_lags=1 if first.n_cvs > MOST_INSPECTED else 1024)
     rows = [["CV", "unit", "period", "mean", "standard deviation"]]
     for i, (name, unit, period) in enumerate(zip(c.names, c.units, c.periods)):
         numbers = with_error(c.mean[i], c.errors.mean[i]), f"{max(c.aa[0, i, i], 0) ** 0.5:.4g}"
         rows.append([name, unit, f"{period:.6g}" if period else "", *numbers])
     print(table(rows))
-    if first.n_cvs > 8:
-        print("Choose up to 8 CVs with --columns to see their regime and kernel.")
+    if first.n_cvs > MOST_INSPECTED:
+        print(f"Choose up to {MOST_INSPECTED} CVs with --columns to see their regime and kernel.")
         return
     # What the data cannot support is a finding here, not a failure.
     try:

@@ -8,10 +8,17 @@ from ..linalg import diagonal
 from ..units import Array
 from .correlations import Correlations
 
+SMOOTH = 0.8
+"""What correlates by this much from frame to frame is well described by its derivative."""
+WELL_SAMPLED = 0.25
+"""The share of the frames that must have a partner at a lag, or the runs' ends dominate it."""
+
 
 def lag_indices(c: Correlations, longest: float, *, per_octave: float, first: int = 1) -> Array:
     """Indices of the first lags after zero, then log-spaced ones up to `longest` ps."""
-    usable = np.count_nonzero((c.lags <= longest * (1 + 1e-9)) & (c.counts >= c.n_frames / 4))
+    usable = np.count_nonzero(
+        (c.lags <= longest * (1 + 1e-9)) & (c.counts >= WELL_SAMPLED * c.n_frames)
+    )
     frames = np.round(c.lags[: max(usable, 2)] / c.dt)
     wanted = 2 ** np.arange(0, np.log2(frames[-1]), 1 / per_octave)
     picks = np.searchsorted(frames, np.round(wanted))

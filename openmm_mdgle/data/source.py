@@ -18,6 +18,8 @@ from ..units import Array, Quantity, to_temperature
 from .stretches import Chunk, Data, Stretch, chunks, to_stretches, total_frames
 
 DENSE_LAGS = 1024
+OTHER_TEMPERATURE = 0.02
+"""A given temperature may differ from the recorded one by this share, as 298 K does from 300."""
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
 
 
@@ -117,7 +119,7 @@ def run_temperature(data: Sampled, given: Quantity) -> float:
             "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
         )
     temperature = to_temperature(data.temperature if given is None else given)
-    if data.temperature is not None and abs(temperature / data.temperature - 1) > 0.02:
+    if data.temperature is not None and abs(temperature / data.temperature - 1) > OTHER_TEMPERATURE:
         warn(
             f"temperature={temperature:g} K was given, but the run's thermostat was set to "
             f"{data.temperature:g} K. Leave it out to use the recorded one."

@@ -18,6 +18,8 @@ Data = Any
 """A path, a Series, a list of either, or accumulated correlations where those are enough."""
 Stretch = Series | StoredSeries
 CHUNK = 2**17
+SAME_TEMPERATURE = 1e-3
+"""The share by which one temperature, written in two ways, may differ."""
 
 
 class Chunk(NamedTuple):
@@ -43,7 +45,7 @@ def to_stretches(data: Data) -> list[Stretch]:
             )
         check_same_cvs(first, other)
     known = [stretch.temperature for stretch in stretches if stretch.temperature is not None]
-    if known and max(known) > 1.001 * min(known):
+    if known and max(known) > (1 + SAME_TEMPERATURE) * min(known):
         raise ValueError(
             f"The series were run at different temperatures, {min(known):g} and {max(known):g} K. "
             "Treat each temperature on its own."

@@ -12,11 +12,18 @@ from ..linalg import diagonal
 from ..models.driven import DrivenTerms
 from ..units import BOLTZMANN, Array
 from . import usability
-from .resolution import too_coarse
+from .resolution import MIN_LAGS, RESOLVED_VELOCITY, too_coarse
 
 MIN_EFFECTIVE = 200
+"""Fewer effective replicas leave each of 16 blocks a dozen, too few for a covariance."""
 MIN_SHARE = 0.02
 """Below this share of the replicas, a few weights dominate and the errors are not to be trusted."""
+SOUND_SHARE = 0.2
+"""Only times that keep this share of the replicas are precise enough to test the start."""
+MOMENT_SLACK, WEIGHT_SLACK = 0.08, 0.05
+"""What the MD's finite step may leave in the scaled moments and in ⟨exp(−W/kT)⟩."""
+DECAYED = 0.02
+"""A kernel below this share of its start, beyond its noise, has ended."""
 
 
 def check_usable(c: TwoTimeCorrelations) -> None:
@@ -24,16 +31,16 @@ def check_usable(c: TwoTimeCorrelations) -> None:
     d, counts = c.n_cvs, c.plain[:, 0, 0, 0, 0]
     if counts.sum() < max(MIN_REPLICAS, 6 * d):
         raise too_few_replicas(int(counts.sum()))
-    if len(c.lags) < 9:
+    if len(c.lags) < MIN_LAGS:
         raise ValueError(
-            f"There are too few frames: the kernels would have {len(c.lags)} lags, and need 9. "
-            "Record more often, run for longer, or raise max_lag."
+            f"There are too few frames: the kernels would have {len(c.lags)} lags, and need "
+            f"{MIN_LAGS}. Record more often, run for longer, or raise max_lag."
         )
     now, soon = centred(c.plain[:, :-1, :2].sum(axis=0)).mean(axis=0)
-    for i in np.flatnonzero(diagonal(now)[:d] <= 1e-20 * c.mean[0] ** 2).tolist():
+    for i in np.flatnonzero(diagonal(now)[:d] <= (usability.ROUND_OFF * c.mean[0]) ** 2).tolist():
         raise usability.constant_cv(repr(c.names[i]))
     usability.check_independent(now[:d, :d], c.names)
-    if (coarse := diagonal(soon)[d:] < 0.5 * diagonal(now)[d:]).any():
+    if (coarse := diagonal(soon)[d:] < RESOLVED_VELOCITY * diagonal(now)[d:]).any():
         names = quoted(name for name, is_coarse in zip(c.names, coarse) if is_coarse)
         raise too_coarse(c.dt, names, "Record more often.")
 
@@ -57,7 +64,7 @@ def on_weights(c: TwoTimeCorrelations) -> list[str]:
         )
 
     # Reweighted, an ensemble that began in equilibrium has the same moments at all times.
-    sound = np.flatnonzero((effective > 0.2 * available) & (effective > MIN_REPLICAS))
+    sound = np.flatnonzero((effective > SOUND_SHARE * available) & (effective > MIN_REPLICAS))
     picks = (
         sound[np.unique(np.linspace(0, len(sound) - 1, 12).astype(int))] if len(sound) else sound
     )
@@ -78,13 +85,13 @@ def on_weights(c: TwoTimeCorrelations) -> list[str]:
     threshold = jackknife.threshold(stack.shape[1] / 2, len(c.block_weights))
     errors = jackknife.standard_error(stack, c.block_weights)
     weight, weight_error = (x[picks] for x in c.mean_weight())
-    if np.any(np.abs(stack[0]) > np.maximum(threshold * errors, 0.08)):
+    if np.any(np.abs(stack[0]) > np.maximum(threshold * errors, MOMENT_SLACK)):
         doubts.append(
             "The replicas do not seem to start in equilibrium: reweighted by their work, their "
             "means or variances still change with time. Draw the starts from an equilibrated run "
             "without the drive, as run_ensemble() does. (A freely diffusing CV shows this too.)"
         )
-    elif np.any(np.abs(weight - 1) > np.maximum(threshold * weight_error, 0.05)):
+    elif np.any(np.abs(weight - 1) > np.maximum(threshold * weight_error, WEIGHT_SLACK)):
         doubts.append(
             f"⟨exp(−W/kT)⟩ should be 1, but reaches {weight[np.abs(weight - 1).argmax()]:.2f}. "
             "Check that the replicas start in equilibrium at this temperature, and that the work "
@@ -102,6 +109,6 @@ def on_truncation(terms: DrivenTerms, errors: DrivenTerms, scale: Array) -> list
         np.abs(x.kernel_samples[: n - n_lags, :, :, -d:] * scale) for x in (terms, errors)
     )
     tail = slice(-max(n_lags // 8, 1), None)
-    if np.mean(kernel[:, tail]) < 2 * np.mean(noise[:, tail]) + 0.02 * np.mean(kernel[:, 0]):
+    if np.mean(kernel[:, tail]) < 2 * np.mean(noise[:, tail]) + DECAYED * np.mean(kernel[:, 0]):
         return []
     return [f"The kernel has not decayed by max_lag = {terms.max_lag:g} ps. Raise max_lag."]

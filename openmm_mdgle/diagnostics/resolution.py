@@ -12,6 +12,12 @@ from ..units import Array
 
 RESOLVED = 0.6
 """The least correlation between successive displacements at which a kernel can be solved for."""
+RESOLVED_VELOCITY = 0.5
+"""The same for successive velocities: six frames to the period of a vibration."""
+VERY_SMOOTH = 0.9
+"""Velocities that correlate by this much cannot give unresolved displacements without jumps."""
+MIN_LAGS = 9
+"""A kernel is extrapolated to zero from four lags, also at twice the step for its error."""
 
 
 def unresolved(c: Correlations) -> Array:
@@ -19,7 +25,7 @@ def unresolved(c: Correlations) -> Array:
     coarse = persistence(c) < RESOLVED
     if c.has_velocities:
         # A fast vibration hardly shows in the displacements, but it fills the velocities.
-        coarse |= diagonal(c.vv[1]) < 0.5 * diagonal(c.vv[0])
+        coarse |= diagonal(c.vv[1]) < RESOLVED_VELOCITY * diagonal(c.vv[0])
     return coarse
 
 
@@ -27,7 +33,7 @@ def check_resolved(c: Correlations) -> None:
     """Refuse frames that are too far apart for a Volterra solve."""
     if (coarse := unresolved(c)).any():
         remedy = "Record more often, or use fit(), which works on coarse frames."
-        if c.has_velocities and np.all(diagonal(c.vv[1]) > 0.9 * diagonal(c.vv[0])):
+        if c.has_velocities and np.all(diagonal(c.vv[1]) > VERY_SMOOTH * diagonal(c.vv[0])):
             remedy = (
                 "Its recorded velocity is smooth, though, so its value may jump: after "
                 "setPositions or a minimisation, call the reporter's end_segment()."

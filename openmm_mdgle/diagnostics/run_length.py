@@ -85,6 +85,6 @@ def on_extraction(
             "∫Γ has not levelled off within max_lag, so the total friction is incomplete. Raise "
             "max_lag, with a longer run if need be, or use fit()."
         )
-    if step_error > 0.1:
+    if step_error > TARGET_ERROR:
         text += " The first lags of Γ are uncertain by over 10%; if they matter, record more often."
     return Verdict(long_enough, text)

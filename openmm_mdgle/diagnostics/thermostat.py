@@ -10,6 +10,9 @@ from ..linalg import diagonal
 from ..results import names_where
 from ..units import Array
 
+LARGE_SHARE = 0.2
+"""Twice the error at which a run counts as long enough."""
+
 
 def warn_of_thermostat(c: Correlations, total_friction: Array, gram: Array) -> None:
     """Warn where much of the friction is the Langevin thermostat's own."""
@@ -17,7 +20,7 @@ def warn_of_thermostat(c: Correlations, total_friction: Array, gram: Array) -> N
         return
     mass = np.linalg.inv(gram)
     rates = np.abs(diagonal(mass @ total_friction) / diagonal(mass))
-    large = c.thermostat_friction > 0.2 * rates
+    large = c.thermostat_friction > LARGE_SHARE * rates
     if large.any():
         warn(
             f"The thermostat's friction of {c.thermostat_friction:g}/ps is a large share "

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..correlation.correlations import Correlations
-from ..correlation.timescales import persistence
+from ..correlation.timescales import SMOOTH, persistence
 from ..data.source import driven_data
 from ..feedback import quoted
 from ..linalg import diagonal, unit_diagonal
@@ -16,6 +16,17 @@ from ..units import Array
 
 MIN_FRAMES = 100
 MIN_SEGMENT = 12
+"""With fewer frames, or fewer in a row, there are no blocks for errors and no lags to fit."""
+ROUND_OFF = 1e-10
+"""A CV whose range is below this share of its value moves by round-off alone."""
+TOO_FAR = 2.0
+"""The one-frame MSD is at most ⟨Ȧ²⟩ dt². Twice that is beyond any noise."""
+MISMATCH = 0.3
+"""For smooth motion the logarithm of their ratio is below 0.1, so this much is a wrong dt."""
+DEPENDENT = 1e-9
+"""An eigenvalue of the correlation matrix that only round-off keeps from zero."""
+WHOLE_TURN = 0.9
+"""An angle that covers this share of its period is not in one well."""
 
 
 def check_usable(c: Correlations) -> None:
@@ -27,7 +38,7 @@ def check_usable(c: Correlations) -> None:
             f"frames. At least {needed} are needed, {MIN_SEGMENT} of them in a row, and a good "
             "estimate takes thousands. Run for longer."
         )
-    constant = c.span <= 1e-10 * np.abs(c.mean)
+    constant = c.span <= ROUND_OFF * np.abs(c.mean)
     if constant.any():
         raise constant_cv(names_where(c, constant))
     check_independent(c.aa[0], c.names)
@@ -35,17 +46,17 @@ def check_usable(c: Correlations) -> None:
         return
     # No CV can move further in a frame than its velocities carry it.
     carried, moved = diagonal(c.vv[0]) * c.dt**2, diagonal(c.msd[1])
-    if np.any(moved > 2 * carried):
+    if (leaping := moved > TOO_FAR * carried).any():
         raise ValueError(
-            f"The velocity of {names_where(c, moved > 2 * carried)} is too small for how far its "
+            f"The velocity of {names_where(c, leaping)} is too small for how far its "
             "value moves between frames. The CV is constrained (and so constant but for "
             "round-off), or it jumps (a period is not declared, or a barostat or setPositions "
             "moves it), or dt and the velocities are in other units than ps. Leave it out, or "
             "mend those."
         )
     # Where both change smoothly from frame to frame, they must also agree closely.
-    smooth = (diagonal(c.vv[1]) > 0.8 * diagonal(c.vv[0])) & (persistence(c) > 0.8)
-    if (wrong := smooth & (np.abs(np.log(moved / carried)) > 0.3)).any():
+    smooth = (diagonal(c.vv[1]) > SMOOTH * diagonal(c.vv[0])) & (persistence(c) > SMOOTH)
+    if (wrong := smooth & (np.abs(np.log(moved / carried)) > MISMATCH)).any():
         raise ValueError(
             f"The velocity of {names_where(c, wrong)} does not match the change of its value "
             f"between frames. Check that dt ({c.dt:g} ps) is the time between frames, not the MD "
@@ -64,7 +75,7 @@ def constant_cv(names: str) -> ValueError:
 def check_independent(gram: Array, names: Sequence[str]) -> None:
     """Refuse CVs of which one is a linear combination of others, and name them."""
     values, vectors = np.linalg.eigh(unit_diagonal(gram)[0])
-    involved = np.linalg.norm(vectors[:, values < 1e-9], axis=1) > 1e-4
+    involved = np.linalg.norm(vectors[:, values < DEPENDENT], axis=1) > 1e-4
     if involved.any():
         raise ValueError(
             f"The CVs {quoted(n for n, used in zip(names, involved) if used)} are linearly "
@@ -81,7 +92,7 @@ def check_undriven(c: Correlations) -> None:
 def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     """Refuse a linear force on an angle that goes all the way round."""
     winding = np.array(
-        [bool(period and span > 0.9 * period) for period, span in zip(c.periods, c.span)]
+        [bool(period and span > WHOLE_TURN * period) for period, span in zip(c.periods, c.span)]
     )
     if free is not None:
         winding &= ~free

@@ -18,6 +18,9 @@ from .scheme import Scheme
 from .starts import to_seeds
 from .step_size import check_step
 
+MASS_SLACK = 0.1
+"""A fitted mass is within this share of its molecule's; more means another molecule."""
+
 
 class BeadIntegrator(openmm.CustomIntegrator):
     """LangevinMiddleIntegrator with memory: each bead has the kernel of its type along x, y and z.
@@ -122,7 +125,7 @@ def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Arra
                 'forces. Make it with fit(isotropic(data), potential="free").'
             )
         off = np.abs(masses / model.mass[0, 0] - 1) * members
-        if off.max() > 0.1:
+        if off.max() > MASS_SLACK:
             raise ValueError(
                 f"Particle {off.argmax()} has the mass {masses[off.argmax()]:g}, but the model of "
                 f"{kind!r} has {model.mass[0, 0]:g}. Give the bead its molecule's mass, or fit "

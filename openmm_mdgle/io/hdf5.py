@@ -18,7 +18,7 @@ from ..version import __version__
 PathLike = str | os.PathLike[str]
 PATH_TYPES = (str, os.PathLike)
 FORMAT = "openmm-mdgle"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PAGE = 4096
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

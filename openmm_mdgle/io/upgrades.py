@@ -15,7 +15,29 @@ from .hdf5 import FileFormatError, PathLike
 
 Fields = dict[str, Any]
 
-STEPS: dict[int, Callable[[str, Fields], Fields]] = {}
+_CHECKS_OF_VERSION_1 = {
+    "distribution": "distribution",
+    "MSD": "msd",
+    "autocorrelation": "correlation",
+    "correlation": "correlation",
+    "transition": "passage",
+    "velocity": "velocity",
+    "F orthogonal": "orthogonality",
+    "∫": "force",
+    "F Gaussian": "gaussian",
+    "1/mass": "mass",
+}
+
+
+def _from_version_1(tag: str, stored: Fields) -> Fields:
+    """A check's kind showed only in how its name began."""
+    if tag != "Check":
+        return stored
+    kinds = (k for start, k in _CHECKS_OF_VERSION_1.items() if stored["name"].startswith(start))
+    return stored | {"kind": next(kinds, "")}
+
+
+STEPS: dict[int, Callable[[str, Fields], Fields]] = {1: _from_version_1}
 """For each earlier format version: from a tag and its fields, the fields in the next version."""
 
 

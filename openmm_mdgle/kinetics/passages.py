@@ -18,6 +18,10 @@ from ..units import Array, Quantity
 from .regions import Region, RegionLike
 
 SOURCE, TARGET = 1, 2
+FEWEST_FOR_SCATTER = 8
+"""The scatter of fewer passages says nothing of their error."""
+FEW_PASSAGES = 10
+"""Fewer give their mean to no better than a third."""
 
 
 @result("PassageTimes")
@@ -93,7 +97,7 @@ class PassageCounter:
             mean = times.sum() / count
             # With few passages the scatter says little, and that of a rate process is the floor.
             error = mean / np.sqrt(count) if count < MAX_BLOCKS else 0.0
-        if count >= 8:
+        if count >= FEWEST_FOR_SCATTER:
             blocks = np.array_split(times - mean * done, min(len(times), MAX_BLOCKS))
             scatter = np.std([block.sum() for block in blocks], ddof=1)
             error = max(error, scatter * np.sqrt(len(blocks)) / count)
@@ -157,7 +161,7 @@ def simulate_passages(
 def _checked(passages: PassageTimes) -> PassageTimes:
     if not passages.n_passages and not len(passages.unfinished):
         raise ValueError(f"No frame lies in the source ({passages.source}). Check its bounds.")
-    if passages.n_passages < 10:
+    if passages.n_passages < FEW_PASSAGES:
         warn(
             f"Only {passages.n_passages} passages were completed, so their mean time is "
             f"{'rough' if passages.n_passages else 'unknown'}. Run for longer."

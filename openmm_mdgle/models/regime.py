@@ -34,7 +34,8 @@ class Regime(Result):
     @property
     def name(self) -> str:
         """From "uncorrelated equilibrium" to "correlated non-equilibrium"."""
-        return f"{'' if self.correlated else 'un'}correlated {'non-' if self.driven else ''}equilibrium"
+        coupling = "correlated" if self.correlated else "uncorrelated"
+        return f"{coupling} {'non-equilibrium' if self.driven else 'equilibrium'}"
 
     def summary(self) -> str:
         evidence = "There is one CV, so nothing to couple to."

@@ -75,3 +75,11 @@ def test_old_runs_and_models_can_be_carried_on(folder, tmp_path):
     np.testing.assert_array_equal(
         more.values[:, 0], mdgle.load(folder / "walkers.h5").values[:, -1]
     )
+
+
+def test_a_validation_of_version_1_keeps_its_verdict():
+    old, new = (mdgle.load(FORMATS / version / "validation.h5") for version in "12")
+    assert old.passed
+    assert {c.name: c.kind for c in old.checks}.items() <= {
+        c.name: c.kind for c in new.checks
+    }.items()

@@ -29,7 +29,10 @@ PULLS = (0.01, 0.1, 1.0, 10.0, 100.0)
 
 Noise in them pumps stiff CVs, so they are held harder until the variances come out right.
 """
-GOOD_MISFIT = 0.05
+GOOD_MISFIT, POOR_MISFIT = 0.05, 0.15
+"""Of the variances: about the noise of a thousand replicas, and three times that."""
+START_SLACK = 0.1
+"""Beyond their noise, the replicas' first velocities may differ from the model's by this share."""
 
 
 def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel:
@@ -61,7 +64,7 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
             if misfit < GOOD_MISFIT:
                 break
     misfit, rows, drift, coupling, diffusion = min(trials, key=lambda trial: trial[0])
-    if misfit > 0.15:
+    if misfit > POOR_MISFIT:
         warn(
             f"The embedding misses the ensemble's variances by up to {misfit:.0%}. Use more "
             "replicas or an equilibrium model with more modes, or use simulate_two_time()."
@@ -93,7 +96,7 @@ def _check(gle: DrivenGLE, model: GLEModel) -> None:
         raise ValueError('The equation is linear, so it needs a fit with potential="harmonic".')
     variance = diagonal(gle.ensemble_covariance[0, 0])
     typical = diagonal(gle.ensemble_covariance[:, 0]).mean(axis=0)
-    allowed = 0.1 + 5 / np.sqrt(gle.effective_samples[0])
+    allowed = START_SLACK + 5 / np.sqrt(gle.effective_samples[0])
     moving = np.abs(gle.ensemble_mean[0, d:]) > allowed * np.sqrt(variance[d:])
     mismatch = np.abs(variance[d:] / diagonal(model.gram_velocity) - 1) > 2 * allowed
     if np.any(moving | mismatch) or np.any(variance < 1e-4 * typical):

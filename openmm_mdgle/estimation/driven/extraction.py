@@ -9,6 +9,7 @@ from ...data.replicas import to_two_time
 from ...data.stretches import Data
 from ...diagnostics import driven_ensembles
 from ...diagnostics.regimes import check_form, ensemble_regime
+from ...diagnostics.resolution import MIN_LAGS
 from ...feedback import warn
 from ...models.driven import DrivenGLE
 from ...units import PS, Quantity, to_positive
@@ -52,7 +53,7 @@ def extract_driven(
             raise ValueError(
                 f"These correlations hold lags up to {c.lags[-1]:g} ps. Lower max_lag."
             )
-        n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, 9), n_lags)
+        n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, MIN_LAGS), n_lags)
     doubts = driven_ensembles.on_weights(c) if weighted else []
     if form == "uncorrelated" and ensemble_regime(c, None).correlated:
         doubts.append('The CVs are correlated (see classify()), so use form="general".')

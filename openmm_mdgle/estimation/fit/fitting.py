@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,19 @@ from ...series import Sampled
 from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
 from ..landscape.free_energy import free_energy
 from . import mode_search
-from .setup import harmonic_problem, landscape_problem
-from .uncertainty import Solution
+from .reporting import with_report
+from .setup import FEWEST_LAGS, harmonic_setup, landscape_setup
+from .uncertainty import fit_errors
 
 POTENTIALS = ("harmonic", "free", "pmf")
 PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
+SURELY_CONFINED = 6.0
+"""To contradict the user takes more: no random walk reaches this."""
+FORGOTTEN = 0.02
+"""A correlation that is below this after one frame, beyond its noise, has no shape to fit."""
+OTHER_POTENTIAL = 0.7
+"""In kT, rms. Two estimates of one landscape from a usable run differ by less."""
 
 
 def fit(
@@ -88,18 +96,28 @@ def fit(
     with threadpool_limits(1):
         if on_landscape:
             own: Potential = free_energy(source.stretches, temperature=temperature)
-            problem = landscape_problem(source.stretches, c, gram, max_lag, own, kt)
-            free = np.array([period is not None for period in c.periods])
+            setup = landscape_setup(source.stretches, c, gram, max_lag, own, kt)
+            exempt = np.array([period is not None for period in c.periods])
         else:
             own, root, directions = _linear_force(c, None if given is None else given.quadratic, kt)
-            problem = harmonic_problem(c, gram, max_lag, root, directions, circulating(c, source))
-            free = free_mask(directions)
+            setup = harmonic_setup(c, gram, max_lag, root, directions, circulating(c, source))
+            exempt = free_mask(directions)
         if given is not None and potential != "free":
             _compare(given, own, c, kt)
-        start = problem.memoryless_start()
-        objective, optimum = mode_search.search(problem.target, start, problem.ranges, n_modes)
+        scales, start = setup.scales, setup.memoryless_start()
+        objective, (best, _, _) = mode_search.search(setup.target, start, scales.ranges, n_modes)
         chosen = own if given is None or potential == "free" else given
-        return Solution(problem, objective, optimum.embedding, c).model(chosen, temperature, free)
+        to_model = functools.partial(scales.to_model, potential=chosen, temperature=temperature)
+        errors = fit_errors(objective, best, scales.ranges, to_model)
+    return with_report(
+        to_model(best),
+        errors,
+        c=c,
+        scales=scales,
+        objective=objective,
+        embedding=best,
+        exempt=exempt,
+    )
 
 
 def _given_potential(potential: Any, data: Sampled) -> Potential | None:
@@ -122,13 +140,13 @@ def _given_potential(potential: Any, data: Sampled) -> Potential | None:
 
 
 def _check_lags(c: Correlations, max_lag: float | None) -> None:
-    if max_lag is not None and not 8 * c.dt <= max_lag * (1 + 1e-9) <= c.lags[-1] * 1.2:
+    if max_lag is not None and not FEWEST_LAGS * c.dt <= max_lag * (1 + 1e-9) <= c.lags[-1] * 1.2:
         raise ValueError(
-            f"max_lag must be from 8 frames ({8 * c.dt:g} ps) to the longest lag in the data "
-            f"({c.lags[-1]:g} ps), not {max_lag:g} ps."
+            f"max_lag must be from {FEWEST_LAGS} frames ({FEWEST_LAGS * c.dt:g} ps) to the longest "
+            f"lag in the data ({c.lags[-1]:g} ps), not {max_lag:g} ps."
         )
     early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
-    forgotten = np.all(np.abs(early) < 0.02 + 4 / np.sqrt(c.n_frames), axis=0)
+    forgotten = np.all(np.abs(early) < FORGOTTEN + 4 / np.sqrt(c.n_frames), axis=0)
     if forgotten.any():
         raise ValueError(
             f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
@@ -149,7 +167,9 @@ def _linear_force(
         directions, held = thin_root(spring).T, np.diag(spring) > 0
         directions = np.eye(d)[held] if len(directions) == held.sum() else directions
         usability.check_no_winding(c, ~held)
-        if (confined := ~held & ~free_mask(confined_directions(c, threshold=6.0))).any():
+        if (
+            confined := ~held & ~free_mask(confined_directions(c, threshold=SURELY_CONFINED))
+        ).any():
             warn(
                 f"The potential leaves {names_where(c, confined)} free, but in the data "
                 'it is confined, so the friction will come out too large. Use potential="harmonic".'
@@ -165,7 +185,7 @@ def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> No
     energies = own.evaluate(points)[0]
     points += given.nearest_image(c.mean, c.periods) - c.mean
     difference = np.std(given.evaluate(points)[0] - energies) / kt
-    if difference > 0.7:
+    if difference > OTHER_POTENTIAL:
         warn(
             f"The given potential differs from the data's own by {difference:.1f} kT where the "
             "data lies. That is expected of a biased or short run; otherwise check its units."

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...feedback import progress_bar
 from ...units import Array
+from .effort import Effort
 from .model_curves import Response
 from .objective import LEAST_FLOOR, Objective, Target
 from .parameters import Embedding, Mode, Ranges
@@ -17,6 +18,14 @@ NOISE_FACTOR = 4.0
 """A mode must lower χ² by this many standard deviations more than noise alone would let it."""
 LEAST_GAIN = 4.0
 """And by this much, or by a fiftieth of the number of residuals, so that it matters."""
+UNEXPLAINED, ROUGH = 2 * LEAST_FLOOR, 4 * LEAST_FLOOR
+"""Misfits beyond the noise that are worth a bolder search, and that are worth any small gain."""
+SMALL_GAIN = 0.005
+"""The share of χ² that a mode must remove while the fit is rough. Less is the optimiser's own."""
+ESCAPE_GAIN = 0.1
+"""The share of χ² that dropping a mode must remove to show that the minimum was a poor one."""
+IDLE_SHARE, IDLE_GAIN = 2e-3, 2e-5
+"""A step that gains less than this share of χ², or this much for each residual, moves nothing."""
 
 
 class Optimum(NamedTuple):
@@ -61,7 +70,7 @@ def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int)
         damping = max(damping * max(1 / 5, 1 - (2 * gain / expected - 1) ** 3), 1e-4 * cost)
         current, point, cost = trial, trial.vector(), cost - gain
         residuals, jacobian = objective.linearised(current, response)
-        idle = idle + 1 if gain < max(2e-3 * cost, 2e-5 * len(residuals)) else 0
+        idle = idle + 1 if gain < max(IDLE_SHARE * cost, IDLE_GAIN * len(residuals)) else 0
         if idle == 3:
             break
     return Optimum(current, float(cost), jacobian)
@@ -86,15 +95,15 @@ def _is_better(objective: Objective, larger: Optimum, smaller: Optimum) -> bool:
     return smaller.cost - larger.cost > max(3 * mean, mean + NOISE_FACTOR * spread, least)
 
 
-def _shapes(ranges: Ranges, d: int) -> list[Array]:
+def _shapes(ranges: Ranges, effort: Effort) -> list[Array]:
     """A grid of decaying and oscillating modes, coarser where each is costly."""
 
     def grid(low: float, high: float, per_octave: float) -> Array:
         return np.linspace(np.log(low), np.log(high), 2 + int(per_octave * np.log2(high / low)))
 
     shapes = [np.array([rate]) for rate in grid(1.5 * ranges.slowest, ranges.fastest / 1.5, 1)]
-    for frequency in grid(2 * ranges.slowest, ranges.highest / 1.1, 3 if d <= 4 else 1.5):
-        for ratio in (0.1, 0.5) if d <= 4 else (0.3,):
+    for frequency in grid(2 * ranges.slowest, ranges.highest / 1.1, effort.frequencies_per_octave):
+        for ratio in effort.dampings:
             rate = max(frequency + np.log(ratio), np.log(1.1 * ranges.slowest))
             shapes.append(np.array([rate, frequency, -0.5]))
     return shapes
@@ -116,9 +125,9 @@ def _proposals(
     objective: Objective, now: Optimum, ranges: Ranges, count: int, breadth: int
 ) -> list[list[Mode]]:
     """Promising sets of `count` new modes, judged to first order with the old ones adjusting."""
-    embedding, d = now.embedding, now.embedding.d
+    embedding, d, effort = now.embedding, now.embedding.d, objective.target.effort
     response: Response = objective.respond(embedding)
-    basis, shapes = _span(objective, now), _shapes(ranges, d)
+    basis, shapes = _span(objective, now), _shapes(ranges, effort)
     effects = []
     for shape in shapes:
         change = response.to_new_mode(Mode(np.zeros((1, d)), shape, ranges.slowest))
@@ -144,7 +153,7 @@ def _proposals(
     for k in sorted(range(len(shapes)), key=lambda k: -options[k][0]):
         alike = [j for j in picks if len(shapes[j]) == len(shapes[k])]
         distinct = all(np.abs(shapes[j] - shapes[k])[:2][-1] > 1 for j in alike)
-        if distinct and len(alike) < breadth * (min(len(shapes[k]), 2) if d <= 4 else 1):
+        if distinct and len(alike) < breadth * (min(len(shapes[k]), 2) if effort.thorough else 1):
             picks.append(k)
     return [[mode(k, options[k][1])] for k in picks]
 
@@ -181,7 +190,7 @@ def _grown(
     if len(starts) > 1:
         trials = [refine(objective, start, ranges, 15) for start in starts]
         starts = [min(trials, key=lambda trial: trial.cost).embedding]
-    return refine(objective, starts[0], ranges, 60 if now.embedding.d <= 4 else 20)
+    return refine(objective, starts[0], ranges, objective.target.effort.growth_steps)
 
 
 def _shrunk(objective: Objective, now: Optimum, ranges: Ranges) -> Optimum:
@@ -196,30 +205,32 @@ def search(
     target: Target, start: Embedding, ranges: Ranges, n_modes: int | None
 ) -> tuple[Objective, Optimum]:
     """Fit `n_modes` modes, or as many as the data supports."""
-    small = start.d <= 4
-    most, batch = 6 + 2 * start.d if small else 3 * start.d, 1 if small else start.d // 2
+    effort = target.effort
+    thorough, most, batch = effort.thorough, effort.most_modes, effort.batch
     embedding = refine(Objective(target, start), start, ranges, 40).embedding
     with progress_bar(None, "Fitting", " rounds", None) as bar:
         for _ in range(2 * most):
             objective = Objective(target, embedding)
-            now = refine(objective, embedding, ranges, 40 if small else 8)
+            now = refine(objective, embedding, ranges, effort.round_steps)
             bar.update()
             if (count := min(batch, most - len(embedding.modes))) <= 0 or n_modes == 0:
                 break
             larger = _grown(objective, now, ranges, count, hard=False)
-            unexplained = objective.floor > 2 * LEAST_FLOOR
-            if small and unexplained and not _is_better(objective, larger, now):
+            unexplained = objective.floor > UNEXPLAINED
+            if thorough and unexplained and not _is_better(objective, larger, now):
                 larger = _grown(objective, now, ranges, count, hard=True)
             # While the misfit is far above the noise, small gains add up. Pruning judges them.
-            rough = small and objective.floor > 4 * LEAST_FLOOR
-            if _is_better(objective, larger, now) or (rough and larger.cost < 0.995 * now.cost):
+            rough = thorough and objective.floor > ROUGH
+            if _is_better(objective, larger, now) or (
+                rough and larger.cost < (1 - SMALL_GAIN) * now.cost
+            ):
                 embedding = larger.embedding
             elif batch > 2:
                 embedding, batch = now.embedding, 2
-            elif small and unexplained and now.embedding.modes:
+            elif thorough and unexplained and now.embedding.modes:
                 # An early mode may have led into a poor minimum, which is left by dropping it.
                 embedding = _shrunk(objective, now, ranges).embedding
-                if objective.cost(embedding) > 0.9 * now.cost:
+                if objective.cost(embedding) > (1 - ESCAPE_GAIN) * now.cost:
                     break
             else:
                 break
@@ -231,7 +242,7 @@ def search(
             if count > 0
             else _shrunk(objective, now, ranges)
         )
-    while n_modes is None and small and len(now.embedding.modes) > 1:
+    while n_modes is None and thorough and len(now.embedding.modes) > 1:
         if _is_better(objective, now, smaller := _shrunk(objective, now, ranges)):
             break
         now = smaller

@@ -12,6 +12,7 @@ import numpy as np
 
 from ... import jackknife
 from ...units import Array
+from .effort import Effort
 from .model_curves import Lags, Response
 from .parameters import Embedding
 
@@ -23,10 +24,11 @@ MASS_PRIOR = 3.0
 """The width of a weak prior on T, which keeps an undetermined mass from going to zero."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Target:
     """Measured curves, as jackknife stacks, and the parts of a model that are measured too."""
 
+    effort: Effort
     lags: Lags
     msd: Array
     """(estimates, lags, d, d)."""

@@ -4,64 +4,81 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import jackknife
 from ...correlation.correlations import Correlations
-from ...correlation.timescales import lag_indices, persistence, relaxation_times
+from ...correlation.timescales import SMOOTH, lag_indices, persistence, relaxation_times
 from ...data.source import accumulate
 from ...data.stretches import Chunk, Stretch
 from ...diagnostics.confinement import free_mask
 from ...diagnostics.resolution import unresolved
 from ...linalg import diagonal, symmetric_part, symmetric_power
+from ...models.gle_model import GLEModel
 from ...potentials.base import Potential
-from ...units import Array
+from ...units import BOLTZMANN, Array
+from .effort import effort_for
 from .model_curves import Lags
 from .objective import Objective, Target
 from .parameters import Embedding, Ranges
 from .stand_in import convolution_weights, stand_in_stiffness
 
 LANDSCAPE_LAGS = 4096
+WINDOWS_PER_RUN = 20
+"""With fewer windows in a run, a block is shorter than a window and its errors mean little."""
+FEWEST_LAGS, SHORTEST_WINDOW = 8, 32
+"""In frames: the least that tells a mass from a friction, and that leaves room for a mode."""
+LEAST_BEND = 0.004
+"""A curve that bends by less than this share counts as straight, however precise it is."""
+LONGEST_RELAXATION = 1000
+"""In frames. Hopping between wells takes longer, and says nothing of the kernel."""
 
 
 def choose_window(c: Correlations, curves: Array, at_least: float) -> float:
     """Four times the last lag at which the curves are clearly not yet flat or straight."""
-    longest = max(c.n_frames * c.dt / 20, 8 * c.dt)
+    longest = max(c.n_frames * c.dt / WINDOWS_PER_RUN, FEWEST_LAGS * c.dt)
     frames = np.round(c.lags[: lag_indices(c, longest, per_octave=1)[-1] + 1] / c.dt)
     known = set(frames.tolist())
     wanted = sorted({m * 2.0**e for m in (4, 5, 6, 7) for e in range(-2, 60)} & known)
     starts = np.array([k for k in wanted if {2 * k, 4 * k} <= known])
     one, two, four = (curves[:, np.searchsorted(frames, n * starts)] for n in (1, 2, 4))
     bend, size = four - 3 * two + 2 * one, np.sqrt(np.abs(diagonal(four[0])))
-    threshold = jackknife.threshold(bend[0].size, len(c.block_weights), 0.02)
-    floor = 0.004 * size[:, :, None] * size[:, None, :]
+    threshold = jackknife.threshold(bend[0].size, len(c.block_weights), jackknife.LENIENT)
+    floor = LEAST_BEND * size[:, :, None] * size[:, None, :]
     bent = np.any(np.abs(bend[0]) > np.maximum(threshold * c.error_of(bend), floor), axis=(1, 2))
     last = starts[bent][-1] if bent.any() else 0.0
-    return float(min(max(4 * last * c.dt, 32 * c.dt, at_least), frames[-1] * c.dt))
+    return float(min(max(4 * last * c.dt, SHORTEST_WINDOW * c.dt, at_least), frames[-1] * c.dt))
 
 
-class Problem:
-    """All that the mode search needs, and the way back to the CVs' own units.
+class Scales:
+    """The lags and the whitening of a fit, and the way back to the CVs' own units.
 
     `gram` is the stack of G_Ȧ, or None where the mass is to be fitted.
     """
 
-    target: Target
-
     def __init__(self, c: Correlations, gram: Array | None, window: float) -> None:
-        few = c.n_cvs > 4
-        self.picks = lag_indices(c, window, per_octave=4 if few else 8, first=12 if few else 24)
+        self._labels = c.labels
+        self.effort = effort = effort_for(d := c.n_cvs)
+        self.picks = lag_indices(
+            c, window, per_octave=effort.lags_per_octave, first=effort.first_lags
+        )
         self.window = float(c.lags[self.picks[-1]])
         # A weak mode slower than the window changes the fit by nothing and ∫Γ by anything.
         self.ranges = Ranges(2 / self.window, 3 / c.dt, 0.9 * np.pi / c.dt)
-        d = c.n_cvs
         self.unwhiten = np.linalg.cholesky(c.msd[1] / c.dt**2 if gram is None else gram[0])
         self.whiten = np.linalg.inv(self.unwhiten)
-        self.start = Embedding(np.zeros((0, d)), np.eye(d), None, np.eye(d), fit_mass=gram is None)
+        self.blank = Embedding(
+            stiffness_root=np.zeros((0, d)),
+            friction_root=np.eye(d),
+            rotation=None,
+            velocity_root=np.eye(d),
+            fit_mass=gram is None,
+        )
         # Recorded velocities and one-step displacements differ by a share of a step's damping.
         lost = 1 - persistence(c).min()
-        self._step_error = lost / 4 * c.dt if lost < 0.2 and gram is not None else 0.0
+        self._step_error = lost / 4 * c.dt if lost < 1 - SMOOTH and gram is not None else 0.0
         self.measured = {}
         if gram is None and not unresolved(c).any():
             # The noise of the speed is common to all short lags, and must not blur their shape.
@@ -77,9 +94,31 @@ class Problem:
         """Covariances of the CVs as those of the whitened ones."""
         return self.whiten @ matrices @ self.whiten.T
 
+    def to_model(self, embedding: Embedding, potential: Potential, temperature: float) -> GLEModel:
+        """An embedding of the whitened CVs as a model of the CVs themselves."""
+        first, d = embedding.velocities.start, embedding.d
+        drift = -embedding.generator()[first:, first:]
+        root = self.unwhiten @ embedding.velocity_root
+        gram = root @ root.T
+        # The model's velocities are whitened by the Cholesky factor, which may differ in signs.
+        turn = np.eye(len(drift))
+        turn[:d, :d] = np.linalg.solve(np.linalg.cholesky(gram), root)
+        mass = BOLTZMANN * temperature * np.linalg.inv(gram)
+        return GLEModel(mass, potential, temperature, turn @ drift @ turn.T, **self._labels)
+
+
+class Setup(NamedTuple):
+    """All that the search for modes needs."""
+
+    scales: Scales
+    target: Target
+    start: Embedding
+    """Has the measured parts, and says which are fitted."""
+
     def memoryless_start(self) -> Embedding:
         """The best of a range of uniform frictions."""
-        rates = np.geomspace(self.ranges.slowest / 10, 3 * self.ranges.fastest, 12)
+        ranges = self.scales.ranges
+        rates = np.geomspace(ranges.slowest / 10, 3 * ranges.fastest, 12)
         trials = [
             replace(self.start, friction_root=np.sqrt(r) * np.eye(self.start.d)) for r in rates
         ]
@@ -87,47 +126,48 @@ class Problem:
         return min(trials, key=objective.cost)
 
 
-def harmonic_problem(
+def harmonic_setup(
     c: Correlations,
     gram: Array | None,
     max_lag: float | None,
     stiffness_root: Array,
     directions: Array,
     circulation: Correlations | None,
-) -> Problem:
+) -> Setup:
     """Fit the MSD itself. `stiffness_root` is a stack of R, with RᵀR = spring / kT."""
     relaxed = 2 * relaxation_times(c)[~free_mask(directions)].max(initial=0)
-    problem = Problem(c, gram, max_lag or choose_window(c, c.msd_stack, relaxed))
-    d, picks = c.n_cvs, problem.picks
-    msd = problem.whitened(c.msd_stack[:, picks])
-    problem.measured["stiffness_root"] = roots = stiffness_root @ problem.unwhiten
-    problem.start = replace(problem.start, stiffness_root=roots[0])
+    scales = Scales(c, gram, max_lag or choose_window(c, c.msd_stack, relaxed))
+    d, picks = c.n_cvs, scales.picks
+    msd = scales.whitened(c.msd_stack[:, picks])
+    roots = stiffness_root @ scales.unwhiten
+    start = replace(scales.blank, stiffness_root=roots[0])
     velocity_lags, signed = np.zeros(0), np.zeros((len(msd), 0, d, d))
     if circulation is not None:
-        shown = lag_indices(circulation, problem.window, per_octave=4, first=12)
+        shown = lag_indices(circulation, scales.window, per_octave=4, first=12)
         velocity_lags = circulation.lags[shown]
-        signed = problem.whitened(circulation.matrix_stack[: len(msd), shown, d:, d:])
-        problem.start = replace(problem.start, rotation=np.zeros((d, d)))
-    problem.target = Target(
-        Lags(c.lags[picks], velocity_lags),
-        msd,
-        symmetric_power(msd[0], -0.5),
-        signed,
-        problem.measured,
-        c.block_weights,
-        problem.slack(c.lags[picks]),
+        signed = scales.whitened(circulation.matrix_stack[: len(msd), shown, d:, d:])
+        start = replace(start, rotation=np.zeros((d, d)))
+    target = Target(
+        effort=scales.effort,
+        lags=Lags(c.lags[picks], velocity_lags),
+        msd=msd,
+        scale=symmetric_power(msd[0], -0.5),
+        circulation=signed,
+        measured=scales.measured | {"stiffness_root": roots},
+        block_weights=c.block_weights,
+        slack=scales.slack(c.lags[picks]),
     )
-    return problem
+    return Setup(scales, target, start)
 
 
-def landscape_problem(
+def landscape_setup(
     stretches: Sequence[Stretch],
     c: Correlations,
     gram: Array | None,
     max_lag: float | None,
     potential: Potential,
     kt: float,
-) -> Problem:
+) -> Setup:
     """Fit the MSD through a harmonic stand-in, after a second pass for the mean force."""
     d = c.n_cvs
 
@@ -146,15 +186,15 @@ def landscape_problem(
     match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
     force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
     step = np.linalg.cholesky(c.msd[1])
-    relaxed = min(2 * relaxation_times(c).max(), 1000 * c.dt)
+    relaxed = min(2 * relaxation_times(c).max(), LONGEST_RELAXATION * c.dt)
     window = max_lag or choose_window(
         joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T), relaxed
     )
-    problem = Problem(c, gram, window)
-    picks = lag_indices(joint, problem.window, per_octave=12, first=32)
-    samples = np.union1d(picks, lag_indices(joint, problem.window, per_octave=24, first=48))
-    msd = problem.whitened(joint.msd_stack[..., :d, :d])
-    force_msd = problem.unwhiten.T @ force_msd @ problem.whiten.T
+    scales = Scales(c, gram, window)
+    picks = lag_indices(joint, scales.window, per_octave=12, first=32)
+    samples = np.union1d(picks, lag_indices(joint, scales.window, per_octave=24, first=48))
+    msd = scales.whitened(joint.msd_stack[..., :d, :d])
+    force_msd = scales.unwhiten.T @ force_msd @ scales.whiten.T
 
     # Any stiffness would do, so one is kept from vanishing on a flat landscape.
     stiffness = symmetric_power(stand_in_stiffness(force_msd[0, 1], msd[0, 1]), 1)
@@ -163,16 +203,17 @@ def landscape_problem(
         [c.dt * np.geomspace(1 / 64, 1, 13)[:-1], c.dt * np.array([1.5, 2.5]), joint.lags[samples]]
     )
     times.sort()
-    problem.start = replace(problem.start, stiffness_root=np.linalg.cholesky(stiffness).T)
-    problem.target = Target(
-        Lags(times, np.zeros(0)),
-        msd[:, picks],
-        symmetric_power(np.linalg.inv(msd[0, picks]) + stiffness / 2, 0.5),
-        np.zeros((len(msd), 0, d, d)),
-        problem.measured,
-        joint.block_weights,
-        problem.slack(joint.lags[picks]),
-        convolution_weights(joint.lags[picks], times, joint.lags[samples]),
-        (force_msd - stiffness @ msd)[:, samples],
+    start = replace(scales.blank, stiffness_root=np.linalg.cholesky(stiffness).T)
+    target = Target(
+        effort=scales.effort,
+        lags=Lags(times, np.zeros(0)),
+        msd=msd[:, picks],
+        scale=symmetric_power(np.linalg.inv(msd[0, picks]) + stiffness / 2, 0.5),
+        circulation=np.zeros((len(msd), 0, d, d)),
+        measured=scales.measured,
+        block_weights=joint.block_weights,
+        slack=scales.slack(joint.lags[picks]),
+        quadrature=convolution_weights(joint.lags[picks], times, joint.lags[samples]),
+        remainder=(force_msd - stiffness @ msd)[:, samples],
     )
-    return problem
+    return Setup(scales, target, start)

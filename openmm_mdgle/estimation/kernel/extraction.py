@@ -8,13 +8,14 @@ import numpy as np
 
 from ... import jackknife, limits
 from ...correlation.correlations import Correlations
+from ...correlation.timescales import WELL_SAMPLED
 from ...data.source import DENSE_LAGS, Source
 from ...data.stretches import Data, total_frames
 from ...data.velocities import kinetic_correlations
 from ...diagnostics import run_length, usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
 from ...diagnostics.regimes import check_form, stationary_regime
-from ...diagnostics.resolution import check_resolved
+from ...diagnostics.resolution import MIN_LAGS, check_resolved
 from ...diagnostics.stationarity import warn_of_drift
 from ...diagnostics.thermostat import warn_of_thermostat
 from ...feedback import warn
@@ -32,8 +33,9 @@ MOST_ELEMENTS = 2**17
 """The window grows to no more lags × d² than this, which take a few seconds to solve for."""
 FRAMES_PER_LAG = 25
 """A run shorter than this many windows gives only noise at the window's end."""
-MIN_LAGS = 9
 CURVES = ("kernel_samples", "integral_samples", "position_samples")
+LEVEL = 0.01
+"""A running friction that changes by less than this share is level, however precise it is."""
 
 
 def extract(
@@ -125,7 +127,7 @@ def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
     """The number of lags to solve on."""
     known = int(np.isfinite(c.msd_stack[:, : c.n_dense, 0, 0]).all(axis=0).sum())
     if max_lag is None:
-        well_sampled = np.count_nonzero(c.counts[: c.n_dense] >= c.n_frames / 4)
+        well_sampled = np.count_nonzero(c.counts[: c.n_dense] >= WELL_SAMPLED * c.n_frames)
         n_lags = max(min(n_lags, int(well_sampled), c.n_frames // 10), MIN_LAGS)
     elif n_lags - 2 <= known:
         n_lags = max(min(n_lags, known), MIN_LAGS)
@@ -250,16 +252,16 @@ def _solve(
 
 
 def _plateau(running: Array, c: Correlations) -> int | None:
-    """The lag from which γ + ∫Γ stays level, within its noise or 1%, for twice as long again."""
+    """The lag from which γ + ∫Γ stays level, within its noise, for twice as long again."""
     n = running.shape[1]
     grid = np.unique(np.geomspace(2, n - 1, 8 * int(np.log2(n))).round().astype(int))
     scale = np.sqrt(diagonal(c.vv[0]))
     samples = running[:, grid] * scale / scale[:, None]
-    threshold = jackknife.threshold(c.n_cvs**2 * 4, len(c.block_weights), 0.02)
+    threshold = jackknife.threshold(c.n_cvs**2 * 4, len(c.block_weights), jackknife.LENIENT)
     for i, lag in enumerate(grid[grid <= (n - 1) // 3]):
         change = samples[:, i : np.searchsorted(grid, 3 * lag) + 1] - samples[:, i, None]
         level = np.sqrt(np.abs(diagonal(samples[0, i])))
-        slack = 0.01 * np.outer(level, level)
+        slack = LEVEL * np.outer(level, level)
         if np.all(np.abs(change[0]) < np.maximum(threshold * c.error_of(change), slack)):
             # What is left of the decay there may match the noise; by twice that it is well below.
             return int(2 * lag)

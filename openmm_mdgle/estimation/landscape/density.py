@@ -20,6 +20,8 @@ from ...potentials import splines
 from ...units import Array
 
 N_BLOCKS, N_FOLDS = 24, 3
+OPEN_GAP = 0.35
+"""An angle that avoids this share of the circle is better served by knots where it does go."""
 
 
 class Axis(NamedTuple):
@@ -70,7 +72,7 @@ def axis_for(values: Array, period: float | None, n_cells: int) -> Axis:
         # An angle that keeps to part of the circle gets its knots there, as if it were open.
         turns = np.sort(values % period)
         gaps = np.diff(turns, append=turns[0] + period)
-        if gaps.max() < 0.35 * period:
+        if gaps.max() < OPEN_GAP * period:
             return Axis(0.0, period / n_cells, n_cells, period)
         low = turns[(gaps.argmax() + 1) % len(turns)]
         high = low + period - gaps.max()

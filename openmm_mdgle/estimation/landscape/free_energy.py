@@ -40,7 +40,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
         raise ValueError(
             f"There are too few frames for a landscape: {len(samples)}. Run for longer."
         )
-    if (constant := np.ptp(samples, axis=0) <= 1e-10 * np.abs(samples[0])).any():
+    if (constant := np.ptp(samples, axis=0) <= usability.ROUND_OFF * np.abs(samples[0])).any():
         raise usability.constant_cv(repr(first.names[constant.argmax()]))
     usability.check_independent(np.atleast_2d(np.cov(samples.T)), first.names)
 
