@@ -31,6 +31,8 @@ class Sampled(Labelled):
     dt: float
     temperature: float | None = None
     thermostat_friction: float | None = None
+    doubts: Sequence[str] = ()
+    """What the file or the System showed against these frames being one equilibrium ensemble."""
 
     @property
     def conditions(self) -> dict[str, Any]:
@@ -40,6 +42,7 @@ class Sampled(Labelled):
             "dt": self.dt,
             "temperature": self.temperature,
             "thermostat_friction": self.thermostat_friction,
+            "doubts": self.doubts,
         }
 
 
@@ -57,6 +60,8 @@ class Series(Sampled):
         thermostat_friction: Of the run's Langevin thermostat, in 1/ps.
         start: The time of the first frame.
         protocol: The value of each driving parameter at each frame, by name.
+        doubts: Reasons why this may not be an equilibrium run, such as a bias. Estimates repeat
+            them, and never call such a run long enough.
     """
 
     values: Array
@@ -79,6 +84,7 @@ class Series(Sampled):
         thermostat_friction: Quantity = None,
         start: Quantity = 0.0,
         protocol: Mapping[str, Quantity] | None = None,
+        doubts: Sequence[str] = (),
     ) -> None:
         if unit.is_quantity(values):
             units = _converted_units(values, periods)
@@ -107,6 +113,7 @@ class Series(Sampled):
             thermostat_friction=thermostat_friction,
             start=to_float(start, "start", PS),
             protocol=applied,
+            doubts=(doubts,) if isinstance(doubts, str) else tuple(doubts),
         )
 
     @property
@@ -159,10 +166,14 @@ class Series(Sampled):
         )
 
     def without_drive(self) -> Series:
-        """The same frames as an equilibrium run: for a constant drive, such as an umbrella."""
+        """The same frames as an equilibrium run: for a constant drive, such as an umbrella.
+
+        Their `doubts` are dropped too, so what is estimated belongs to the biased system.
+        """
         if any(np.ptp(row) for row in self.protocol.values()):
             raise ValueError("This drive changes with time, so the run is not in equilibrium.")
-        return Series(self.values, velocities=self.velocities, start=self.start, **self.conditions)
+        conditions = self.conditions | {"doubts": ()}
+        return Series(self.values, velocities=self.velocities, start=self.start, **conditions)
 
     def summary(self) -> str:
         held = [

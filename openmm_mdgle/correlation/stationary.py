@@ -72,6 +72,7 @@ class Correlator:
         temperature: float | None = None,
         thermostat_friction: float | None = None,
         driven: bool = False,
+        doubts: Sequence[str] = (),
     ) -> None:
         self.n_cvs, self.n_lags = to_count(n_cvs, "n_cvs"), to_count(n_lags, "n_lags")
         self.dt = to_positive(dt, "dt", PS)
@@ -80,6 +81,7 @@ class Correlator:
         self._run: dict[str, Any] = {
             "temperature": temperature,
             "thermostat_friction": thermostat_friction,
+            "doubts": tuple(doubts),
         }
         limits.check_lags(self.n_lags, "n_lags")
         size = MAX_BLOCKS * self.n_lags * ((2 * self.n_cvs + 1) ** 2 + 2 * self.n_cvs**2)

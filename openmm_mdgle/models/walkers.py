@@ -33,4 +33,4 @@ class Trajectory(Series):
 
     def __init__(self, **fields: Any) -> None:
         # Frames were checked as they were made, and may be mapped from a file too big to scan.
-        self._assign(**fields)
+        self._assign(**{"doubts": ()} | fields)
