@@ -13,13 +13,20 @@ from numba import njit
 from ..units import Array
 
 _MATH = {"contract", "nsz", "arcp", "reassoc"}
-_compiled = njit(cache=True, nogil=True, fastmath=_MATH, error_model="numpy")
 _inlined = njit(inline="always", fastmath=_MATH, error_model="numpy")
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
 NOISE_BATCH = 64
 """For how many steps a lone walker draws its Gaussians at once."""
+
+
+def _compiled(function: Any) -> Any:
+    options: Any = {"nogil": True, "fastmath": _MATH, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # There is no folder to write to, as in a read-only container.
+        return njit(**options)(function)
 
 
 @_inlined
