@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import openmm
 
+from ..expressions import substituted
 from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
 from ..units import Array, Quantity
@@ -34,7 +35,8 @@ def create_simulation(
         platform: A Platform or its name. By default Reference, the fastest for few walkers.
         initial: As for `simulate`.
         forces: More potentials: OpenMM Forces on the walkers' particles, or energy expressions
-            in the CVs' names, such as ``"5*cos(phi)"``, which act on every walker.
+            in the CVs' names, such as ``"5*cos(phi)"``, which act on every walker. A name
+            that could be read as arithmetic goes in braces: ``{a-b}``.
         properties: Platform properties, such as ``{"Precision": "mixed"}``.
     """
     start_seed, noise_seed = to_seeds(seed)
@@ -51,8 +53,7 @@ def _on_cvs(integrator: GLEIntegrator, energy: str) -> openmm.Force:
     slots = [slot(i) for i in range(len(names))]
     if any(name in slots and name != mine for name, mine in zip(names, slots)):
         raise ValueError(f"The names {list(names)} clash with {slots}. Pass a Force object.")
-    known = (f"; {n}={s}" for n, s in zip(names, slots) if n.isidentifier() and n != s)
-    return integrator.layout.force(energy + "".join(known), len(names))
+    return integrator.layout.force(substituted(energy, dict(zip(names, slots))), len(names))
 
 
 def _build(
