@@ -9,6 +9,8 @@ MAX_CVS = 64
 MAX_LAGS = 2**18
 MAX_BYTES = 8 * 2**30
 """For any one result or accumulator, two-time grids included."""
+MAX_MODES = 32
+"""That `fit` can be asked for, or three for each CV if that is more."""
 MAX_LINE = 2**20
 """Characters in one line of a text file."""
 
@@ -38,4 +40,13 @@ def check_floats(count: float, what: str, remedy: str) -> None:
         raise ValueError(
             f"{what} would take {8 * count / 2**30:,.1f} GiB of memory, above the limit of "
             f"{MAX_BYTES / 2**30:g} GiB. {remedy}, or raise openmm_mdgle.limits.MAX_BYTES."
+        )
+
+
+def check_modes(n_modes: int, n_cvs: int) -> None:
+    """Refuse more modes than any run determines. The time to fit them grows as their 4th power."""
+    if n_modes > (most := max(MAX_MODES, 3 * n_cvs)):
+        raise ValueError(
+            f"n_modes is {n_modes:,}, above the limit of {most}. Few runs support more than ten: "
+            "leave n_modes out, or raise openmm_mdgle.limits.MAX_MODES."
         )

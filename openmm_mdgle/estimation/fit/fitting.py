@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ... import limits
 from ...correlation.correlations import Correlations
-from ...data.source import Source, run_temperature
+from ...data.source import Source
 from ...data.stretches import Data
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
@@ -19,6 +20,7 @@ from ...feedback import warn
 from ...linalg import diagonal, thin_root
 from ...models.gle_model import GLEModel, to_mass
 from ...periodic import period_array
+from ...pooling import run_temperature
 from ...potentials.base import Potential
 from ...potentials.forms import Quadratic
 from ...potentials.harmonic import HarmonicPotential
@@ -81,6 +83,7 @@ def fit(
     max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
     n_modes = None if n_modes is None else to_count(n_modes, "n_modes", 0)
     kt, d = BOLTZMANN * temperature, described.n_cvs
+    limits.check_modes(n_modes or 0, d)
     mass = None if mass is None else to_mass(mass, d)
 
     c = source.correlations()
