@@ -95,3 +95,9 @@ def matrix_text(
 def paragraph(text: str) -> str:
     """Wrap a sentence or two for a terminal."""
     return textwrap.fill(text, 96, subsequent_indent="  ")
+
+
+def duration(ps: float) -> str:
+    """A time to two digits, in a unit that suits it."""
+    power = int(np.clip(np.log10(ps) // 3, 0, 4))
+    return f"{float(f'{ps / 1000**power:.2g}'):g} {('ps', 'ns', 'µs', 'ms', 's')[power]}"

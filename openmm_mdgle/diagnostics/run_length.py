@@ -8,6 +8,7 @@ import numpy as np
 
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import relaxation_times
+from ..feedback import duration
 from ..linalg import diagonal
 from ..results import names_where
 from ..units import Array
@@ -25,11 +26,6 @@ class Verdict(NamedTuple):
     text: str
 
 
-def _duration(ps: float) -> str:
-    power = int(np.clip(np.log10(ps) // 3, 0, 2))
-    return f"{float(f'{ps / 1000**power:.2g}'):g} {('ps', 'ns', 'µs')[power]}"
-
-
 def relative_error(matrix: Array, errors: Array) -> float:
     """The largest relative error on the diagonal."""
     return float(np.max(diagonal(errors) / np.maximum(np.abs(diagonal(matrix)), 1e-300)))
@@ -45,27 +41,27 @@ def on_length(c: Correlations, exempt: Array, friction_error: float) -> Verdict:
     if MIN_RELAXATIONS * times.max() > length:
         return Verdict(
             False,
-            f"The run is too short: its {_duration(length)} hold only {length / times.max():.0f} "
+            f"The run is too short: its {duration(length)} hold only {length / times.max():.0f} "
             f"relaxation times of {names_where(c, times == times.max())}, so the errors may be "
-            f"too small. Run for at least {_duration(MIN_RELAXATIONS * times.max())}, or "
+            f"too small. Run for at least {duration(MIN_RELAXATIONS * times.max())}, or "
             "declare it free if it diffuses freely.",
         )
     if friction_error > 1:
         return Verdict(
             False,
-            f"The run is too short to tell the total friction from zero ({_duration(length)}). Run "
+            f"The run is too short to tell the total friction from zero ({duration(length)}). Run "
             "for a hundred times as long, unless there really is none.",
         )
     if friction_error > TARGET_ERROR:
         return Verdict(
             False,
-            f"The run is too short: its {_duration(length)} give the total friction to "
+            f"The run is too short: its {duration(length)} give the total friction to "
             f"{friction_error:.0%}. For {TARGET_ERROR:.0%}, run for about "
-            f"{_duration(length * (friction_error / TARGET_ERROR) ** 2)}.",
+            f"{duration(length * (friction_error / TARGET_ERROR) ** 2)}.",
         )
     return Verdict(
         True,
-        f"The run is long enough: its {_duration(length)} give the total friction to "
+        f"The run is long enough: its {duration(length)} give the total friction to "
         f"{friction_error:.1%} (the bar is {TARGET_ERROR:.0%}).",
     )
 

@@ -14,6 +14,8 @@ from ..units import Array
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5
 """Relative errors of the velocity variance or of the diffusion constant."""
+UNLIMITED = 1e15
+"""Where neither a force nor a friction limits the step, the search ends at this factor."""
 
 
 def _error_of_step(model: GLEModel, extra_spring: Array | float) -> Callable[[float], float]:
@@ -39,10 +41,14 @@ def _error_of_step(model: GLEModel, extra_spring: Array | float) -> Callable[[fl
 
 
 def _largest_step(error: Callable[[float], float], model: GLEModel) -> float:
+    # From well below the model's own fastest time, whatever the scale of that is.
     fastest = np.abs(np.linalg.eigvals(model.drift)).max()
-    dt = 1e-6 if fastest == 0 else min(1e-6, 0.01 / fastest)
+    dt = 0.01 / fastest if fastest else 1.0
+    while error(dt) >= SAFE:
+        dt /= 2
+    longest = UNLIMITED * dt
     for factor in (2.0, 1.05):
-        while dt < 1e6 and error(dt * factor) < SAFE:
+        while dt < longest and error(dt * factor) < SAFE:
             dt *= factor
     digit = 10 ** np.floor(np.log10(dt) - 1)
     return float(f"{np.floor(dt / digit) * digit:.2g}")

@@ -65,7 +65,7 @@ def with_report(
             "their noise. Try another potential or more modes, and check it with validate()."
         )
     rates = np.hypot(1 / model.memory_times, model.frequencies / 2)
-    if np.any(rates < AT_BOUND * scales.ranges.slowest):
+    if np.any(rates < AT_BOUND * scales.ranges.slowest / c.dt):
         notes.append(
             "The slowest mode is as slow as the window allows, so there may be more memory "
             "beyond it. Try a larger max_lag."

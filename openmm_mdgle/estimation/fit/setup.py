@@ -55,19 +55,21 @@ def choose_window(c: Correlations, curves: Array, at_least: float) -> float:
 class Scales:
     """The lags and the whitening of a fit, and the way back to the CVs' own units.
 
-    `gram` is the stack of G_Ȧ, or None where the mass is to be fitted.
+    Times are in frames, so that nothing depends on their scale. `gram` is the stack of G_Ȧ, or
+    None where the mass is to be fitted.
     """
 
     def __init__(self, c: Correlations, gram: Array | None, window: float) -> None:
-        self._labels = c.labels
+        self._labels, self._dt = c.labels, c.dt
+        gram = None if gram is None else gram * c.dt**2
         self.effort = effort = effort_for(d := c.n_cvs)
         self.picks = lag_indices(
             c, window, per_octave=effort.lags_per_octave, first=effort.first_lags
         )
         self.window = float(c.lags[self.picks[-1]])
         # A weak mode slower than the window changes the fit by nothing and ∫Γ by anything.
-        self.ranges = Ranges(2 / self.window, 3 / c.dt, 0.9 * np.pi / c.dt)
-        self.unwhiten = np.linalg.cholesky(c.msd[1] / c.dt**2 if gram is None else gram[0])
+        self.ranges = Ranges(slowest=2 * c.dt / self.window, fastest=3.0, highest=0.9 * np.pi)
+        self.unwhiten = np.linalg.cholesky(c.msd[1] if gram is None else gram[0])
         self.whiten = np.linalg.inv(self.unwhiten)
         self.blank = Embedding(
             stiffness_root=np.zeros((0, d)),
@@ -82,7 +84,7 @@ class Scales:
         self.measured = {}
         if gram is None and not unresolved(c).any():
             # The noise of the speed is common to all short lags, and must not blur their shape.
-            gram = c.msd_stack[:, 1] / c.dt**2
+            gram = c.msd_stack[:, 1]
         if gram is not None:
             self.measured["velocity_root"] = np.linalg.cholesky(self.whitened(gram))
 
@@ -97,8 +99,8 @@ class Scales:
     def to_model(self, embedding: Embedding, potential: Potential, temperature: float) -> GLEModel:
         """An embedding of the whitened CVs as a model of the CVs themselves."""
         first, d = embedding.velocities.start, embedding.d
-        drift = -embedding.generator()[first:, first:]
-        root = self.unwhiten @ embedding.velocity_root
+        drift = -embedding.generator()[first:, first:] / self._dt
+        root = self.unwhiten @ embedding.velocity_root / self._dt
         gram = root @ root.T
         # The model's velocities are whitened by the Cholesky factor, which may differ in signs.
         turn = np.eye(len(drift))
@@ -144,12 +146,12 @@ def harmonic_setup(
     velocity_lags, signed = np.zeros(0), np.zeros((len(msd), 0, d, d))
     if circulation is not None:
         shown = lag_indices(circulation, scales.window, per_octave=4, first=12)
-        velocity_lags = circulation.lags[shown]
-        signed = scales.whitened(circulation.matrix_stack[: len(msd), shown, d:, d:])
+        velocity_lags = circulation.lags[shown] / c.dt
+        signed = scales.whitened(circulation.matrix_stack[: len(msd), shown, d:, d:] * c.dt**2)
         start = replace(start, rotation=np.zeros((d, d)))
     target = Target(
         effort=scales.effort,
-        lags=Lags(c.lags[picks], velocity_lags),
+        lags=Lags(c.lags[picks] / c.dt, velocity_lags),
         msd=msd,
         scale=symmetric_power(msd[0], -0.5),
         circulation=signed,
@@ -199,9 +201,8 @@ def landscape_setup(
     # Any stiffness would do, so one is kept from vanishing on a flat landscape.
     stiffness = symmetric_power(stand_in_stiffness(force_msd[0, 1], msd[0, 1]), 1)
     stiffness += 0.01 * np.linalg.inv(msd[0, picks[-1]])
-    times = np.concatenate(
-        [c.dt * np.geomspace(1 / 64, 1, 13)[:-1], c.dt * np.array([1.5, 2.5]), joint.lags[samples]]
-    )
+    frames = joint.lags / c.dt
+    times = np.concatenate([np.geomspace(1 / 64, 1, 13)[:-1], [1.5, 2.5], frames[samples]])
     times.sort()
     start = replace(scales.blank, stiffness_root=np.linalg.cholesky(stiffness).T)
     target = Target(
@@ -213,7 +214,7 @@ def landscape_setup(
         measured=scales.measured,
         block_weights=joint.block_weights,
         slack=scales.slack(joint.lags[picks]),
-        quadrature=convolution_weights(joint.lags[picks], times, joint.lags[samples]),
+        quadrature=convolution_weights(frames[picks], times, frames[samples]),
         remainder=(force_msd - stiffness @ msd)[:, samples],
     )
     return Setup(scales, target, start)
