@@ -12,6 +12,7 @@ from ..immutable import frozen
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
+from ..models.driven import PROTOCOL_TIME
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
 from ..units import Array, Quantity
@@ -81,7 +82,7 @@ def simulate(
         interval=run.stride,
         n_replicas=run.n_walkers,
         has_work=bool(run.scheme.drives),
-        protocol_names=tuple(run.scheme.protocols),
+        protocol_names=tuple(_protocol(run, np.zeros(0))),
         state_size=len(pack_state(run.start)),
     )
     if file is not None and not overwrite:
@@ -96,7 +97,8 @@ def simulate(
 
 
 def _protocol(run: Run, times: Array) -> dict[str, Array]:
-    return {name: protocol.sample(times) for name, protocol in run.scheme.protocols.items()}
+    applied = {name: protocol.sample(times) for name, protocol in run.scheme.protocols.items()}
+    return applied if run.scheme.model.schedule is None else applied | {PROTOCOL_TIME: times}
 
 
 def _in_memory(run: Run, layout: RunLayout) -> dict[str, Any]:
@@ -115,7 +117,7 @@ def _in_memory(run: Run, layout: RunLayout) -> dict[str, Any]:
         if work is not None:
             work[:, rows] = piece.work
     arrays = {"values": values, "velocities": velocities, "work": work}
-    times = run.start.time + layout.dt * np.arange(done if layout.has_work else 0)
+    times = run.start.time + layout.dt * np.arange(done if layout.protocol_names else 0)
     return {
         **{name: None if a is None else frozen(a[:, :done]) for name, a in arrays.items()},
         "protocol": _protocol(run, times),

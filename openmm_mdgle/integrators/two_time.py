@@ -8,7 +8,7 @@ import scipy
 from .. import limits
 from ..immutable import frozen
 from ..linalg import diagonal, symmetric_power, transposed
-from ..models.driven import DrivenGLE
+from ..models.driven import PROTOCOL_TIME, DrivenGLE
 from ..series import Series
 from ..units import Array, to_count
 from .starts import to_seeds
@@ -56,7 +56,7 @@ def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None
         frozen(x[..., :d] + gle.mean),
         velocities=frozen(x[..., d:].copy()),
         start=gle.times[0],
-        protocol=gle.protocol,
+        protocol=gle.protocol or {PROTOCOL_TIME: gle.times},
         **gle.conditions,
     )
 

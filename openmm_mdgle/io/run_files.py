@@ -152,8 +152,10 @@ class StoredSeries(Sampled):
     @property
     def driven(self) -> bool:
         """As for `Series`."""
+        if not self.layout.has_work:
+            return bool(self.layout.protocol_names)
         step = max(2**20 // self.layout.n_columns, 1)
-        return self.layout.has_work and any(
+        return any(
             self.layout.split(self.rows(slice(start, start + step)))["work"].any()
             for start in range(0, self.n_frames, step)
         )

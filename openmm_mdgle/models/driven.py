@@ -15,6 +15,8 @@ from ..units import Array, Quantity
 from .interpolation import interpolate, interpolate_2d, to_times
 
 _OUTSIDE = "Ask within the protocol."
+PROTOCOL_TIME = "time in the protocol"
+"""The protocol of frames that a driven equation made, which marks them as driven."""
 
 
 def column_signs(d: int) -> Array:
