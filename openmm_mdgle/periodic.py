@@ -9,6 +9,8 @@ import numpy as np
 from .units import Array
 
 Periods = Sequence[float | None]
+WHOLE_TURN = 0.9
+"""An angle that covers this share of its period is not in one well."""
 
 
 def period_array(periods: Periods) -> Array:
@@ -42,3 +44,22 @@ def padded_table(table: Array, periods: Periods) -> tuple[Array, tuple[slice, ..
     margins = [n // 2 if period else 0 for n, period in zip(table.shape, periods)]
     middle = tuple(slice(m, m + n) for m, n in zip(margins, table.shape))
     return np.pad(table, [(m, m) for m in margins], mode="wrap"), middle
+
+
+def winding(span: Array, periods: Periods) -> Array:
+    """Which CVs go all the way round, given the range that each covers when unwrapped."""
+    lengths = period_array(periods)
+    return (lengths > 0) & (span > WHOLE_TURN * lengths)
+
+
+def on_circle(values: Array, period: float | None) -> Array:
+    """An angle as a complex point whose small moves are the angle's. Other values stay."""
+    return period / (2 * np.pi) * np.exp(2j * np.pi * values / period) if period else values
+
+
+def spread(values: Array, period: float | None) -> float:
+    """The standard deviation of one CV's values; of an angle, the circular one."""
+    if not period:
+        return float(np.std(values))
+    radius = period / (2 * np.pi)
+    return float(radius * np.sqrt(abs(2 * np.log(abs(on_circle(values, period).mean()) / radius))))

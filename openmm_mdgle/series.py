@@ -172,7 +172,7 @@ class Series(Sampled):
         """
         if any(np.ptp(row) for row in self.protocol.values()):
             raise ValueError("This drive changes with time, so the run is not in equilibrium.")
-        conditions = self.conditions | {"doubts": ()}
+        conditions: Any = self.conditions | {"doubts": ()}
         return Series(self.values, velocities=self.velocities, start=self.start, **conditions)
 
     def summary(self) -> str:

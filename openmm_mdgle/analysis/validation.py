@@ -11,7 +11,7 @@ import numpy as np
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import correlate
-from ..data.stretches import Data, Stretch, to_stretches
+from ..data.stretches import Data, conditions_of, to_stretches
 from ..diagnostics import usability
 from ..diagnostics.confinement import confined_directions, free_mask
 from ..diagnostics.resolution import unresolved
@@ -21,9 +21,10 @@ from ..integrators.step_size import safe_step
 from ..integrators.stepping import fastest_backend
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
-from ..linalg import diagonal
+from ..linalg import diagonal, unit_diagonal
 from ..models.gle_model import GLEModel
-from ..series import Series
+from ..pooling import OTHER_TEMPERATURE, is_unnamed
+from ..series import Sampled, Series
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
@@ -56,7 +57,7 @@ def validate(
     if not isinstance(model, GLEModel) or model.schedule is not None:
         raise TypeError("validate(model, data) takes an equilibrium GLEModel first, as from fit().")
     stretches = to_stretches(data)
-    model = _matched(model, stretches[0])
+    model = _matched(model, conditions_of(stretches))
     with progress_bar(4, "Validating", " parts", progress) as bar:
         c = correlate(stretches)
         usability.check_undriven(c)
@@ -103,10 +104,9 @@ def validate(
     return Validation(tuple(checks), tuple(curves), tuple(notes))
 
 
-def _matched(model: GLEModel, data: Stretch) -> GLEModel:
+def _matched(model: GLEModel, data: Sampled) -> GLEModel:
     """The model under the data's labels, if they can be the same CVs."""
-    unnamed = tuple(f"cv{i}" for i in range(model.n_cvs))
-    clash = model.names != data.names and unnamed not in (model.names, data.names)
+    clash = model.names != data.names and not (is_unnamed(model) or is_unnamed(data))
     if model.n_cvs != data.n_cvs or clash:
         raise ValueError(
             f"The model is of {list(model.names)}, but the data of {list(data.names)}. Give the "
@@ -118,6 +118,11 @@ def _matched(model: GLEModel, data: Stretch) -> GLEModel:
         )
     for name, *units in zip(data.names, model.units, data.units):
         check_same_unit(name, units)
+    if data.temperature and abs(model.temperature / data.temperature - 1) > OTHER_TEMPERATURE:
+        warn(
+            f"The model's temperature is {model.temperature:g} K, and the run's "
+            f"{data.temperature:g} K. Compare it with a run at its own."
+        )
     return dataclasses.replace(model, **data.labels)
 
 
@@ -125,7 +130,7 @@ def _free(model: GLEModel, c: Correlations) -> Array:
     """The CVs that have no distribution to compare, in the model or in the data."""
     if model.potential.quadratic is None:
         return np.zeros(model.n_cvs, dtype=bool)
-    stiffness = model.stiffness
+    stiffness = unit_diagonal(model.potential.quadratic.spring)[0]
     held = np.abs(diagonal(np.linalg.pinv(stiffness, 1e-12) @ stiffness) - 1) < 1e-6
     return ~held & free_mask(confined_directions(c)) & ~np.array([bool(p) for p in c.periods])
 
@@ -134,7 +139,8 @@ def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
     """Log-spaced lags, for as long as anything happens and the data knows it to 10%."""
     times = [10 * relaxation_times(c)[~free].max(initial=0), 20 * model.memory_times.max(initial=0)]
     if free.any():
-        times.append(20 / max(np.abs(np.linalg.eigvals(model.total_friction)).min(), 1e-9))
+        slowest = np.abs(np.linalg.eigvals(model.total_friction)).min()
+        times.append(20 / slowest if slowest else np.inf)
     longest = min(
         max(*times, 100 * c.dt), c.n_frames * c.dt / 30, MOST_FLOATS * c.dt / (200 * c.n_cvs)
     )

@@ -10,7 +10,7 @@ from typing import Any
 from ..analysis import report
 from ..data.merging import merge
 from ..data.source import correlate
-from ..data.stretches import total_frames
+from ..data.stretches import conditions_of, total_frames
 from ..diagnostics.regimes import classify
 from ..estimation.fit.fitting import POTENTIALS, fit
 from ..estimation.kernel.extraction import extract
@@ -68,7 +68,8 @@ def _inspect(options: argparse.Namespace) -> None:
         return
     data = open_data(options)
     first, count = data[0], sum(stretch.n_replicas for stretch in data)
-    recorded = f", at {first.temperature:g} K" if first.temperature else ""
+    temperature = conditions_of(data).temperature
+    recorded = f", at {temperature:g} K" if temperature else ""
     print(
         f"{total_frames(data):,} frames in {count:,} series, {first.dt:g} ps apart, "
         f"{'with' if first.has_velocities else 'without'} velocities{recorded}"

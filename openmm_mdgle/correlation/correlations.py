@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .. import jackknife
+from .. import jackknife, periodic
 from ..feedback import matrix_text, quoted
-from ..results import result
+from ..results import names_where, result
 from ..series import Sampled
 from ..units import Array
 
@@ -59,7 +59,7 @@ class Correlations(Sampled):
 
     @property
     def mean(self) -> Array:
-        """⟨A⟩, of shape (d,)."""
+        """⟨A⟩, of shape (d,). For an angle that goes all the way round, the circular mean."""
         return self.mean_stack[0]
 
     @property
@@ -100,12 +100,14 @@ class Correlations(Sampled):
         return self.matrix_stack[0, :, self.n_cvs :]
 
     def summary(self) -> str:
-        errors = self.errors
+        errors, title = self.errors, "Covariance"
+        if (winding := periodic.winding(self.span, self.periods)).any():
+            title += f", with the turns of {names_where(self, winding)} counted"
         return "\n".join(
             [
                 f"Correlations of {quoted(self.names)} from {self.n_frames:,} frames, "
                 f"{self.dt:g} ps apart: {len(self.lags)} lags up to {self.lags[-1]:g} ps",
                 matrix_text("Mean", self.names, self.mean, errors.mean),
-                matrix_text("Covariance", self.names, self.aa[0], errors.aa[0]),
+                matrix_text(title, self.names, self.aa[0], errors.aa[0]),
             ]
         )

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .. import jackknife, limits, periodic
 from ..immutable import frozen
+from ..pooling import pooled
 from ..results import make_labels
-from ..series import Series
-from ..units import PS, Array, Quantity, to_count, to_positive
+from ..series import Sampled, Series
+from ..units import PS, Array, Quantity, to_count, to_float, to_positive, to_temperature
 from .correlations import Correlations
 from .lagged_sums import dense_sums, shifted, shifted_squares, sparse_sums
 
@@ -77,12 +77,15 @@ class Correlator:
         self.n_cvs, self.n_lags = to_count(n_cvs, "n_cvs"), to_count(n_lags, "n_lags")
         self.dt = to_positive(dt, "dt", PS)
         self.driven = driven
-        self._labels = make_labels(self.n_cvs, names, units, periods)
-        self._run: dict[str, Any] = {
-            "temperature": temperature,
-            "thermostat_friction": thermostat_friction,
-            "doubts": tuple(doubts),
-        }
+        if thermostat_friction is not None:
+            thermostat_friction = to_float(thermostat_friction, "thermostat_friction", PS**-1)
+        self._run = Sampled(
+            **make_labels(self.n_cvs, names, units, periods),
+            dt=self.dt,
+            temperature=None if temperature is None else to_temperature(temperature),
+            thermostat_friction=thermostat_friction,
+            doubts=doubts,
+        )
         limits.check_lags(self.n_lags, "n_lags")
         size = MAX_BLOCKS * self.n_lags * ((2 * self.n_cvs + 1) ** 2 + 2 * self.n_cvs**2)
         limits.check_floats(size, "The correlator", "Lower n_lags or max_lag")
@@ -90,6 +93,7 @@ class Correlator:
         self._levels: list[_Level] = []
         self._origin = np.zeros(0)  # Sums are of X − origin, which keeps their digits.
         self._low, self._high = np.full(self.n_cvs, np.inf), np.full(self.n_cvs, -np.inf)
+        self._phasors = np.zeros((MAX_BLOCKS, self.n_cvs), complex)  # Of the periodic CVs.
         self._block_length, self._n_summed = 1, 0
         self._waiting: list[Array] = []
         self._n_waiting = 0
@@ -141,16 +145,17 @@ class Correlator:
         """Size the blocks for this many frames in all. It saves time, and is never required."""
         while n_frames > MAX_BLOCKS * self._block_length:
             self._block_length *= 2
-            for level in self._levels if self._n_summed else []:
-                for array in (level.sums, level.squares):
-                    array[: MAX_BLOCKS // 2] = array[::2] + array[1::2]
-                    array[MAX_BLOCKS // 2 :] = 0
+            sums = [array for level in self._levels for array in (level.sums, level.squares)]
+            for array in [self._phasors, *sums] if self._n_summed else []:
+                array[: MAX_BLOCKS // 2] = array[::2] + array[1::2]
+                array[MAX_BLOCKS // 2 :] = 0
 
     def merge(self, other: Correlator) -> Correlator:
         """Add all that `other` holds as separate segments, and return this correlator."""
-        self._check_mergeable(other)
         self._flush()
         other._flush()
+        self._check_mergeable(other)
+        self._run = pooled(self._run, other._run)
         if not other._levels:
             return self
         if not self._levels:
@@ -159,7 +164,7 @@ class Correlator:
         self.reserve(self._n_summed + other._n_summed)
         d = self.n_cvs
         offset = other._origin - self._origin
-        offset[:d] = periodic.shortest(offset[:d], self._labels["periods"])
+        offset[:d] = periodic.shortest(offset[:d], self._run.periods)
         sizes = other._levels[0].sums[:, 0, 0, 0]
         middles = (self._n_summed + np.cumsum(sizes) - sizes / 2) // self._block_length
         blocks = np.minimum(middles.astype(int), MAX_BLOCKS - 1)
@@ -170,6 +175,7 @@ class Correlator:
             squares = theirs.squares.copy()
             squares[:, :, 1] = shifted_squares(squares[:, :, 1], theirs.sums, offset)
             np.add.at(mine.squares, blocks, squares)
+        np.add.at(self._phasors, blocks, other._phasors)
         self._low = np.minimum(self._low, other._low + offset[:d])
         self._high = np.maximum(self._high, other._high + offset[:d])
         self._n_summed += other._n_summed
@@ -196,30 +202,32 @@ class Correlator:
         starts = shifted_squares(squares[:, :n, 1].sum(axis=0), sums[0], -mean[0, 0])
         centred = np.array([shifted(one, -m[0])[:, 1:, 1:] for one, m in zip(sums, mean)])
         return Correlations(
-            **self._labels,
-            **self._run,
-            dt=self.dt,
+            **self._run.conditions,
             lags=lags[:n] * self.dt,
             n_dense=min(self.n_lags, int(n)),
             counts=counts[0, :, 0, 0] * strides[:n],
             start_gram=starts * scale[0],
             span=self._high - self._low,
             driven=self.driven,
-            mean_stack=mean[:, 0, :d] + self._origin[:d],
+            mean_stack=self._circular(mean[:, 0, :d] + self._origin[:d], blocks),
             matrix_stack=frozen(centred * scale),
             msd_stack=frozen(steps * scale),
             drift_stack=(sums[..., 1 : d + 1, 0] - sums[..., 0, 1 : d + 1]) * scale[..., 0],
             block_weights=jackknife.block_weights(sizes[blocks]),
         )
 
+    def _circular(self, means: Array, blocks: Array) -> Array:
+        """The means, with the circular one for each angle that goes all the way round."""
+        lengths = periodic.period_array(self._run.periods)
+        phasors = jackknife.leave_one_out(self._phasors[blocks])
+        angles = np.angle(phasors[0]) + np.angle(phasors * phasors[0].conj())
+        winding = periodic.winding(self._high - self._low, self._run.periods)
+        return np.where(winding, angles * lengths / (2 * np.pi), means)
+
     def _check_mergeable(self, other: Correlator) -> None:
         if other is self:
             raise ValueError("A correlator merged with itself would count every frame twice.")
-        settings: dict[str, tuple[Any, Any]] = {
-            "n_lags": (self.n_lags, other.n_lags),
-            "dt": (f"{self.dt:.9g}", f"{other.dt:.9g}"),
-            **{key: (self._labels[key], other._labels[key]) for key in ("names", "periods")},
-        }
+        settings = {"n_lags": (self.n_lags, other.n_lags)}
         if self._levels and other._levels:
             settings["columns, with velocities"] = (len(self._origin), len(other._origin))
         for name, (mine, theirs) in settings.items():
@@ -269,8 +277,12 @@ class Correlator:
 
     def _sum(self, frames: Array) -> None:
         """Add frames, which may be overwritten, to the current block."""
-        d, periods = self.n_cvs, self._labels["periods"]
-        for i in range(d):
+        d, periods = self.n_cvs, self._run.periods
+        block = self._n_summed // self._block_length
+        for i, period in enumerate(periods):
+            if period:
+                angles = (frames[..., i] * (2 * np.pi / period)).astype(np.float32)
+                self._phasors[block, i] += complex(np.cos(angles).sum(), np.sin(angles).sum())
             frames[..., i] -= self._origin[i]
         if any(periods):
             previous = self._last if self._position else np.zeros(d)
@@ -283,7 +295,6 @@ class Correlator:
         end = self._position + frames.shape[1]
         while self._levels[-1].stride < end:
             self._levels.append(self._next_level())
-        block = self._n_summed // self._block_length
         for level in self._levels:
             if level.stride < end or level.stride == 1:
                 level.add(frames, self._position, block, self._first)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from .. import limits, periodic
+from ..pooling import differ, is_unnamed, pooled, run_temperature
 from ..results import make_labels
-from ..series import Series
+from ..series import Sampled, Series
 from ..units import (
     BOLTZMANN,
     PS,
@@ -88,6 +90,7 @@ class TwoTimeCorrelator:
         self._protocol: Mapping[str, Array] = {}
         self._waiting: dict[int, list[tuple[Array, Array]]] = {}
         self._n_summed = 0
+        self._run_temperature: float | None = None
 
     def frame_at(self, time: float) -> int:
         """The frame on which a time falls."""
@@ -115,6 +118,8 @@ class TwoTimeCorrelator:
             start = self.start if start is None else to_float(start, "start", PS)
             series = Series(values, self.dt, velocities=velocities, work=work, start=start)
         first = self._check(series)
+        if isinstance(values, Series):
+            self._pool_with(series)
         self._protocol = same_protocol(self._protocol, series.protocol)
         if not self.n_replicas:
             self._origin = series.values[0, 0].copy()
@@ -138,6 +143,7 @@ class TwoTimeCorrelator:
             self._origin = theirs.origin
             self._weighted = None if theirs.weighted is None else self._two_bands()
         both = self._snapshot().merge(theirs)
+        self._empty = dataclasses.replace(self._empty, **both.conditions)
         self._plain, self._tallies = both.plain.copy(), both.tallies.copy()
         self._weighted = None if both.weighted is None else both.weighted.copy()
         self._protocol, self.n_replicas = both.protocol, both.n_replicas
@@ -152,6 +158,29 @@ class TwoTimeCorrelator:
 
     def _two_bands(self) -> Array:
         return np.zeros((N_BLOCKS, 2, *self._plain.shape[1:]))
+
+    def _pool_with(self, series: Series) -> None:
+        """Take over what a replica knows of its run. Where no labels were given, its own hold."""
+        mine = self._empty.conditions
+        if is_unnamed(self._empty) and not self.n_replicas:
+            mine |= {"names": series.names}
+        theirs: Any = series.conditions | {"temperature": None}
+        if is_unnamed(series):
+            theirs |= {"names": mine["names"]}
+        if not any(series.periods):
+            theirs |= {"periods": mine["periods"]}
+        elif not any(mine["periods"]) and not self.n_replicas:
+            mine |= {"periods": series.periods}
+        both = pooled(Sampled(**mine), Sampled(**theirs))
+        if differ(self._run_temperature, series.temperature):
+            raise ValueError(
+                f"The replicas were run at different temperatures, {self._run_temperature:g} and "
+                f"{series.temperature:g} K. Treat each on its own."
+            )
+        if self._run_temperature is None and series.temperature and both.temperature:
+            run_temperature(series, both.temperature)
+        self._run_temperature = self._run_temperature or series.temperature
+        self._empty = dataclasses.replace(self._empty, **both.conditions)
 
     def _snapshot(self) -> TwoTimeCorrelations:
         self._flush()

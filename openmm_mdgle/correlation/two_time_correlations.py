@@ -11,6 +11,7 @@ import numpy as np
 from .. import jackknife, periodic
 from ..feedback import quoted
 from ..immutable import frozen
+from ..pooling import pooled
 from ..results import result
 from ..series import Sampled
 from ..units import Array
@@ -116,6 +117,7 @@ class TwoTimeCorrelations(Sampled):
             weighted = added(self.weighted, shifted(other.weighted, offset))
         return dataclasses.replace(
             self,
+            **pooled(self, other).conditions,
             n_replicas=self.n_replicas + other.n_replicas,
             plain=added(self.plain, shifted(other.plain, offset)),
             weighted=weighted,

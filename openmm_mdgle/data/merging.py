@@ -15,7 +15,7 @@ from ..io.run_writer import RunWriter, check_new
 from ..io.saving import load, save
 from ..results import Result
 from ..units import Array
-from .stretches import CHUNK, Data, Stretch, to_stretches
+from .stretches import CHUNK, Data, Stretch, conditions_of, to_stretches
 
 
 def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None:
@@ -41,7 +41,7 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
         )
     ((has_velocities, has_work, protocol_names),) = kinds
     layout = RunLayout(
-        **first.conditions,
+        **conditions_of(stretches).conditions,
         interval=first.layout.interval if isinstance(first, StoredSeries) else 1,
         definitions=first.layout.definitions if isinstance(first, StoredSeries) else (),
         has_velocities=has_velocities,

@@ -10,10 +10,11 @@ import numpy as np
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..feedback import progress_bar
+from ..pooling import run_temperature
 from ..series import Series
 from ..units import PS, Array, Quantity, to_count, to_positive, to_temperature
-from .source import run_temperature, unpack
-from .stretches import Data, Stretch, in_memory, to_stretches
+from .source import unpack
+from .stretches import Data, Stretch, conditions_of, in_memory, to_stretches
 
 MIN_REPLICAS = 32
 DEFAULT_LAGS = 200
@@ -56,8 +57,9 @@ def to_two_time(
     data = unpack(data)
     if not isinstance(data, TwoTimeCorrelations):
         stretches = to_stretches(data)
-        temperature = run_temperature(stretches[0], temperature) if weighted else None
-        return _accumulated(stretches, temperature, max_lag)
+        if weighted and temperature is None:
+            temperature = run_temperature(conditions_of(stretches), None)
+        return _accumulated(stretches, temperature if weighted else None, max_lag)
     given = data.temperature if temperature is None else to_temperature(temperature)
     if weighted and given and data.temperature and abs(given / data.temperature - 1) > 1e-6:
         raise ValueError(
@@ -140,7 +142,7 @@ def fold(data: Data, period: Quantity, *, n_periods: int = 2, skip: int = 2) -> 
         gathered("values"),
         velocities=gathered("velocities"),
         protocol=protocol or {"phase": span / length},
-        **first.conditions,
+        **conditions_of(series).conditions,
     )
 
 
@@ -149,7 +151,7 @@ def isotropic(data: Data) -> list[Series]:
 
     ``fit(isotropic(data), potential="free")`` gives the model that a `BeadIntegrator` takes.
     """
-    pooled = []
+    replicas = []
     for series in map(in_memory, to_stretches(data)):
         if len(set(series.units)) > 1 or any(series.periods) or series.driven:
             raise ValueError("isotropic() pools Position CVs from a run without a drive.")
@@ -159,7 +161,7 @@ def isotropic(data: Data) -> list[Series]:
 
         labels: Any = {"names": ["x"], "units": series.units[:1], "periods": None}
         velocities = flat(series.velocities)
-        pooled.append(
+        replicas.append(
             Series(flat(series.values), velocities=velocities, **series.conditions | labels)
         )
-    return pooled
+    return replicas

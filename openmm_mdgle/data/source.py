@@ -10,16 +10,14 @@ from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
-from ..feedback import progress_bar, warn
+from ..feedback import progress_bar
 from ..io import hdf5
 from ..io.saving import load
 from ..series import Sampled
-from ..units import Array, Quantity, to_temperature
-from .stretches import Chunk, Data, Stretch, chunks, to_stretches, total_frames
+from ..units import Array
+from .stretches import Chunk, Data, Stretch, chunks, conditions_of, to_stretches, total_frames
 
 DENSE_LAGS = 1024
-OTHER_TEMPERATURE = 0.02
-"""A given temperature may differ from the recorded one by this share, as 298 K does from 300."""
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
 
 
@@ -53,7 +51,7 @@ class Source:
         self._made: dict[int, Correlations] = {}
         self.stretches: list[Stretch] = to_stretches(data) if self._given is None else []
         """Empty where there are no frames."""
-        self.described: Sampled = self._given or self.stretches[0]
+        self.described: Sampled = self._given or conditions_of(self.stretches)
         """The CVs' labels and the run's settings."""
 
     def frames(self, refusal: str) -> list[Stretch]:
@@ -93,7 +91,7 @@ def accumulate(
     stretches: Sequence[Stretch], n_lags: int, transform: Transform, overlap: int = 0, **labels: Any
 ) -> Correlations:
     """Correlate a function of the frames. `labels` replace those of the stretches."""
-    settings = stretches[0].conditions | labels
+    settings = conditions_of(stretches).conditions | labels
     correlator = Correlator(
         len(settings["names"]),
         n_lags=min(n_lags, max(stretch.n_frames for stretch in stretches)),
@@ -110,21 +108,6 @@ def accumulate(
             correlator.add_frames(values, velocities)
             bar.update(values.shape[0] * values.shape[1])
     return correlator.result()
-
-
-def run_temperature(data: Sampled, given: Quantity) -> float:
-    """The temperature that was given or recorded."""
-    if given is None and data.temperature is None:
-        raise ValueError(
-            "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
-        )
-    temperature = to_temperature(data.temperature if given is None else given)
-    if data.temperature is not None and abs(temperature / data.temperature - 1) > OTHER_TEMPERATURE:
-        warn(
-            f"temperature={temperature:g} K was given, but the run's thermostat was set to "
-            f"{data.temperature:g} K. Leave it out to use the recorded one."
-        )
-    return temperature
 
 
 def driven_data() -> ValueError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
 from collections.abc import Iterator, Sequence
@@ -11,15 +12,14 @@ import numpy as np
 
 from ..io.reading import open_stretches
 from ..io.run_files import StoredSeries
+from ..pooling import pooled
 from ..series import Sampled, Series
-from ..units import Array, check_same_unit
+from ..units import Array
 
 Data = Any
 """A path, a Series, a list of either, or accumulated correlations where those are enough."""
 Stretch = Series | StoredSeries
 CHUNK = 2**17
-SAME_TEMPERATURE = 1e-3
-"""The share by which one temperature, written in two ways, may differ."""
 
 
 class Chunk(NamedTuple):
@@ -32,46 +32,24 @@ class Chunk(NamedTuple):
 
 
 def to_stretches(data: Data) -> list[Stretch]:
-    """The unbroken stretches of frames in `data`, which must agree in their CVs and time step."""
+    """The unbroken stretches of frames in `data`, which must agree in their CVs and conditions."""
     stretches = list(_flatten(data))
     if not stretches:
         raise ValueError("There are too few frames: the data holds none. Record a run first.")
-    first = stretches[0]
-    for other in stretches[1:]:
-        if not np.isclose(other.dt, first.dt, rtol=1e-5, atol=0):
+    conditions_of(stretches)
+    recorded = [s for s in stretches if isinstance(s, StoredSeries) and s.layout.definitions]
+    for other in recorded[1:]:
+        if other.layout.definitions != recorded[0].layout.definitions:
             raise ValueError(
-                f"The series are on different time grids, with frames {first.dt:g} and "
-                f"{other.dt:g} ps apart. Use runs that were recorded at the same interval."
-            )
-        check_same_cvs(first, other)
-    known = [stretch.temperature for stretch in stretches if stretch.temperature is not None]
-    if known and max(known) > (1 + SAME_TEMPERATURE) * min(known):
-        raise ValueError(
-            f"The series were run at different temperatures, {min(known):g} and {max(known):g} K. "
-            "Treat each temperature on its own."
-        )
-    for i, name in enumerate(first.names):
-        check_same_unit(name, [stretch.units[i] for stretch in stretches])
-    # The first speaks for all, so it should be one that knows its temperature.
-    return sorted(stretches, key=lambda stretch: stretch.temperature is None)
-
-
-def check_same_cvs(first: Sampled, other: Sampled) -> None:
-    """Refuse to pool series of different CVs."""
-    periods = [[round(p or 0.0, 4) for p in s.periods] for s in (first, other)]
-    if first.names != other.names or periods[0] != periods[1]:
-        raise ValueError(
-            f"The series hold different CVs: {list(first.names)} with the periods "
-            f"{list(first.periods)}, and {list(other.names)} with {list(other.periods)}. "
-            "Give them the same CVs, in the same order."
-        )
-    if isinstance(first, StoredSeries) and isinstance(other, StoredSeries):
-        definitions = first.layout.definitions, other.layout.definitions
-        if all(definitions) and definitions[0] != definitions[1]:
-            raise ValueError(
-                f"{first.path} and {other.path} hold different CVs under the same names. If "
+                f"{recorded[0].path} and {other.path} hold different CVs under the same names. If "
                 "they are equivalent, pass what read() gives for each in place of the paths."
             )
+    return stretches
+
+
+def conditions_of(stretches: Sequence[Sampled]) -> Sampled:
+    """The labels and settings of stretches together, with what any of them knows."""
+    return functools.reduce(pooled, stretches)
 
 
 def _flatten(data: Data) -> Iterator[Stretch]:

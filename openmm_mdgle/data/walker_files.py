@@ -9,7 +9,8 @@ import numpy as np
 from ..io import hdf5
 from ..io.run_files import RUN, read_index
 from ..io.saving import load
-from ..models.walkers import WalkerState
+from ..models.walkers import Trajectory, WalkerState
+from ..series import Sampled, Series
 from ..units import Array
 
 
@@ -30,8 +31,12 @@ def _stored_state(path: hdf5.PathLike) -> WalkerState:
     return WalkerState(table[:, :d], table[:, d:-1], table[:, -1], packed[0], int(packed[1]))
 
 
-def open_start(initial: Any) -> Any:
-    """What a file holds that walkers can start from. Anything else passes through."""
-    if not isinstance(initial, hdf5.PATH_TYPES):
-        return initial
-    return _stored_state(initial) if hdf5.kind_of(initial) == RUN else load(initial)
+def open_start(initial: Any) -> tuple[Any, Sampled | None]:
+    """A `WalkerState` or CV values to start from, and the conditions of the run that they end."""
+    if isinstance(initial, hdf5.PATH_TYPES):
+        if hdf5.kind_of(initial) == RUN:
+            return _stored_state(initial), read_index(initial).layout
+        initial = load(initial)
+    if isinstance(initial, Trajectory):
+        return initial.final_state, initial
+    return (initial.values[:, -1], initial) if isinstance(initial, Series) else (initial, None)

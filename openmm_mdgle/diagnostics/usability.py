@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import periodic
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import SMOOTH, persistence
 from ..data.source import driven_data
@@ -25,8 +26,6 @@ MISMATCH = 0.3
 """For smooth motion the logarithm of their ratio is below 0.1, so this much is a wrong dt."""
 DEPENDENT = 1e-9
 """An eigenvalue of the correlation matrix that only round-off keeps from zero."""
-WHOLE_TURN = 0.9
-"""An angle that covers this share of its period is not in one well."""
 
 
 def check_usable(c: Correlations) -> None:
@@ -91,9 +90,7 @@ def check_undriven(c: Correlations) -> None:
 
 def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     """Refuse a linear force on an angle that goes all the way round."""
-    winding = np.array(
-        [bool(period and span > WHOLE_TURN * period) for period, span in zip(c.periods, c.span)]
-    )
+    winding = periodic.winding(c.span, c.periods)
     if free is not None:
         winding &= ~free
     if winding.any():

@@ -8,10 +8,12 @@ import numpy as np
 
 from .. import limits
 from ..data.walker_files import open_start
+from ..feedback import warn
 from ..models.gle_model import GLEModel
-from ..models.walkers import Trajectory, WalkerState
-from ..series import Series
-from ..units import Array, to_count, to_cv_values
+from ..models.walkers import WalkerState
+from ..pooling import differ, is_unnamed
+from ..series import Sampled
+from ..units import Array, check_same_unit, to_count, to_cv_values
 
 
 def to_seeds(seed: Any) -> list[np.random.SeedSequence]:
@@ -30,9 +32,9 @@ def initial_state(
         )
     d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, "n_walkers")
     limits.check_floats(4 * n_walkers * n, "The walkers", "Lower n_walkers")
-    initial = open_start(initial)
-    if isinstance(initial, Trajectory):
-        initial = initial.final_state
+    initial, run = open_start(initial)
+    if run is not None:
+        initial = _matched(model, initial, run)
     if isinstance(initial, WalkerState):
         if initial.values.shape[1] != d or initial.momenta.shape[1] != n:
             raise ValueError(
@@ -52,6 +54,26 @@ def initial_state(
     return WalkerState(values, momenta, np.zeros(len(values)), start, 0)
 
 
+def _matched(model: GLEModel, initial: Any, run: Sampled) -> Any:
+    """The end of another run, with its CVs in the model's order."""
+    by_name = not (is_unnamed(model) or is_unnamed(run)) and run.names != model.names
+    carried_on = isinstance(initial, WalkerState)
+    if by_name and (carried_on or not set(model.names) <= set(run.names)):
+        raise ValueError(
+            f"initial is of the CVs {list(run.names)}, but the model of {list(model.names)}. To "
+            "start from its values alone, pass initial.select(model.names), or an array."
+        )
+    order = [run.index(name) for name in model.names] if by_name else list(range(run.n_cvs))
+    for name, unit, i in zip(model.names, model.units, order):
+        check_same_unit(name, [unit, run.units[i]])
+    if differ(model.temperature, run.temperature):
+        warn(
+            f"initial comes from a run at {run.temperature:g} K, and the model's temperature is "
+            f"{model.temperature:g} K. Leave out the frames in which the walkers settle."
+        )
+    return initial if carried_on else initial[:, order]
+
+
 def _check_count(given: int, n_walkers: int) -> None:
     if n_walkers not in (1, given):
         raise ValueError(f"initial holds {given} walkers, but n_walkers is {n_walkers}.")
@@ -59,11 +81,7 @@ def _check_count(given: int, n_walkers: int) -> None:
 
 def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
     d = model.n_cvs
-    values = (
-        initial.values[:, -1]
-        if isinstance(initial, Series)
-        else to_cv_values(initial, "initial", model.units)
-    )
+    values = to_cv_values(initial, "initial", model.units)
     values = values.reshape(-1, 1) if d == 1 and values.ndim < 2 else np.atleast_2d(values)
     if values.shape[1:] != (d,):
         raise ValueError(

@@ -14,10 +14,10 @@ import openmm
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
-from ..data.source import run_temperature
 from ..drives.forces import LEDGER_NAME, named_protocols, to_drives
 from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
+from ..pooling import run_temperature
 from ..series import Sampled, Series
 from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions

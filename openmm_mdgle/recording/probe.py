@@ -11,11 +11,11 @@ from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
-from ..data.source import run_temperature
 from ..drives.forces import Drive, to_drives
 from ..estimation.driven.closed_forms import local_terms
 from ..feedback import progress_bar
 from ..models.driven import LocalTerms
+from ..pooling import run_temperature
 from ..series import Sampled, Series
 from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions

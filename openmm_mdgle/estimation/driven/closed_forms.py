@@ -7,9 +7,10 @@ import numpy as np
 from ... import jackknife, periodic
 from ...correlation.stationary import MAX_BLOCKS
 from ...correlation.two_time_correlations import centred
-from ...data.source import driven_data, run_temperature
+from ...data.source import driven_data
 from ...diagnostics import usability
 from ...models.driven import LocalTerms
+from ...pooling import run_temperature
 from ...series import Series
 from ...units import BOLTZMANN, KJ_MOL, PS, Quantity, to_array
 

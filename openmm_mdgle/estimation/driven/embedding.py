@@ -17,11 +17,12 @@ import scipy
 from threadpoolctl import threadpool_limits
 
 from ...feedback import warn
-from ...linalg import diagonal, exact_step, symmetric_power, transposed
+from ...linalg import diagonal, exact_step, transposed
 from ...models.driven import DrivenGLE
 from ...models.gle_model import GLEModel, Schedule
+from ...pooling import is_unnamed, run_temperature
 from ...potentials.harmonic import HarmonicPotential
-from ...units import Array
+from ...units import Array, check_same_unit
 from ..kernel.volterra import onto_whole_steps
 
 PULLS = (0.01, 0.1, 1.0, 10.0, 100.0)
@@ -45,7 +46,7 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
     _check(gle, model)
     d, root = gle.n_cvs, model.velocity_root
     start = gle.ensemble_covariance[0, 0]
-    spread = symmetric_power(start[:d, :d], 0.5)
+    spread = np.linalg.cholesky(start[:d, :d])
     columns = scipy.linalg.block_diag(1, spread, root)
     values, kernels = onto_whole_steps(np.linalg.solve(root, gle.memory) @ columns, gle.dt, axis=1)
     means = np.column_stack([np.ones(len(gle.times)), gle.ensemble_mean]) @ np.linalg.inv(columns).T
@@ -90,8 +91,12 @@ def _check(gle: DrivenGLE, model: GLEModel) -> None:
     if not isinstance(gle, DrivenGLE) or not isinstance(model, GLEModel):
         raise TypeError("embed_driven takes what extract_driven() gives, then what fit() gives.")
     d = gle.n_cvs
-    if model.n_cvs != d or (set(model.names) == set(gle.names) and model.names != gle.names):
+    if model.n_cvs != d or not (model.names == gle.names or is_unnamed(model) or is_unnamed(gle)):
         raise ValueError(f"The model is of {list(model.names)}, the equation of {list(gle.names)}.")
+    for name, *units in zip(gle.names, gle.units, model.units):
+        check_same_unit(name, units)
+    if gle.temperature is not None:
+        run_temperature(gle, model.temperature)
     if model.potential.quadratic is None or model.schedule is not None:
         raise ValueError('The equation is linear, so it needs a fit with potential="harmonic".')
     variance = diagonal(gle.ensemble_covariance[0, 0])

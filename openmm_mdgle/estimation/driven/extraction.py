@@ -55,6 +55,7 @@ def extract_driven(
             )
         n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, MIN_LAGS), n_lags)
     doubts = driven_ensembles.on_weights(c) if weighted else []
+    doubts += c.doubts
     if form == "uncorrelated" and ensemble_regime(c, None).correlated:
         doubts.append('The CVs are correlated (see classify()), so use form="general".')
 

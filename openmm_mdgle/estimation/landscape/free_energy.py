@@ -6,9 +6,10 @@ import numpy as np
 import scipy
 
 from ... import periodic
-from ...data.source import driven_data, run_temperature
-from ...data.stretches import Data, thinned_values, to_stretches
+from ...data.source import driven_data
+from ...data.stretches import Data, conditions_of, thinned_values, to_stretches
 from ...diagnostics import usability
+from ...pooling import run_temperature
 from ...potentials.tabulated import TabulatedPotential, check_dimensions
 from ...units import BOLTZMANN, Array, Quantity
 from .density import Axis, Density, axis_for, contract
@@ -30,7 +31,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     It is periodic where the CVs are, and keeps rising where there are no samples.
     """
     stretches = to_stretches(data)
-    first = stretches[0]
+    first = conditions_of(stretches)
     check_dimensions(first.n_cvs)
     kt = BOLTZMANN * run_temperature(first, temperature)
     if any(stretch.driven for stretch in stretches):

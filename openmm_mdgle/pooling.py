@@ -1,0 +1,81 @@
+"""Whether two sets of frames may be pooled, merged, or follow one another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .feedback import warn
+from .periodic import period_array
+from .results import Labelled, make_labels
+from .series import Sampled
+from .units import Quantity, check_same_unit, to_temperature
+
+SAME = 1e-3
+"""The share by which one period, temperature or friction, written in two ways, may differ."""
+OTHER_TEMPERATURE = 0.02
+"""A given temperature may differ from the recorded one by this share, as 298 K does from 300."""
+
+
+def is_unnamed(cvs: Labelled) -> bool:
+    """Whether the CVs have the names that are given to those without one."""
+    return tuple(cvs.names) == make_labels(cvs.n_cvs)["names"]
+
+
+def differ(first: float | None, second: float | None) -> bool:
+    """Whether two settings are both known, and not the same."""
+    return first is not None and second is not None and abs(first - second) > SAME * abs(first)
+
+
+def check_same_cvs(first: Labelled, other: Labelled) -> None:
+    """Refuse to pool CVs whose names, periods or units differ."""
+    periods = [period_array(cvs.periods) for cvs in (first, other)]
+    if first.names != other.names or any(map(differ, *periods)):
+        raise ValueError(
+            f"The series hold different CVs: the names {list(first.names)} with the periods "
+            f"{list(first.periods)}, and {list(other.names)} with {list(other.periods)}. "
+            "Give them the same CVs, in the same order."
+        )
+    for name, *units in zip(first.names, first.units, other.units):
+        check_same_unit(name, units)
+
+
+def pooled(first: Sampled, other: Sampled) -> Sampled:
+    """The conditions of two runs together, with what either knows. They must not contradict."""
+    check_same_cvs(first, other)
+    if not np.isclose(other.dt, first.dt, rtol=1e-5, atol=0):
+        raise ValueError(
+            f"The series are on different time grids, with different dt: {first.dt:g} and "
+            f"{other.dt:g} ps. Use runs that were recorded at the same interval."
+        )
+    known: dict[str, Any] = {}
+    for key, what, unit in [
+        ("temperature", "at different temperatures", " K"),
+        ("thermostat_friction", "with different thermostat frictions", "/ps"),
+    ]:
+        mine, theirs = getattr(first, key), getattr(other, key)
+        if differ(mine, theirs):
+            raise ValueError(
+                f"The series were run {what}, {mine:g} and {theirs:g}{unit}, so their dynamics "
+                "differ. Treat each on its own."
+            )
+        known[key] = theirs if mine is None else mine
+    known["units"] = tuple(mine or theirs for mine, theirs in zip(first.units, other.units))
+    known["doubts"] = tuple(dict.fromkeys([*first.doubts, *other.doubts]))
+    return Sampled(**first.conditions | known)
+
+
+def run_temperature(data: Sampled, given: Quantity) -> float:
+    """The temperature that was given or recorded."""
+    if given is None and data.temperature is None:
+        raise ValueError(
+            "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
+        )
+    temperature = to_temperature(data.temperature if given is None else given)
+    if data.temperature is not None and abs(temperature / data.temperature - 1) > OTHER_TEMPERATURE:
+        warn(
+            f"temperature={temperature:g} K was given, but the run's thermostat was set to "
+            f"{data.temperature:g} K. Leave it out to use the recorded one."
+        )
+    return temperature
