@@ -25,7 +25,7 @@ def substituted(expression: str, meanings: Mapping[str, str]) -> str:
         name = match[1] or match[2]
         parts = re.split(r"[-+*/^]", name)
         readable = all(part in meanings or re.fullmatch(r"[\d.]*", part) for part in parts)
-        if match[2] and not name.isidentifier() and readable:
+        if match[2] and len(parts) > 1 and readable:
             raise ValueError(
                 f"In {expression!r}, {name} could be the CV of that name, or arithmetic. Write "
                 f"{{{name}}} for the CV, and put spaces round an operator."

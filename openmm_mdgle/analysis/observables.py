@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .. import jackknife
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
 from ..data.source import accumulate, correlate
 from ..data.stretches import Chunk, Stretch, chunks, thinned_values, total_frames
+from ..diagnostics.wells import emptiest_angle
 from ..linalg import diagonal
 from ..units import Array
 from .verdicts import Measured
 
 N_BINS = 60
-HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
-"""In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""
 
 
 class Statistics(NamedTuple):
@@ -33,10 +31,10 @@ class Statistics(NamedTuple):
     shape: Correlations
     """Of the CVs, with a bounded stand-in for each periodic one."""
 
-    def distribution(self, i: int, *, cumulative: bool) -> Measured:
+    def distribution(self, i: int, n_bins: int, *, cumulative: bool) -> Measured:
         """The share of frames in, or up to, each bin of CV i."""
         shares = self.counts[:, i] / self.counts[:, i].sum(axis=1, keepdims=True)
-        stack = (np.cumsum(shares, axis=1) if cumulative else shares)[:, 1:-1]
+        stack = (np.cumsum(shares, axis=1) if cumulative else shares)[:, 1 : n_bins + 1]
         return Measured(stack[0], jackknife.standard_error(stack, self.block_weights))
 
     def msd(self, lags: Array, i: int) -> Measured:
@@ -57,25 +55,26 @@ def _at(c: Correlations, stack: Array, lags: Array) -> Measured:
 
 
 class Gauge:
-    """Bins, stand-ins and wells, all chosen from the data and then held fixed."""
+    """Bins and stand-ins, chosen from the data and then held fixed."""
 
-    def __init__(self, stretches: Sequence[Stretch]) -> None:
+    def __init__(self, stretches: Sequence[Stretch], quantum: Array) -> None:
         self._cvs, samples = stretches[0], thinned_values(stretches, 200_000)
         self.edges, self._phases = [], []
-        for values, period in zip(samples.T, self._cvs.periods):
+        for values, period, step in zip(samples.T, self._cvs.periods, quantum):
             low, high = np.quantile(values, [1e-4, 1 - 1e-4])
             low, high, phase = low - 0.05 * (high - low), high + 0.05 * (high - low), 0.0
             if period:
                 angles = 2 * np.pi * values / period
-                # Bins start in the emptiest place, so that no well is cut in two.
-                counts = np.bincount((values % period / period * 24).astype(int) % 24, minlength=24)
-                smooth = scipy.ndimage.gaussian_filter1d(counts.astype(float), 1.5, mode="wrap")
-                cut = (smooth.argmin() + 0.5) / 24 * period
-                cut -= period * np.round((cut + period / 2 - np.median(values)) / period)
+                cut = emptiest_angle(values, period)
                 low, high = np.quantile(cut + (values - cut) % period, [0, 1])
                 x, y = np.linalg.eigh(np.cov(np.cos(angles), np.sin(angles)))[1][:, -1]
                 phase = np.arctan2(y, x)
-            self.edges.append(np.linspace(low, high, N_BINS + 1))
+            edges = np.linspace(low, high, N_BINS + 1)
+            if step:  # Every bin holds as many of the values that the rounding allows.
+                low = values[0] + step * (np.round((low - values[0]) / step) - 0.5)
+                width = step * np.ceil((high - low) / (N_BINS * step))
+                edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
+            self.edges.append(edges)
             self._phases.append(phase)
 
     def measure(
@@ -108,21 +107,3 @@ class Gauge:
                 counts[:, i] += flat.reshape(MAX_BLOCKS, -1)
         weights = jackknife.block_weights(counts[:, 0].sum(axis=1))
         return Statistics(jackknife.leave_one_out(counts), weights, motion, shape)
-
-    def wells(self, statistics: Statistics, i: int) -> tuple[Any, Any] | None:
-        """The cores of the two main wells of CV i, if a barrier of 1 kT or more parts them."""
-        density = statistics.distribution(i, cumulative=False).value
-        height = np.log(scipy.ndimage.gaussian_filter1d(density, 1.0) + 1e-4 * density.max())
-        peaks, _ = scipy.signal.find_peaks(
-            height, height=height.max() - HIGHEST_WELL, prominence=LOWEST_BARRIER
-        )
-        if len(peaks) < 2:
-            return None
-        edges = self.edges[i]
-        centers = (edges[1:] + edges[:-1]) / 2
-        low, high = centers[np.sort(peaks[np.argsort(height[peaks])[-2:]])]
-        margin, periodic = (high - low) / 8, bool(self._cvs.periods[i])
-        outer = (low - 2 * margin, high + 2 * margin) if periodic else (None, None)
-        if periodic and outer[1] - outer[0] >= self._cvs.periods[i]:  # type: ignore[operator]
-            outer = (low, high)
-        return {i: (outer[0], low + margin)}, {i: (high - margin, outer[1])}

@@ -4,35 +4,38 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from .. import periodic
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices, relaxation_times
-from ..data.source import correlate
-from ..data.stretches import Data, conditions_of, to_stretches
+from ..data.source import Source
+from ..data.stretches import Data, to_stretches
+from ..data.survey import Survey
 from ..diagnostics import usability
+from ..diagnostics.blur import Blur, find_blur
 from ..diagnostics.confinement import confined_directions, free_mask
+from ..diagnostics.equilibrium import warn_of_doubts
 from ..diagnostics.resolution import unresolved
+from ..diagnostics.run_length import find_mixing
+from ..diagnostics.wells import LOWEST_BARRIER, cores, main_wells
 from ..feedback import collecting_warnings, progress_bar, warn
-from ..integrators.simulation import simulate
-from ..integrators.step_size import safe_step
-from ..integrators.stepping import fastest_backend
+from ..kinetics.like_the_data import MOST_FLOATS, walkers_like
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
-from ..linalg import diagonal, unit_diagonal
+from ..linalg import diagonal
 from ..models.gle_model import GLEModel
 from ..pooling import OTHER_TEMPERATURE, is_unnamed
-from ..series import Sampled, Series
+from ..potentials.base import held_cvs
+from ..series import Sampled
 from ..units import Array, check_same_unit
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
 from .verdicts import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
 
-N_WALKERS = 32
-MOST_FLOATS, MOST_STEPS = 2**23, 2**28
-"""What one model's trajectories may hold and take."""
+TO_JUDGE = 1 / 3
+"""With less than this share of the mixing that a fit wants, even the errors are guesses."""
 
 
 def validate(
@@ -56,26 +59,26 @@ def validate(
     """
     if not isinstance(model, GLEModel) or model.schedule is not None:
         raise TypeError("validate(model, data) takes an equilibrium GLEModel first, as from fit().")
-    stretches = to_stretches(data)
-    model = _matched(model, conditions_of(stretches))
+    source = Source(to_stretches(data))
+    stretches, model = source.stretches, _matched(model, source.described)
     with progress_bar(4, "Validating", " parts", progress) as bar:
-        c = correlate(stretches)
+        c = source.correlations()
         usability.check_undriven(c)
-        usability.check_usable(c)
-        free, gauge = _free(model, c), Gauge(stretches)
+        usability.check_values(c)
+        survey, blur = source.survey, _blur(model, source)
+        assert survey is not None
+        usability.check_velocities(blur.removed_from(c))
+        free, gauge = _free(model, c), Gauge(stretches, blur.quantum)
+        doubts = warn_of_doubts(source, c, all_confined=model.potential.quadratic is None)
         lags = _lags(c, model, free)
         statistics = [gauge.measure(stretches, c)]
         if regions is None:
-            regions = [
-                pair
-                for i in np.flatnonzero(~free).tolist()
-                if (pair := gauge.wells(statistics[0], i))
-            ]
-            regions += [pair[::-1] for pair in regions]
+            regions = _between_wells(survey, free, blur)
         passages = [[count_passages(stretches, *pair) for pair in regions]]
         bar.update()
         for candidate in (model, model.memoryless()):
-            run = [_run(candidate, c, lags[-1], seed)]
+            origin, least = survey.flat.values[0], 6 * round(lags[-1] / c.dt)
+            run = [walkers_like(candidate, c, blur, origin, least=least, seed=seed)]
             statistics.append(gauge.measure(run))
             passages.append([count_passages(run, *pair) for pair in regions])
             bar.update()
@@ -90,7 +93,9 @@ def validate(
             name = f"transition time (ps), {found[0].source} → {found[0].target}"
             checks.append(compare("passage", name, [""], sides))
         notes = ["The frames are too coarse to reconstruct the orthogonal force."]
-        if not unresolved(c).any():
+        if blur.harms_kernel(c).any():
+            notes = ["The values are too blurred to reconstruct the orthogonal force."]
+        elif not unresolved(c).any():
             with collecting_warnings() as notes:
                 more = force_checks(model, stretches, free)
             for note in notes:
@@ -101,7 +106,31 @@ def validate(
     if misshapen and model.potential.quadratic is not None:
         notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     checks.sort(key=lambda check: not check.decisive)
-    return Validation(tuple(checks), tuple(curves), tuple(notes))
+    mixing = find_mixing(c, free, survey, blur.quantum)
+    if mixing.seen < TO_JUDGE * mixing.needed:
+        doubts.append(f"The run holds only {mixing.seen:.0f} {mixing.what}. Run for longer.")
+    return Validation(tuple(checks), tuple(curves), tuple(notes), tuple(doubts))
+
+
+def _blur(model: GLEModel, source: Source) -> Blur:
+    """The data's own rounding and noise, and the exposure that the fit was told of."""
+    c, report = source.correlations(), model.fit_report
+    if report is None:
+        return find_blur(c, source.survey)[0]
+    blur = find_blur(c, source.survey, min(report.exposure / c.dt, 1.0))[0]
+    # What the fit took for motion is motion here too.
+    allowed = np.square(report.noise or 0.0)
+    return blur._replace(noise=np.where((allowed > 0) & (blur.noise > 0), blur.noise, allowed))
+
+
+def _between_wells(survey: Survey, free: Array, blur: Blur) -> list[tuple[RegionLike, RegionLike]]:
+    """Both ways between the two main wells of each CV that has several."""
+    pairs = []
+    for i in np.flatnonzero(~free).tolist():
+        if (wells := main_wells(survey, i, blur.quantum[i], LOWEST_BARRIER)) is not None:
+            first, second = cores(wells, survey.periods[i])
+            pairs.append(({i: first}, {i: second}))
+    return pairs + [(target, source) for source, target in pairs]
 
 
 def _matched(model: GLEModel, data: Sampled) -> GLEModel:
@@ -128,11 +157,8 @@ def _matched(model: GLEModel, data: Sampled) -> GLEModel:
 
 def _free(model: GLEModel, c: Correlations) -> Array:
     """The CVs that have no distribution to compare, in the model or in the data."""
-    if model.potential.quadratic is None:
-        return np.zeros(model.n_cvs, dtype=bool)
-    stiffness = unit_diagonal(model.potential.quadratic.spring)[0]
-    held = np.abs(diagonal(np.linalg.pinv(stiffness, 1e-12) @ stiffness) - 1) < 1e-6
-    return ~held & free_mask(confined_directions(c)) & ~np.array([bool(p) for p in c.periods])
+    open_ended = periodic.period_array(c.periods) == 0
+    return ~held_cvs(model.potential) & free_mask(confined_directions(c)) & open_ended
 
 
 def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
@@ -152,26 +178,6 @@ def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
     return c.lags[picks[: max(np.count_nonzero(np.cumprod(known)), 8)]]
 
 
-def _run(model: GLEModel, c: Correlations, longest: float, seed: Any) -> Series:
-    """Walkers with the data's frame spacing, and up to ten times as many frames."""
-    stride = int(np.ceil(c.dt / (1.3 * safe_step(model))))
-    total = min(max(10 * c.n_frames, 10**6), MOST_FLOATS // c.n_cvs, MOST_STEPS // stride)
-    least = 6 * round(longest / c.dt)
-    n_walkers = int(np.clip(total // least, 1, N_WALKERS))
-    n_steps = max(total // n_walkers, least) * stride
-    run = simulate(
-        model,
-        n_steps,
-        c.dt / stride,
-        n_walkers=n_walkers,
-        stride=stride,
-        seed=seed,
-        backend=fastest_backend(model),
-        progress=False,
-    )
-    return run if c.has_velocities else Series(run.values, **run.conditions)
-
-
 def _compare(
     gauge: Gauge, statistics: list[Statistics], lags: Array, free: Array, model: GLEModel
 ) -> tuple[list[Check], list[Curve]]:
@@ -188,13 +194,14 @@ def _compare(
     held = np.flatnonzero(~free).tolist()
     for i in held:
         edges, title = gauge.edges[i], f"distribution of {names[i]}"
-        sides = [s.distribution(i, cumulative=True) for s in statistics]
+        sides = [s.distribution(i, len(edges) - 1, cumulative=True) for s in statistics]
         checks.append(
             compare("distribution", title, [f"(share below {x:.4g})" for x in edges[1:]], sides)
         )
         width = edges[1] - edges[0]
         sides = [
-            Measured(*np.array(s.distribution(i, cumulative=False)) / width) for s in statistics
+            Measured(*np.array(s.distribution(i, len(edges) - 1, cumulative=False)) / width)
+            for s in statistics
         ]
         draw("distribution", title, model.label(i), edges[1:] - width / 2, sides)
     for i, name in enumerate(names):

@@ -59,6 +59,8 @@ class Check(Result):
     """False for fine detail, which a few modes may miss and still give the kinetics."""
     kind: str = ""
     """What is compared, such as "distribution", "msd", "correlation" or "passage"."""
+    precise: bool = True
+    """Whether the errors are small enough for a miss of the tolerance to show."""
 
     def row(self) -> list[str]:
         """The cells of its row in a table."""
@@ -94,6 +96,8 @@ class Validation(Result):
     checks: tuple[Check, ...]
     curves: tuple[Curve, ...]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
+    """Why this data can pass no model."""
 
     @property
     def failures(self) -> list[Check]:
@@ -102,24 +106,29 @@ class Validation(Result):
 
     @property
     def passed(self) -> bool:
-        """Whether no check failed, and the data was enough to test the dynamics."""
+        """Whether no check failed, and the data was good enough for each to have."""
         tested = any(c.verdict == PASS and c.kind == "msd" for c in self.checks)
-        return tested and not self.failures
+        return tested and not (self.failures or self.doubts or self._too_rough())
+
+    def _too_rough(self) -> list[str]:
+        return [check.name for check in self.checks if check.decisive and not check.precise]
 
     def __bool__(self) -> bool:
         return self.passed
 
     @property
     def verdict(self) -> str:
-        """A sentence."""
+        """A sentence or two."""
         if self.failures:
-            return f"The model fails: {'; '.join(check.name for check in self.failures)}."
+            failed = f"The model fails: {'; '.join(check.name for check in self.failures)}."
+            return " ".join([failed, *self.doubts])
+        if self.doubts:
+            return " ".join(["This data cannot test the model.", *self.doubts])
         if not self.passed:
-            return "The run is too short to test the model."
-        unclear = [
-            check.name for check in self.checks if check.decisive and check.verdict == UNCLEAR
-        ]
-        rest = f" The run is too short to judge: {'; '.join(unclear)}." if unclear else ""
+            names = f": {'; '.join(self._too_rough())}" if self._too_rough() else ""
+            return f"The run is too short to test the model{names}."
+        unclear = [c.name for c in self.checks if c.decisive and c.verdict == UNCLEAR]
+        rest = f" It comes close to failing on: {'; '.join(unclear)}." if unclear else ""
         return f"The model passes.{rest}"
 
     def summary(self) -> str:
@@ -130,8 +139,10 @@ class Validation(Result):
         return "\n".join([paragraph(self.verdict), *lines, *map(paragraph, self.notes)])
 
 
-def judge(md: Measured, model: Measured, tolerance: float, *, relative: bool) -> tuple[int, str]:
-    """The worst point, and the verdict."""
+def judge(
+    md: Measured, model: Measured, tolerance: float, *, relative: bool
+) -> tuple[int, str, bool]:
+    """The worst point, the verdict, and whether the errors are below the tolerance."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if relative:
             miss = np.abs(np.log(model.value / md.value))
@@ -140,11 +151,11 @@ def judge(md: Measured, model: Measured, tolerance: float, *, relative: bool) ->
         else:
             miss, error = np.abs(model.value - md.value), np.hypot(md.error, model.error)
         score = np.nan_to_num(miss / (tolerance + SIGMAS * error), nan=0.0)
-    worst = int(score.argmax())
+    worst, precise = int(score.argmax()), bool(np.median(error) <= tolerance)
     if score[worst] > 1:
-        return worst, FAIL
+        return worst, FAIL, precise
     doubtful = np.any(miss > tolerance + (SIGMAS - 1) * error)
-    return worst, PASS if np.median(error) <= tolerance and not doubtful else UNCLEAR
+    return worst, PASS if precise and not doubtful else UNCLEAR, precise
 
 
 def descriptive(check: Check, good: str, bad: str) -> Check:
@@ -162,10 +173,11 @@ def compare(kind: str, name: str, places: list[str], sides: list[Measured]) -> C
     """A check from the curves of MD, the GLE and, if given, the memoryless model."""
     md, gle, *memoryless = sides
     tolerance, relative = TOLERANCES[kind], kind in RELATIVE
-    worst, verdict = judge(md, gle, tolerance, relative=relative)
+    worst, verdict, precise = judge(md, gle, tolerance, relative=relative)
     numbers = [(float(side.value[worst]), float(side.error[worst])) for side in sides]
     return Check(
         kind=kind,
+        precise=precise,
         name=name,
         where=places[worst],
         md=numbers[0],

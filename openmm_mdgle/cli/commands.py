@@ -10,7 +10,7 @@ from typing import Any
 from ..analysis import report
 from ..data.merging import merge
 from ..data.source import correlate
-from ..data.stretches import conditions_of, total_frames
+from ..data.stretches import conditions_of, thinned_values, total_frames
 from ..diagnostics.regimes import classify
 from ..estimation.fit.fitting import POTENTIALS, fit
 from ..estimation.kernel.extraction import extract
@@ -20,6 +20,7 @@ from ..integrators.step_size import safe_step
 from ..integrators.stepping import BACKENDS
 from ..io import saving
 from ..models.gle_model import GLEModel
+from ..periodic import spread
 from ..units import to_positive
 from .inputs import add_data_options, holds_result, open_data, read_settings
 from .wording import in_flags
@@ -75,9 +76,10 @@ def _inspect(options: argparse.Namespace) -> None:
         f"{'with' if first.has_velocities else 'without'} velocities{recorded}"
     )
     c = correlate(data, n_lags=1 if first.n_cvs > MOST_INSPECTED else 1024)
+    samples = thinned_values(data, 10**6)
     rows = [["CV", "unit", "period", "mean", "standard deviation"]]
     for i, (name, unit, period) in enumerate(zip(c.names, c.units, c.periods)):
-        numbers = with_error(c.mean[i], c.errors.mean[i]), f"{max(c.aa[0, i, i], 0) ** 0.5:.4g}"
+        numbers = with_error(c.mean[i], c.errors.mean[i]), f"{spread(samples[:, i], period):.4g}"
         rows.append([name, unit, f"{period:.6g}" if period else "", *numbers])
     print(table(rows))
     if first.n_cvs > MOST_INSPECTED:
@@ -112,6 +114,8 @@ def add_fit(subparsers: Any) -> None:
         help="the longest lag to fit (default: from the data)",
     )
     add("--modes", type=int, metavar="N", help="the number of modes (default: from the data)")
+    add("--exposure", type=float, metavar="PS", help="the time over which a frame was averaged")
+    add("--noise", type=float, nargs="+", metavar="SD", help="of each CV (default: from the data)")
     add(
         "-o",
         "--output",
@@ -133,7 +137,8 @@ def _fit(options: argparse.Namespace) -> None:
     alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
     alone = alone and options.begin is None and not read_settings(options)
     data = options.files[0] if alone else open_data(options)
-    settings = {key: getattr(options, key) for key in ("temperature", "potential", "max_lag")}
+    keys = ("temperature", "potential", "max_lag", "exposure", "noise")
+    settings = {key: getattr(options, key) for key in keys}
     model = fit(data, n_modes=options.modes, **settings)
     saving.save(model, output, overwrite=options.overwrite)
     print(f"{model}\nSaved the model to {output}. A safe step for it is {safe_step(model):g} ps.")

@@ -35,3 +35,8 @@ def relaxation_times(c: Correlations) -> Array:
     lags = lag_indices(c, c.lags[-1], per_octave=8)
     relaxed = diagonal(c.msd[lags]) >= 2 * (1 - np.exp(-1)) * diagonal(c.aa[0])
     return np.where(relaxed.any(axis=0), c.lags[lags][relaxed.argmax(axis=0)], c.lags[lags[-1]])
+
+
+def well_sampled_lags(c: Correlations) -> int:
+    """How many of the dense lags have enough pairs of frames behind them."""
+    return int(np.count_nonzero(c.counts[: c.n_dense] >= WELL_SAMPLED * c.n_frames))

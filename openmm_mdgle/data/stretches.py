@@ -27,8 +27,13 @@ class Chunk(NamedTuple):
 
     values: Array
     velocities: Array | None
-    is_first: bool
-    """Whether these frames start their replica."""
+    start: int
+    """Where these frames begin in their replica."""
+
+    @property
+    def is_first(self) -> bool:
+        """Whether they start it."""
+        return self.start == 0
 
 
 def to_stretches(data: Data) -> list[Stretch]:
@@ -90,7 +95,7 @@ def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) ->
         for replica in range(0, stretch.n_replicas, together):
             for start in range(0, n - overlap, size):
                 frames = slice(start, start + size + overlap)
-                yield Chunk(*stretch.window(slice(replica, replica + together), frames), not start)
+                yield Chunk(*stretch.window(slice(replica, replica + together), frames), start)
 
 
 def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
@@ -102,3 +107,17 @@ def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
         pieces.append(values[-seen % every :: every].copy())
         seen += len(values)
     return np.concatenate(pieces)
+
+
+def every_nth(stretches: Sequence[Stretch], n: int) -> list[Series]:
+    """The values of every n-th frame."""
+    thinned = []
+    for stretch in stretches:
+        size = max(CHUNK // (n * stretch.n_replicas), 1) * n
+        pieces = [
+            stretch.window(slice(None), slice(start, start + size))[0][:, ::n].copy()
+            for start in range(0, stretch.n_frames, size)
+        ]
+        conditions: Any = stretch.conditions | {"dt": n * stretch.dt}
+        thinned.append(Series(np.concatenate(pieces, axis=1), start=stretch.start, **conditions))
+    return thinned

@@ -20,6 +20,7 @@ from ..results import names_where
 from ..units import Array
 from . import usability
 from .confinement import confined_directions, free_mask
+from .equilibrium import find_doubts
 from .stationarity import drifting
 
 WORKED = "A driving force did work on the system."
@@ -45,7 +46,8 @@ def classify(data: Data) -> Regime:
     usability.check_usable(c)
     regime = stationary_regime(c, confined_directions(c))
     if not regime.driven:
-        return regime
+        doubts = " ".join(find_doubts(source, c, kinetic=False))
+        return dataclasses.replace(regime, driven=True, stationarity=doubts) if doubts else regime
     if source.stretches and is_ensemble(source.stretches):
         return ensemble_regime(thinned_covariance(source.stretches), regime.stationarity)
     if not c.driven:

@@ -6,17 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import periodic
 from ..correlation.correlations import Correlations
+from ..correlation.stationary import Correlator
 from ..correlation.timescales import relaxation_times
+from ..data.survey import Survey
 from ..feedback import duration
 from ..linalg import diagonal
-from ..results import names_where
 from ..units import Array
+from .wells import CLEAR_WELL, crossings
 
 TARGET_ERROR = 0.10
 """The relative error of the total friction below which a run counts as long enough."""
 MIN_RELAXATIONS = 100
 """With fewer relaxation times than this in a run, its blocks are not independent."""
+MIN_CROSSINGS = 30
+"""Fewer leave the depth of one well against the other uncertain by over 0.35 kT."""
 
 
 class Verdict(NamedTuple):
@@ -31,20 +36,57 @@ def relative_error(matrix: Array, errors: Array) -> float:
     return float(np.max(diagonal(errors) / np.maximum(np.abs(diagonal(matrix)), 1e-300)))
 
 
-def on_length(c: Correlations, exempt: Array, friction_error: float) -> Verdict:
-    """Judge a run by the error of the total friction, and by how often its CVs relax.
+class Mixing(NamedTuple):
+    """How well the data has sampled its slowest CV."""
 
-    `exempt` marks the CVs that need not.
-    """
+    seen: float
+    """Of relaxation times, or of crossings between two wells."""
+    needed: float
+    what: str
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether the blocks of the run are independent."""
+        return self.seen >= self.needed
+
+
+def find_mixing(c: Correlations, free: Array, survey: Survey | None, quantum: Array) -> Mixing:
+    """The scarcest of the relaxations and crossings of the CVs that are not `free`."""
+    times, length = relaxation_times(c), c.n_frames * c.dt
+    found = [Mixing(np.inf, 1.0, "")]
+    for i in np.flatnonzero(~free).tolist():
+        name, time = repr(c.names[i]), times[i]
+        if survey is not None and periodic.winding(c.span, c.periods)[i]:
+            time = _time_to_go_round(survey, i) * c.dt
+        found.append(Mixing(length / time, MIN_RELAXATIONS, f"relaxation times of {name}"))
+        if survey is not None and (n := crossings(survey, i, quantum[i], CLEAR_WELL)) is not None:
+            found.append(Mixing(n, MIN_CROSSINGS, f"crossings between the wells of {name}"))
+    return min(found, key=lambda mixing: mixing.seen / mixing.needed)
+
+
+def _time_to_go_round(survey: Survey, i: int) -> float:
+    """An angle's relaxation time in frames, from its point on the circle: it has no other mean."""
+    correlator = Correlator(2, survey.every, n_lags=16)
+    for sample in survey.samples:
+        points = periodic.on_circle(sample.values[..., i], survey.periods[i])
+        correlator.end_segment()
+        correlator.add_frames(np.stack([points.real, points.imag], axis=2), None)
+    c = correlator.result()
+    return float(relaxation_times(c)[diagonal(c.aa[0]).argmax()])
+
+
+def on_length(c: Correlations, mixing: Mixing, friction_error: float, doubts: list[str]) -> Verdict:
+    """Judge a run by the error of the total friction, and by how well it has mixed."""
     length = c.n_frames * c.dt
-    times = np.where(exempt, 0.0, relaxation_times(c))
-    if MIN_RELAXATIONS * times.max() > length:
+    if doubts:
+        return Verdict(False, "No length of such a run is enough, while the doubts above stand.")
+    if not mixing.is_enough:
         return Verdict(
             False,
-            f"The run is too short: its {duration(length)} hold only {length / times.max():.0f} "
-            f"relaxation times of {names_where(c, times == times.max())}, so the errors may be "
-            f"too small. Run for at least {duration(MIN_RELAXATIONS * times.max())}, or "
-            "declare it free if it diffuses freely.",
+            f"The run is too short: its {duration(length)} hold only {mixing.seen:.0f} "
+            f"{mixing.what}, so the errors may be too small. Run for at least "
+            f"{duration(length * mixing.needed / max(mixing.seen, 1))}, or declare it free if it "
+            "diffuses freely.",
         )
     if friction_error > 1:
         return Verdict(
@@ -66,15 +108,9 @@ def on_length(c: Correlations, exempt: Array, friction_error: float) -> Verdict:
     )
 
 
-def on_extraction(
-    c: Correlations,
-    free: Array,
-    memory_time: float | None,
-    friction_error: float,
-    step_error: float,
-) -> Verdict:
-    """`on_length`, and whether the window and the frame spacing suit the kernel."""
-    long_enough, text = on_length(c, free, friction_error)
+def on_extraction(verdict: Verdict, memory_time: float | None, step_error: float) -> Verdict:
+    """That of `on_length`, and whether the window and the frame spacing suit the kernel."""
+    long_enough, text = verdict
     if memory_time is None:
         long_enough, text = False, "" if long_enough else f"{text} "
         text += (

@@ -7,15 +7,20 @@ import numpy as np
 from .. import jackknife
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
-from ..feedback import warn
+from ..data.survey import Survey, usual_step
 from ..linalg import diagonal
 from ..results import names_where
 from ..units import Array
+from .jumps import resolves_wells
 
 FEWEST_BLOCKS = 8
 """Fewer give too rough an error to raise an alarm on."""
 CLEAR_TREND, LARGE_TREND = 6.0, 0.5
 """A trend counts from this many of its errors, if it also moves this many standard deviations."""
+PARTS, PIECES, FEWEST_SAMPLES = 16, 4, 16
+"""Speeds are compared between parts of the data, with errors from pieces of so many samples."""
+OTHER_HEAT = 1.15
+"""States that the CVs do not show can change a molecule's ⟨Ȧ²⟩ by a tenth."""
 
 
 def drifting(c: Correlations, confined: Array) -> Array:
@@ -37,11 +42,55 @@ def drifting(c: Correlations, confined: Array) -> Array:
     return steady | (shifted & confined)
 
 
-def warn_of_drift(c: Correlations, confined: Array) -> None:
-    """Warn of data that is plainly not stationary."""
-    if (mask := drifting(c, confined)).any():
-        warn(
-            f"The mean of {names_where(c, mask)} drifts, so the run is not in equilibrium and "
-            "the result is unreliable. Discard the frames before it settles, or use "
-            "extract_driven() if it is being driven."
-        )
+def on_drift(c: Correlations, confined: Array) -> list[str]:
+    """A doubt if a mean plainly changes with time."""
+    if not (mask := drifting(c, confined)).any():
+        return []
+    return [
+        f"The mean of {names_where(c, mask)} drifts, so the run is not in equilibrium and the "
+        "result is unreliable. Discard the frames before it settles, or use extract_driven() if "
+        "it is being driven."
+    ]
+
+
+def on_temperature(c: Correlations, survey: Survey, confined: Array) -> list[str]:
+    """A doubt if all CVs are faster in one part of the data than in another."""
+    sample, n = survey.flat, len(survey.flat.values) // (PARTS * PIECES)
+    if n < FEWEST_SAMPLES:
+        return []
+    # A mean speed, unlike a mean square, is not swayed by a few leaps.
+    speeds = np.abs(sample.rates[: n * PARTS * PIECES].T, order="C")
+    if _contrast(speeds) < OTHER_HEAT:
+        return []
+    if not c.has_velocities and not all(resolves_wells(survey, i) for i in range(c.n_cvs)):
+        return []
+    # A mass or a friction that depends on position is no change of temperature.
+    for j in np.flatnonzero(confined):
+        values = sample.values[: speeds.shape[1], j]
+        bins = np.searchsorted(np.quantile(values, np.linspace(0, 1, PARTS + 1)[1:-1]), values)
+        for row in speeds:
+            row /= np.maximum(np.bincount(bins, row) / np.bincount(bins).clip(1), 1e-300)[bins]
+    if (contrast := _contrast(speeds)) < OTHER_HEAT:
+        return []
+    return [
+        f"The kinetic temperature is {contrast:.2g} times as high in one part of the data as in "
+        "another. The thermostat's temperature changed, the run heats up, or a state that these "
+        "CVs do not show changed only a few times. Keep the frames of one temperature, or run "
+        "for longer."
+    ]
+
+
+def _contrast(speeds: Array) -> float:
+    """The hottest part's squared speed over the coldest's; 1 unless it is clear in every CV."""
+    pieces = speeds.reshape(len(speeds), PARTS, PIECES, -1).mean(axis=3)
+    parts = pieces.mean(axis=2)
+    if not parts.all():
+        return 1.0
+    levels = np.log(parts)
+    hot, cold = levels.mean(axis=0).argmax(), levels.mean(axis=0).argmin()
+    # The change itself may fall within a part, so the usual scatter is the median one,
+    # which for four pieces is 13% low.
+    error = np.median(pieces.std(axis=2, ddof=1) / parts, axis=1) * np.sqrt(2 / PIECES)
+    error = np.maximum(1.13 * error, [usual_step(np.abs(np.diff(row))) for row in levels])
+    gap = levels[:, hot] - levels[:, cold]
+    return float(np.exp(2 * gap.min())) if np.all(gap > CLEAR_TREND * error) else 1.0

@@ -30,6 +30,12 @@ DEPENDENT = 1e-9
 
 def check_usable(c: Correlations) -> None:
     """Refuse too few frames, and constant, constrained or linearly dependent CVs."""
+    check_values(c)
+    check_velocities(c)
+
+
+def check_values(c: Correlations) -> None:
+    """The part of `check_usable` that holds however the values were measured."""
     needed = max(MIN_FRAMES, 10 * c.n_cvs)
     if c.n_frames < needed or c.lags[-1] < (MIN_SEGMENT - 1.5) * c.dt:
         raise ValueError(
@@ -37,10 +43,19 @@ def check_usable(c: Correlations) -> None:
             f"frames. At least {needed} are needed, {MIN_SEGMENT} of them in a row, and a good "
             "estimate takes thousands. Run for longer."
         )
+    check_varied(c)
+
+
+def check_varied(c: Correlations) -> None:
+    """Refuse CVs that are constant or linearly dependent."""
     constant = c.span <= ROUND_OFF * np.abs(c.mean)
     if constant.any():
         raise constant_cv(names_where(c, constant))
     check_independent(c.aa[0], c.names)
+
+
+def check_velocities(c: Correlations) -> None:
+    """Refuse velocities that are not those of the values."""
     if not c.has_velocities:
         return
     # No CV can move further in a frame than its velocities carry it.

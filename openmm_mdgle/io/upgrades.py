@@ -30,11 +30,11 @@ _CHECKS_OF_VERSION_1 = {
 
 
 def _from_version_1(tag: str, stored: Fields) -> Fields:
-    """A check's kind showed only in how its name began."""
+    """A check's kind showed only in how its name began, and its precision in its verdict."""
     if tag != "Check":
         return stored
     kinds = (k for start, k in _CHECKS_OF_VERSION_1.items() if stored["name"].startswith(start))
-    return stored | {"kind": next(kinds, "")}
+    return stored | {"kind": next(kinds, ""), "precise": stored["verdict"] != "unclear"}
 
 
 STEPS: dict[int, Callable[[str, Fields], Fields]] = {1: _from_version_1}

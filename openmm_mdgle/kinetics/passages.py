@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..correlation.stationary import MAX_BLOCKS
-from ..data.stretches import Data, Stretch, chunks, to_stretches
+from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches
 from ..feedback import warn, with_error
 from ..integrators.simulation import Interrupted
 from ..integrators.stepping import Run
@@ -134,7 +134,10 @@ def first_passage_times(data: Data, source: RegionLike, target: RegionLike) -> P
     time but no count, which removes their bias where the runs start in equilibrium or the passage
     is a rate process. Visits between frames are missed, so compare at equal frame spacing.
     """
-    return _checked(count_passages(to_stretches(data), source, target))
+    stretches = to_stretches(data)
+    for doubt in conditions_of(stretches).doubts:
+        warn(doubt)
+    return _checked(count_passages(stretches, source, target))
 
 
 def simulate_passages(

@@ -52,6 +52,9 @@ class FitReport(Result):
     undetermined: tuple[str, ...]
     long_enough: bool
     notes: tuple[str, ...]
+    noise: tuple[float, ...] = ()
+    """The standard deviation of the white noise that was allowed for, in each CV."""
+    exposure: float = 0.0
 
     def summary(self) -> str:
         modes = "1 mode" if self.n_modes == 1 else f"{self.n_modes} modes"

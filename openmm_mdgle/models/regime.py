@@ -45,4 +45,6 @@ class Regime(Result):
                 f"of {self.lag:g} ps: a coefficient of {self.coefficient:.2g}, which is "
                 f"{self.significance:.1f} standard errors (the threshold is {self.threshold:.1f})."
             )
-        return "\n".join([f"Regime: {self.name}", paragraph(evidence), self.stationarity])
+        return "\n".join(
+            [f"Regime: {self.name}", paragraph(evidence), paragraph(self.stationarity)]
+        )

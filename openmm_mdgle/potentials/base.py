@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..linalg import diagonal, unit_diagonal
 from ..periodic import Periods, whole_periods
 from ..results import Result
 from ..units import Array, Quantity, to_array
@@ -106,3 +107,11 @@ class Potential(Result, ABC):
         if self.n_cvs > 1:
             raise ValueError(f"points must have the shape (..., {self.n_cvs}), not {array.shape}.")
         return array[..., None]
+
+
+def held_cvs(potential: Potential) -> Array:
+    """Which CVs the potential confines, each by itself."""
+    if potential.quadratic is None:
+        return np.ones(potential.n_cvs, dtype=bool)
+    spring = unit_diagonal(potential.quadratic.spring)[0]
+    return np.abs(diagonal(np.linalg.pinv(spring, 1e-12) @ spring) - 1) < 1e-6

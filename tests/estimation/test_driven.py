@@ -115,6 +115,7 @@ def test_the_embedding_gives_the_ensemble_on_every_backend(replicas, gle, equili
     model = mdgle.load(tmp_path / "driven.h5")
     run = mdgle.simulate(model, 300, 0.01, stride=3, n_walkers=100_000, seed=0)
     assert_reproduces(run, replicas, 0.06, 0.10)
+    assert run.driven
     mean, variance = run.values.mean(axis=0)[::10], run.values.var(axis=0)[::10]
     for backend, n_walkers in [("numpy", 5000), ("openmm", 600)]:
         other = mdgle.simulate(

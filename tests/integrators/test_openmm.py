@@ -216,3 +216,19 @@ def test_beads_refuse_models_that_do_not_fit_them():
     ]:
         with pytest.raises(ValueError, match=message):
             mdgle.BeadIntegrator(*arguments, **settings)
+
+
+def test_a_name_in_an_expression_is_the_cv_whatever_it_holds():
+    def energy(names, expression):
+        model = mdgle.GLEModel.from_exponentials(
+            np.ones(3), "free", [], [], temperature=300, names=names
+        )
+        context = mdgle.create_simulation(
+            model, 0.01, initial=[2, 3, 7], forces=[expression]
+        ).context
+        return context.getState(energy=True).getPotentialEnergy().real
+
+    assert energy(["a-b", "d(1,2)", "step"], "2*a-b^2 + d(1,2)*step(step)") == pytest.approx(11)
+    assert energy(["a", "b", "a-b"], "{a-b} + 10*(a - b)") == pytest.approx(-3)
+    with pytest.raises(ValueError, match="or arithmetic"):
+        energy(["a", "b", "a-b"], "a-b")

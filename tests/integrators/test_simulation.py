@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import re
 import signal
@@ -8,6 +9,7 @@ from openmm import unit
 from scipy import stats
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.integrators import numba_kernel
 from openmm_mdgle.integrators.numba_kernel import gaussians
 from tests.systems import double_well, harmonic_model
 
@@ -144,3 +146,27 @@ def test_a_step_that_would_spoil_diffusion_is_refused_though_it_is_stable():
 def test_bad_arguments_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         mdgle.simulate(MODEL, **{"n_steps": 100, "dt": 0.01, **settings})
+
+
+def test_a_start_from_another_run_goes_by_name_and_unit():
+    model = dataclasses.replace(harmonic_model(2), names=["a", "b"], units=["nm", "nm"])
+
+    def start(model=model, **labels):
+        initial = mdgle.Series([[0.0, 0.0], [2.0, 1.0]], 0.1, **labels)
+        return mdgle.simulate(model, 0, 0.01, initial=initial).values[0, 0].tolist()
+
+    assert [start(names=["b", "a"]), start()] == [[1, 2], [2, 1]]
+    with pytest.raises(ValueError, match="initial is of the CVs"):
+        start(names=["a", "c"])
+    with pytest.raises(ValueError, match="different units"):
+        start(units=["nm", "Å"])
+    with pytest.warns(mdgle.MdgleWarning, match="400 K"):
+        start(temperature=400)
+    swapped = mdgle.simulate(dataclasses.replace(model, names=["b", "a"]), 1, 0.01)
+    with pytest.raises(ValueError, match="initial.select"):
+        mdgle.simulate(model, 1, 0.01, initial=swapped)
+
+
+def test_the_compiled_engine_loads_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    assert numba_kernel._compiled(lambda x: 2 * x)(3) == 6

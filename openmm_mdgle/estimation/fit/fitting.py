@@ -15,9 +15,9 @@ from ...data.stretches import Data
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
 from ...diagnostics.reversibility import circulating
-from ...diagnostics.stationarity import warn_of_drift
+from ...diagnostics.run_length import find_mixing
 from ...feedback import warn
-from ...linalg import diagonal, thin_root
+from ...linalg import thin_root
 from ...models.gle_model import GLEModel, to_mass
 from ...periodic import period_array
 from ...pooling import run_temperature
@@ -28,9 +28,10 @@ from ...potentials.tabulated import check_dimensions
 from ...results import names_where
 from ...series import Sampled
 from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
-from ..landscape.free_energy import free_energy
+from ..landscape.free_energy import estimate_landscape
 from . import mode_search
-from .reporting import with_report
+from .evidence import gather
+from .reporting import Outcome, with_report
 from .setup import FEWEST_LAGS, harmonic_setup, landscape_setup
 from .uncertainty import fit_errors
 
@@ -39,8 +40,6 @@ PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
 SURELY_CONFINED = 6.0
 """To contradict the user takes more: no random walk reaches this."""
-FORGOTTEN = 0.02
-"""A correlation that is below this after one frame, beyond its noise, has no shape to fit."""
 OTHER_POTENTIAL = 0.7
 """In kT, rms. Two estimates of one landscape from a usable run differ by less."""
 
@@ -53,6 +52,8 @@ def fit(
     max_lag: Quantity = None,
     n_modes: int | None = None,
     mass: Quantity = None,
+    exposure: Quantity = None,
+    noise: Quantity = None,
 ) -> GLEModel:
     """Fit a Markovian embedding to the matrix of mean squared displacements.
 
@@ -71,6 +72,9 @@ def fit(
             from the noise.
         mass: The mass matrix, where it is known. By default kT ⟨Ȧ Ȧᵀ⟩⁻¹, or fitted where there
             are no velocities.
+        exposure: The time over which each frame was averaged, as by a camera, in ps.
+        noise: The standard deviation of white measurement noise, in each CV's unit; 0 for none.
+            By default it is found from the data, as rounding is. The model leaves both out.
     """
     source = Source(data)
     described = source.described
@@ -86,11 +90,9 @@ def fit(
     limits.check_modes(n_modes or 0, d)
     mass = None if mass is None else to_mass(mass, d)
 
-    c = source.correlations()
-    usability.check_undriven(c)
-    usability.check_usable(c)
+    evidence = gather(source, exposure, noise, all_confined=on_landscape)
+    source, c = evidence.source, evidence.c
     _check_lags(c, max_lag)
-    warn_of_drift(c, ~free_mask(confined_directions(c)))
     gram = c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
     if mass is not None:
         gram = np.broadcast_to(kt * np.linalg.inv(mass), (len(c.mean_stack), d, d))
@@ -98,13 +100,13 @@ def fit(
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1):
         if on_landscape:
-            own: Potential = free_energy(source.stretches, temperature=temperature)
-            setup = landscape_setup(source.stretches, c, gram, max_lag, own, kt)
-            exempt = np.array([period is not None for period in c.periods])
+            own: Potential = estimate_landscape(source, kt, evidence.blur)
+            mixing = find_mixing(c, np.zeros(d, bool), source.survey, evidence.blur.quantum)
+            setup = landscape_setup(evidence, gram, max_lag, own, kt, mixing)
         else:
             own, root, directions = _linear_force(c, None if given is None else given.quadratic, kt)
+            mixing = find_mixing(c, free_mask(directions), source.survey, evidence.blur.quantum)
             setup = harmonic_setup(c, gram, max_lag, root, directions, circulating(c, source))
-            exempt = free_mask(directions)
         if given is not None and potential != "free":
             _compare(given, own, c, kt)
         scales, start = setup.scales, setup.memoryless_start()
@@ -112,15 +114,8 @@ def fit(
         chosen = own if given is None or potential == "free" else given
         to_model = functools.partial(scales.to_model, potential=chosen, temperature=temperature)
         errors = fit_errors(objective, best, scales.ranges, to_model)
-    return with_report(
-        to_model(best),
-        errors,
-        c=c,
-        scales=scales,
-        objective=objective,
-        embedding=best,
-        exempt=exempt,
-    )
+        outcome = Outcome(scales, objective, best, own)
+        return with_report(to_model(best), errors, evidence, mixing, outcome)
 
 
 def _given_potential(potential: Any, data: Sampled) -> Potential | None:
@@ -147,13 +142,6 @@ def _check_lags(c: Correlations, max_lag: float | None) -> None:
         raise ValueError(
             f"max_lag must be from {FEWEST_LAGS} frames ({FEWEST_LAGS * c.dt:g} ps) to the longest "
             f"lag in the data ({c.lags[-1]:g} ps), not {max_lag:g} ps."
-        )
-    early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
-    forgotten = np.all(np.abs(early) < FORGOTTEN + 4 / np.sqrt(c.n_frames), axis=0)
-    if forgotten.any():
-        raise ValueError(
-            f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
-            "memory by the next one, so they say nothing of its dynamics. Record more often."
         )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,14 +11,16 @@ from ... import jackknife
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import SMOOTH, lag_indices, persistence, relaxation_times
 from ...data.source import accumulate
-from ...data.stretches import Chunk, Stretch
+from ...data.stretches import Chunk
 from ...diagnostics.confinement import free_mask
 from ...diagnostics.resolution import unresolved
+from ...diagnostics.run_length import Mixing
 from ...linalg import diagonal, symmetric_part, symmetric_power
 from ...models.gle_model import GLEModel
 from ...potentials.base import Potential
 from ...units import BOLTZMANN, Array
 from .effort import effort_for
+from .evidence import Evidence
 from .model_curves import Lags
 from .objective import Objective, Target
 from .parameters import Embedding, Ranges
@@ -34,6 +35,10 @@ LEAST_BEND = 0.004
 """A curve that bends by less than this share counts as straight, however precise it is."""
 LONGEST_RELAXATION = 1000
 """In frames. Hopping between wells takes longer, and says nothing of the kernel."""
+IN_WELL = 4.0
+"""After this many relaxation times of the force, the motion within a well has died down."""
+UNINFORMATIVE = 0.1
+"""A lag with a larger relative error than this could hide any slow mode, or invent one."""
 
 
 def choose_window(c: Correlations, curves: Array, at_least: float) -> float:
@@ -163,14 +168,15 @@ def harmonic_setup(
 
 
 def landscape_setup(
-    stretches: Sequence[Stretch],
-    c: Correlations,
+    evidence: Evidence,
     gram: Array | None,
     max_lag: float | None,
     potential: Potential,
     kt: float,
+    mixing: Mixing,
 ) -> Setup:
     """Fit the MSD through a harmonic stand-in, after a second pass for the mean force."""
+    source, c, blur, _ = evidence
     d = c.n_cvs
 
     def with_force(chunk: Chunk) -> tuple[Array, None]:
@@ -179,23 +185,47 @@ def landscape_setup(
 
     periods = [*c.periods, *[None] * d]
     joint = accumulate(
-        stretches, LANDSCAPE_LAGS, with_force, names=range(2 * d), units=None, periods=periods
+        source.stretches,
+        LANDSCAPE_LAGS,
+        with_force,
+        names=range(2 * d),
+        units=None,
+        periods=periods,
     )
-    force_msd = joint.msd_stack[..., d:, :d]
+    seen, force_msd = joint.msd_stack[..., :d, :d], joint.msd_stack[..., d:, :d]
+    msd = blur.true_msd(seen, joint.n_dense)
+    # The blur enters the force through the mean curvature, as any small step does.
+    force_msd = force_msd + force_msd[0, 1] @ np.linalg.inv(seen[0, 1]) @ (msd - seen)
     # A landscape made without a block would have its curvature matched to the other blocks,
     # with ⟨∇U ∇Uᵀ⟩ = ⟨∇∇U⟩. Rescaling the force does that, and cancels much of the noise.
-    curvature = force_msd[:, 1] @ np.linalg.inv(joint.msd_stack[:, 1, :d, :d])
+    curvature = force_msd[:, 1] @ np.linalg.inv(msd[:, 1])
     match = curvature @ np.linalg.inv(joint.matrix_stack[:, 0, d:, d:])
     force_msd = (match @ np.linalg.inv(match[0]))[:, None] @ force_msd
     step = np.linalg.cholesky(c.msd[1])
-    relaxed = min(2 * relaxation_times(c).max(), LONGEST_RELAXATION * c.dt)
+    # A few crossings say nothing of the kernel, and their noise passes for a slow mode. The
+    # force relaxes within a well.
+    relaxed = (
+        relaxation_times(c).max()
+        if mixing.is_enough
+        else IN_WELL * relaxation_times(joint)[d:].max()
+    )
+    relaxed = min(2 * relaxed, LONGEST_RELAXATION * c.dt)
     window = max_lag or choose_window(
         joint, symmetric_part(step.T @ force_msd @ np.linalg.inv(step).T), relaxed
     )
+    of_crossings = np.zeros(len(joint.lags))
+    if not mixing.is_enough:
+        # What the MSD holds beyond one well rests on a barrier that a few crossings have shaped.
+        extent = np.linalg.eigvals(curvature[0] @ msd[0] / 2).real.max(axis=1)
+        beyond = extent - extent[joint.lags <= relaxed].max()
+        of_crossings = np.maximum(beyond, 0) / np.sqrt(max(mixing.seen, 1))
+        if max_lag is None:
+            informative = joint.lags[of_crossings > UNINFORMATIVE].min(initial=window)
+            window = min(window, max(informative, relaxed, SHORTEST_WINDOW * c.dt))
     scales = Scales(c, gram, window)
     picks = lag_indices(joint, scales.window, per_octave=12, first=32)
     samples = np.union1d(picks, lag_indices(joint, scales.window, per_octave=24, first=48))
-    msd = scales.whitened(joint.msd_stack[..., :d, :d])
+    msd = scales.whitened(msd)
     force_msd = scales.unwhiten.T @ force_msd @ scales.whiten.T
 
     # Any stiffness would do, so one is kept from vanishing on a flat landscape.
@@ -213,7 +243,7 @@ def landscape_setup(
         circulation=np.zeros((len(msd), 0, d, d)),
         measured=scales.measured,
         block_weights=joint.block_weights,
-        slack=scales.slack(joint.lags[picks]),
+        slack=np.hypot(scales.slack(joint.lags[picks]), of_crossings[picks]),
         quadrature=convolution_weights(frames[picks], times, frames[samples]),
         remainder=(force_msd - stiffness @ msd)[:, samples],
     )

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
-from ... import jackknife, limits
+from ... import limits
 from ...correlation.correlations import Correlations
-from ...correlation.timescales import WELL_SAMPLED
+from ...correlation.timescales import well_sampled_lags
 from ...data.source import DENSE_LAGS, Source
 from ...data.stretches import Data, total_frames
 from ...data.velocities import kinetic_correlations
-from ...diagnostics import run_length, usability
-from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
+from ...diagnostics import usability
+from ...diagnostics.blur import Blur, find_blur
+from ...diagnostics.confinement import confined_directions, free_mask
+from ...diagnostics.equilibrium import find_doubts, warn_of_doubts
 from ...diagnostics.regimes import check_form, stationary_regime
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
-from ...diagnostics.stationarity import warn_of_drift
+from ...diagnostics.run_length import find_mixing, on_length
 from ...diagnostics.thermostat import warn_of_thermostat
 from ...feedback import warn
-from ...linalg import diagonal, symmetric_part
-from ...models.interpolation import interpolate
-from ...models.mori import MoriGLE, MoriTerms
+from ...models.mori import MoriGLE
 from ...potentials.base import Potential
-from ...units import PS, Array, Quantity, to_positive
-from ..landscape.free_energy import free_energy
-from . import volterra
+from ...potentials.tabulated import check_dimensions
+from ...units import BOLTZMANN, PS, Quantity, to_positive
+from ..landscape.free_energy import estimate_landscape
+from .terms import solve_terms
 
 GROWTH = 8
 """By how much the window grows while the kernel has not decayed. Each try reads all frames."""
@@ -33,9 +36,6 @@ MOST_ELEMENTS = 2**17
 """The window grows to no more lags × d² than this, which take a few seconds to solve for."""
 FRAMES_PER_LAG = 25
 """A run shorter than this many windows gives only noise at the window's end."""
-CURVES = ("kernel_samples", "integral_samples", "position_samples")
-LEVEL = 0.01
-"""A running friction that changes by less than this share is level, however precise it is."""
 
 
 def extract(
@@ -64,14 +64,22 @@ def extract(
     if max_lag is not None:
         max_lag = to_positive(max_lag, "max_lag", PS)
     n_lags = DENSE_LAGS if max_lag is None else _lags_for(max_lag, source)
-    c = _checked_correlations(source, n_lags)
+    blur, blurred = _blur(source, n_lags)
+    c = _checked_correlations(source, n_lags, blurred)
     directions = confined_directions(c, free)
-    landscape = None if potential is None else _landscape(potential, source, form)
+    landscape = None if potential is None else _landscape(potential, source, form, blur)
     if landscape is None:
         usability.check_no_winding(c, None if free is None else free_mask(directions))
     else:
         form = "landscape"
-    warn_of_drift(c, ~free_mask(directions))
+    doubts = warn_of_doubts(source, c, all_confined=landscape is not None)
+    if blurred:
+        warn(blurred)
+        doubts.append(blurred)
+    unbounded = free_mask(directions) & (landscape is None)
+    judge = functools.partial(
+        on_length, c, find_mixing(c, unbounded, source.survey, blur.quantum), doubts=doubts
+    )
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
         warn(
             "The uncorrelated form was asked for, but the CVs are correlated (see classify()). "
@@ -81,23 +89,27 @@ def extract(
         projected = c
         if landscape is not None:
             projected = kinetic_correlations(source.stretches, c.n_dense, landscape)
-        gle = _solve(c, projected, directions, _window(projected, n_lags, max_lag), form)
+        gle = solve_terms(
+            c, projected, directions, _window(projected, n_lags, max_lag), form, judge
+        )
         if max_lag or gle.memory_time or not _can_extend(source, n_lags, c.n_cvs):
             break
         n_lags *= GROWTH
-        c = _checked_correlations(source, n_lags)
+        c = _checked_correlations(source, n_lags, blurred)
     warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
-    return gle
+    return dataclasses.replace(gle, advice=" ".join([*doubts, gle.advice])) if doubts else gle
 
 
-def _landscape(potential: str | Potential, source: Source, form: str) -> Potential:
+def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur) -> Potential:
     refusal = 'A landscape needs the frames themselves, and form="general".'
-    stretches, cvs = source.frames(refusal), source.described
+    source.frames(refusal)
+    cvs = source.described
     if form != "general":
         raise ValueError(refusal)
     if potential == "pmf":
+        check_dimensions(cvs.n_cvs)
         # The kernel does not depend on the force's scale, so any temperature will do.
-        return free_energy(stretches, temperature=cvs.temperature or 300.0)
+        return estimate_landscape(source, BOLTZMANN * (cvs.temperature or 300.0), blur)
     if not isinstance(potential, Potential) or potential.quadratic or potential.n_cvs != cvs.n_cvs:
         raise ValueError(
             'potential must be "pmf", or a landscape, such as a TabulatedPotential, of the same '
@@ -112,11 +124,29 @@ def _lags_for(max_lag: float, source: Source) -> int:
     return n_lags
 
 
-def _checked_correlations(source: Source, n_lags: int) -> Correlations:
+def _blur(source: Source, n_lags: int) -> tuple[Blur, str]:
+    """How the values were measured, and what to say if that distorts the kernel."""
     c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     usability.check_undriven(c)
-    usability.check_usable(c)
-    check_resolved(c)
+    usability.check_values(c)
+    blur, _ = find_blur(c, source.survey)
+    if not (causes := blur.describe(c, blur.harms_kernel(c))):
+        return blur, ""
+    return blur, (
+        f"{'; '.join(causes)}. That adds a constant to the mean squared displacement, which "
+        "distorts the kernel and its integral. Use fit(), which allows for it."
+    )
+
+
+def _checked_correlations(source: Source, n_lags: int, blurred: str) -> Correlations:
+    c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
+    try:
+        usability.check_velocities(c)
+        check_resolved(c)
+    except ValueError as refusal:
+        raise ValueError(
+            " ".join([*find_doubts(source, c), blurred, str(refusal)]).strip()
+        ) from None
     if c.has_velocities:
         return c
     stretches = source.frames("These correlations have no velocities. Give extract() the frames.")
@@ -127,8 +157,7 @@ def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
     """The number of lags to solve on."""
     known = int(np.isfinite(c.msd_stack[:, : c.n_dense, 0, 0]).all(axis=0).sum())
     if max_lag is None:
-        well_sampled = np.count_nonzero(c.counts[: c.n_dense] >= WELL_SAMPLED * c.n_frames)
-        n_lags = max(min(n_lags, int(well_sampled), c.n_frames // 10), MIN_LAGS)
+        n_lags = max(min(n_lags, well_sampled_lags(c), c.n_frames // 10), MIN_LAGS)
     elif n_lags - 2 <= known:
         n_lags = max(min(n_lags, known), MIN_LAGS)
     if n_lags > known:
@@ -148,121 +177,3 @@ def _can_extend(source: Source, n_lags: int, d: int) -> bool:
     affordable = GROWTH * n_lags * d**2 <= MOST_ELEMENTS
     sampled = total_frames(source.stretches) > FRAMES_PER_LAG * GROWTH * n_lags
     return affordable and sampled and source.most_dense_lags > 2 * n_lags
-
-
-def _terms(matrix: Array, d: int, dt: float, form: str) -> dict[str, Array]:
-    """Stacks of the terms that come from the Volterra solve."""
-    values, slopes = volterra.onto_whole_steps(volterra.solve(matrix, d, dt), dt, axis=1)
-    friction, gram = values[:, 0, :, -d:], matrix[:, 0, -d:, -d:]
-    kernel, integral = slopes[..., -d:], values[..., -d:] - friction[:, None]
-    if form == "uncorrelated":
-        rescale = (gram / diagonal(gram)[:, None, :])[:, None]
-        friction, kernel, integral = 0 * friction, kernel @ rescale, integral @ rescale
-    symmetric = symmetric_part(friction @ gram) @ np.linalg.inv(gram)
-    return {
-        "friction": friction,
-        "symmetric_friction": symmetric,
-        "antisymmetric_friction": friction - symmetric if d > 1 else np.zeros_like(friction),
-        "kernel_samples": kernel,
-        "integral_samples": integral,
-        "position_samples": -slopes[..., :-d],
-    }
-
-
-def _static_terms(c: Correlations, directions: Array, form: str) -> dict[str, Array]:
-    d, free = c.n_cvs, free_mask(directions)
-    gram_position, gram_velocity = c.matrix_stack[:, 0, :d, :d], c.matrix_stack[:, 0, d:, d:]
-    if form == "uncorrelated":
-        ratio = np.where(free, 0.0, diagonal(gram_velocity) / diagonal(gram_position))
-        stiffness = ratio[:, None, :] * np.eye(d)
-    else:
-        stiffness = gram_velocity @ inverse_gram(gram_position, directions)
-        # A free CV feels the others' springs only through the mass; without that, show no noise.
-        size = jackknife.significance(stiffness[0], c.error_of(stiffness)).max(axis=1)
-        stiffness[:, free & (size < jackknife.threshold(d * d, len(c.block_weights)))] = 0
-    return {
-        "mean": c.mean_stack,
-        "gram_position": np.where(np.outer(~free, ~free), gram_position, 0.0),
-        "gram_velocity": gram_velocity,
-        "stiffness": stiffness,
-    }
-
-
-def _solve(
-    c: Correlations, projected: Correlations, directions: Array, n_lags: int, form: str
-) -> MoriGLE:
-    d, n_blocks = c.n_cvs, len(c.block_weights)
-    matrix, rows = projected.matrix_stack[:, :n_lags], directions if projected is c else np.eye(d)
-    if len(rows) < d:
-        select = np.block([[rows, 0 * rows], [np.zeros((d, d)), np.eye(d)]])
-        matrix = select @ matrix @ select.T
-    stacks = _terms(matrix, d, c.dt, form)
-    lags = c.lags[: n_lags - 1]
-
-    # The rule is of second order, so doubling the step shows three times its error.
-    bias = {}
-    for name, coarse in _terms(matrix[:1, ::2], d, 2 * c.dt, form).items():
-        if name in CURVES:
-            n = coarse.shape[1]
-            change = np.abs(coarse[0] - stacks[name][0, : 2 * n : 2])
-            bias[name] = (
-                interpolate(lags[::2][:n], change, lags.clip(0, lags[2 * n - 2]), cubic=False) / 3
-            )
-        else:
-            bias[name] = np.abs(coarse[0] - stacks[name][0]) / 3
-    stacks["position_samples"] = stacks["position_samples"] @ rows
-    bias["position_samples"] = bias["position_samples"] @ np.abs(rows)
-
-    running = stacks["friction"][:, None] + stacks["integral_samples"]
-    plateau = _plateau(running, c)
-    end = len(lags) - 1 if plateau is None else plateau
-    stacks["total_friction"] = running[:, end]
-    stacks |= _static_terms(c, directions, form)
-
-    values: dict[str, Any] = {name: stack[0] for name, stack in stacks.items()}
-    errors: dict[str, Any] = {
-        name: np.hypot(c.error_of(stack), bias.get(name, 0.0)) for name, stack in stacks.items()
-    }
-    free = free_mask(directions)
-    for terms in (values, errors):
-        terms["gram_position"] = np.where(np.diag(free), np.inf, terms["gram_position"])
-    memory_time = None if plateau is None else float(lags[plateau])
-    coefficient = np.linalg.solve(stacks["gram_velocity"], stacks["total_friction"])
-    verdict = run_length.on_extraction(
-        c,
-        free,
-        memory_time,
-        friction_error=run_length.relative_error(coefficient[0], c.error_of(coefficient)),
-        step_error=run_length.relative_error(
-            stacks["kernel_samples"][0, 0], bias["kernel_samples"][0]
-        ),
-    )
-    return MoriGLE(
-        **values,
-        **c.labels,
-        lags=lags,
-        errors=MoriTerms(**errors, lags=lags),
-        free=tuple(name for name, is_free in zip(c.names, free) if is_free),
-        form=form,
-        memory_time=memory_time,
-        noise_threshold=jackknife.threshold(d * d, n_blocks),
-        long_enough=verdict.long_enough,
-        advice=verdict.text,
-    )
-
-
-def _plateau(running: Array, c: Correlations) -> int | None:
-    """The lag from which γ + ∫Γ stays level, within its noise, for twice as long again."""
-    n = running.shape[1]
-    grid = np.unique(np.geomspace(2, n - 1, 8 * int(np.log2(n))).round().astype(int))
-    scale = np.sqrt(diagonal(c.vv[0]))
-    samples = running[:, grid] * scale / scale[:, None]
-    threshold = jackknife.threshold(c.n_cvs**2 * 4, len(c.block_weights), jackknife.LENIENT)
-    for i, lag in enumerate(grid[grid <= (n - 1) // 3]):
-        change = samples[:, i : np.searchsorted(grid, 3 * lag) + 1] - samples[:, i, None]
-        level = np.sqrt(np.abs(diagonal(samples[0, i])))
-        slack = LEVEL * np.outer(level, level)
-        if np.all(np.abs(change[0]) < np.maximum(threshold * c.error_of(change), slack)):
-            # What is left of the decay there may match the noise; by twice that it is well below.
-            return int(2 * lag)
-    return None

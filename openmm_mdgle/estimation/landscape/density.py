@@ -22,6 +22,8 @@ from ...units import Array
 N_BLOCKS, N_FOLDS = 24, 3
 OPEN_GAP = 0.35
 """An angle that avoids this share of the circle is better served by knots where it does go."""
+FEWEST_CELLS = 6
+"""Enough for two wells, as of a CV that takes two values."""
 
 
 class Axis(NamedTuple):
@@ -66,18 +68,24 @@ class Axis(NamedTuple):
         return rows.T @ rows
 
 
-def axis_for(values: Array, period: float | None, n_cells: int) -> Axis:
+def axis_for(values: Array, period: float | None, most: int, finest: float) -> Axis:
+    """Knots for values: `most` cells, or fewer if they would be narrower than `finest`."""
+
+    def n_cells(length: float) -> int:
+        return int(np.clip(length / finest, min(FEWEST_CELLS, most), most)) if finest else most
+
     low, high = values.min(), values.max()
     if period:
         # An angle that keeps to part of the circle gets its knots there, as if it were open.
         turns = np.sort(values % period)
         gaps = np.diff(turns, append=turns[0] + period)
         if gaps.max() < OPEN_GAP * period:
-            return Axis(0.0, period / n_cells, n_cells, period)
+            return Axis(0.0, period / n_cells(period), n_cells(period), period)
         low = turns[(gaps.argmax() + 1) % len(turns)]
         high = low + period - gaps.max()
     margin = 0.06 * (high - low)
-    return Axis(low - margin, (high - low + 2 * margin) / n_cells, n_cells, None)
+    length = high - low + 2 * margin
+    return Axis(low - margin, length / n_cells(length), n_cells(length), None)
 
 
 def contract(array: Array, matrices: Sequence[Array]) -> Array:

@@ -6,9 +6,12 @@ import numpy as np
 import scipy
 
 from ... import periodic
-from ...data.source import driven_data
-from ...data.stretches import Data, conditions_of, thinned_values, to_stretches
+from ...data.source import Source
+from ...data.stretches import Data, thinned_values, to_stretches
 from ...diagnostics import usability
+from ...diagnostics.blur import Blur, find_blur
+from ...diagnostics.equilibrium import warn_of_doubts
+from ...diagnostics.rounding import dithered
 from ...pooling import run_temperature
 from ...potentials.tabulated import TabulatedPotential, check_dimensions
 from ...units import BOLTZMANN, Array, Quantity
@@ -23,36 +26,60 @@ BEND = 0.06
 """Away from all samples, x times this share of the data's range adds (x − 1)² kT."""
 REACH = 15.0
 """In kT. Unsampled points above it are left to the table's own steep fill."""
+NEGLIGIBLE = 1e-3
+"""In standard deviations: a blur that widens the wells by less than any run could tell."""
+HELD = 0.5
+"""Within this many BENDs of a sample, the likelihood keeps the spline from falling."""
 
 
 def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotential:
     """The free-energy landscape of one to three CVs, with its minimum at zero.
 
-    It is periodic where the CVs are, and keeps rising where there are no samples.
+    It is periodic where the CVs are, and keeps rising where there are no samples. Whole numbers
+    are taken as a continuous CV that was rounded.
     """
-    stretches = to_stretches(data)
-    first = conditions_of(stretches)
-    check_dimensions(first.n_cvs)
-    kt = BOLTZMANN * run_temperature(first, temperature)
-    if any(stretch.driven for stretch in stretches):
-        raise driven_data()
-    samples = thinned_values(stretches, MOST_SAMPLES)
-    if len(samples) < usability.MIN_FRAMES:
-        raise ValueError(
-            f"There are too few frames for a landscape: {len(samples)}. Run for longer."
-        )
-    if (constant := np.ptp(samples, axis=0) <= usability.ROUND_OFF * np.abs(samples[0])).any():
-        raise usability.constant_cv(repr(first.names[constant.argmax()]))
-    usability.check_independent(np.atleast_2d(np.cov(samples.T)), first.names)
+    source = Source(to_stretches(data))
+    check_dimensions(source.described.n_cvs)
+    kt = BOLTZMANN * run_temperature(source.described, temperature)
+    c = source.correlations()
+    usability.check_undriven(c)
+    if c.n_frames < usability.MIN_FRAMES:
+        raise ValueError(f"There are too few frames for a landscape: {c.n_frames}. Run for longer.")
+    usability.check_varied(c)
+    if len(c.lags) > 2:  # Independent snapshots have no lags.
+        warn_of_doubts(source, c, all_confined=True, kinetic=False)
+    return estimate_landscape(source, kt, find_blur(c, source.survey)[0])
 
+
+def estimate_landscape(source: Source, kt: float, blur: Blur) -> TabulatedPotential:
+    """`free_energy` of data that has been checked, as it would be without the blur."""
+    samples, periods = thinned_values(source.stretches, MOST_SAMPLES), source.described.periods
+    if not blur:
+        return _landscape_of(samples, periods, kt, blur.quantum)
+    samples = dithered(samples, blur.quantum)
+    seen = _landscape_of(samples, periods, kt, blur.quantum)
+    added = blur.added_variance(source.correlations())[0] + np.diag(blur.quantum**2) / 12
+    # Noise of covariance N spreads the density as this flow downhill gathers it again.
+    gradient = np.concatenate([seen.gradient(part) for part in np.array_split(samples, 64)]) / kt
+    move = gradient @ added / 2
+    if np.all(move.std(axis=0) < NEGLIGIBLE * samples.std(axis=0)):
+        return seen
+    # Where the density ends abruptly, no smooth one is behind it, and the flow must not overshoot.
+    reach = np.sqrt(np.abs(np.diag(added)))
+    return _landscape_of(samples - move.clip(-reach, reach), periods, kt, blur.quantum)
+
+
+def _landscape_of(
+    samples: Array, periods: periodic.Periods, kt: float, quantum: Array
+) -> TabulatedPotential:
     axes = [
-        axis_for(column, period, CELLS[first.n_cvs])
-        for column, period in zip(samples.T, first.periods)
+        axis_for(column, period, CELLS[len(periods)], finest)
+        for column, period, finest in zip(samples.T, periods, quantum)
     ]
-    columns = zip(axes, samples.T, first.periods)
+    columns = zip(axes, samples.T, periods)
     coefficients = Density(axes).cross_validated(np.stack([_into(*c) for c in columns], axis=1))
-    grids, energies = _tabulate(axes, coefficients, samples, first.periods)
-    return TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=first.periods)
+    grids, energies = _tabulate(axes, coefficients, samples, periods)
+    return TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=periods)
 
 
 def _into(axis: Axis, values: Array, period: float | None) -> Array:
@@ -88,9 +115,26 @@ def _tabulate(
     unsampled = np.ones(energies.shape, dtype=bool)
     unsampled[tuple(homes)] = False
     padded, middle = periodic.padded_table(unsampled, periods)
-    distance = scipy.ndimage.distance_transform_edt(padded, sampling=units)
+    distance, nearest = scipy.ndimage.distance_transform_edt(padded, units, return_indices=True)
+    energies = _never_falling(periodic.padded_table(energies, periods)[0], distance, nearest)[
+        middle
+    ]
     # The distance has creases between lone samples.
     rise = scipy.ndimage.gaussian_filter(np.maximum(distance - 1, 0) ** 2, 0.4 / np.array(units))
     energies += rise[middle]
     reached = energies[~unsampled].min() + REACH
     return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies)
+
+
+def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:
+    """Raise each point out of the samples' reach to the highest on its way there from them.
+
+    No sample holds the spline there, and it may fall for ever behind a peak at the data's edge.
+    """
+    here = np.indices(energies.shape)
+    way = np.where(distance > HELD, nearest - here, 0)
+    inwards = here + np.round(way / np.maximum(np.abs(way).max(axis=0), 1)).astype(int)
+    parent, highest = np.ravel_multi_index(tuple(inwards), energies.shape).ravel(), energies.ravel()
+    for _ in range(max(energies.shape).bit_length()):
+        highest, parent = np.maximum(highest, highest[parent]), parent[parent]
+    return highest.reshape(energies.shape)

@@ -1,0 +1,73 @@
+"""The wells of a CV, and how often a run moves between them."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from .. import periodic
+from ..data.survey import Survey
+from ..units import Array
+from .rounding import dithered
+
+HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
+"""In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""
+BINS = 60
+CLEAR_WELL = 2.0
+"""In kT. A barrier this high between two sampled wells is no accident of a short run."""
+Interval = tuple[float | None, float | None]
+
+
+def emptiest_angle(values: Array, period: float) -> float:
+    """Where to open the circle, so that no well is cut in two."""
+    counts = np.bincount((values % period / period * 24).astype(int) % 24, minlength=24)
+    smooth = scipy.ndimage.gaussian_filter1d(counts.astype(float), 1.5, mode="wrap")
+    cut = (smooth.argmin() + 0.5) / 24 * period
+    return cut - period * np.round((cut + period / 2 - np.median(values)) / period)
+
+
+def main_wells(
+    survey: Survey, i: int, quantum: float, barrier: float
+) -> tuple[float, float] | None:
+    """Where the two main wells of CV i lie, if a barrier of so many kT parts them."""
+    values = dithered(survey.flat.values[:, i], quantum)
+    if period := survey.periods[i]:
+        cut = emptiest_angle(values, period)
+        values = cut + (values - cut) % period
+    low, high = np.quantile(values, [1e-4, 1 - 1e-4])
+    counts, edges = np.histogram(values, BINS, (low, high))
+    density = scipy.ndimage.gaussian_filter1d(counts.astype(float), 1.0)
+    # The ends are closed off, since a well may lie at the very end, as a count's does at zero.
+    height = np.log(np.pad(density, 1) + 1e-4 * density.max())
+    peaks, _ = scipy.signal.find_peaks(height, height.max() - HIGHEST_WELL, prominence=barrier)
+    if len(peaks) < 2:
+        return None
+    first, second = np.sort(peaks[np.argsort(height[peaks])[-2:]])
+    return (edges[first - 1] + edges[first]) / 2, (edges[second - 1] + edges[second]) / 2
+
+
+def cores(wells: tuple[float, float], period: float | None) -> tuple[Interval, Interval]:
+    """The intervals that count as being in each of two wells."""
+    low, high = wells
+    margin = (high - low) / 8
+    if not period:
+        return (None, low + margin), (high - margin, None)
+    beyond = 2 * margin if high - low + 4 * margin < period else 0.0
+    return (low - beyond, low + margin), (high - margin, high + beyond)
+
+
+def crossings(survey: Survey, i: int, quantum: float, barrier: float) -> int | None:
+    """How often the samples of CV i pass between its two main wells; None if it has one well."""
+    if (wells := main_wells(survey, i, quantum, barrier)) is None:
+        return None
+    period, count = survey.periods[i], 0
+    for sample in survey.samples:
+        near = [
+            np.abs(periodic.shortest(sample.values[..., [i]] - well, [period])[..., 0])
+            < max((wells[1] - wells[0]) / 8, quantum / 2)
+            for well in wells
+        ]
+        side = np.select(near, [-1, 1])
+        run, _ = np.nonzero(side)
+        count += int(np.count_nonzero((np.diff(side[side != 0]) != 0) & (np.diff(run) == 0)))
+    return count

@@ -1,0 +1,73 @@
+"""The data as a fit sees it: checked, freed of its blur, and with the doubts that it raises."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...correlation.correlations import Correlations
+from ...data.source import Source
+from ...data.stretches import every_nth
+from ...diagnostics import usability
+from ...diagnostics.blur import Blur, find_blur
+from ...diagnostics.equilibrium import warn_of_doubts
+from ...linalg import diagonal
+from ...results import names_where
+from ...units import PS, Quantity, to_cv_values, to_float
+
+FORGOTTEN = 0.02
+"""A correlation that is below this after one frame, beyond its noise, has no shape to fit."""
+
+
+class Evidence(NamedTuple):
+    """What a fit starts from."""
+
+    source: Source
+    c: Correlations
+    """Of the CVs themselves, without the blur."""
+    blur: Blur
+    doubts: list[str]
+
+
+def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined: bool) -> Evidence:
+    """Refuse data that no fit could use, and warn of any that is not one equilibrium ensemble."""
+    cvs = source.described
+    if exposure is not None:
+        exposure = to_float(exposure, "exposure", PS)
+        if not 0 <= exposure <= cvs.dt * (1 + 1e-6):
+            raise ValueError(
+                f"exposure must be from 0 to the time between frames ({cvs.dt:g} ps), not "
+                f"{exposure:g} ps. Are both in ps?"
+            )
+    if noise is not None:
+        noise = to_cv_values(noise, "noise", cvs.units)
+        if noise.shape not in ((), (1,), (cvs.n_cvs,)) or np.any(noise < 0):
+            raise ValueError("noise must be a standard deviation, or one for each CV; 0 for none.")
+    c = source.correlations()
+    usability.check_undriven(c)
+    usability.check_values(c)
+    if exposure and c.has_velocities:
+        raise ValueError("exposure is for values alone. Leave the velocities out of the Series.")
+    doubts = warn_of_doubts(source, c, all_confined=all_confined)
+    blur, thinning = find_blur(c, source.survey, (exposure or 0.0) / c.dt, noise)
+    if thinning > 1 and source.stretches:
+        source = Source(every_nth(source.stretches, thinning))
+        c, known = source.correlations(), blur.noise[0]
+        blur = Blur(
+            blur.quantum, np.broadcast_to(known, c.mean_stack.shape), blur.exposure / thinning
+        )
+    c = blur.removed_from(c)
+    usability.check_velocities(c)
+    _check_memory(c)
+    return Evidence(source, c, blur, doubts)
+
+
+def _check_memory(c: Correlations) -> None:
+    early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
+    forgotten = np.all(np.abs(early) < FORGOTTEN + 4 / np.sqrt(c.n_frames), axis=0)
+    if forgotten.any():
+        raise ValueError(
+            f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
+            "memory by the next one, so they say nothing of its dynamics. Record more often."
+        )
