@@ -31,6 +31,9 @@ class Result:
         for name, value in values.items():
             object.__setattr__(self, name, unchangeable(value))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name[0] != "_"}  # No caches.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._assign(**state)  # Pickling makes arrays writable again.
 

@@ -18,7 +18,7 @@ def assert_unchangeable(value):
     elif isinstance(value, Result):
         with pytest.raises(AttributeError):
             value.names = ()
-        assert_unchangeable(tuple(vars(value).values()))
+        assert_unchangeable(tuple(item for name, item in vars(value).items() if name[0] != "_"))
     elif isinstance(value, Mapping):
         for change in (lambda: value.update(a=1), lambda: value.__setitem__("a", 1), value.clear):
             with pytest.raises(TypeError):

@@ -14,7 +14,7 @@ from ..data.velocities import with_velocities
 from ..diagnostics.resolution import check_resolved
 from ..feedback import warn
 from ..linalg import diagonal, symmetric_part
-from ..models.gle_model import GLEModel
+from ..models.gle_model import GLEModel, check_constant
 from ..models.mori import MoriGLE
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
@@ -29,6 +29,8 @@ def orthogonal_force(model: GLEModel | MoriGLE, data: Data, *, max_lag: Quantity
     The run is cut into windows of `max_lag` ps, and each is a replica of the result, with its
     own t0. A frame holds the mean of F between two frames of the data. Long runs are sampled.
     """
+    if isinstance(model, GLEModel):
+        check_constant(model, "orthogonal_force()")
     stretches = to_stretches(data)
     check_resolved(correlate(stretches, n_lags=8))
     length = (

@@ -93,7 +93,9 @@ def validate(
             name = f"transition time (ps), {found[0].source} → {found[0].target}"
             checks.append(compare("passage", name, [""], sides))
         notes = ["The frames are too coarse to reconstruct the orthogonal force."]
-        if blur.harms_kernel(c).any():
+        if model.varies:
+            notes = ["The orthogonal force is reconstructed for constant models only."]
+        elif blur.harms_kernel(c).any():
             notes = ["The values are too blurred to reconstruct the orthogonal force."]
         elif not unresolved(c).any():
             with collecting_warnings() as notes:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 from openmm import unit
 
-from ..feedback import matrix_text, paragraph, quoted, table, with_error
-from ..linalg import symmetric_part, thin_root, to_symmetric
-from ..potentials.base import Potential
+from ..feedback import matrix_text, quoted, table, with_error
+from ..linalg import diagonal, symmetric_part, thin_root, to_symmetric
+from ..potentials.base import Potential, as_points, held_cvs
 from ..potentials.harmonic import HarmonicPotential
+from ..potentials.tabulated import MAX_DIMENSIONS
 from ..results import Labelled, Result, make_labels, result
 from ..units import (
     BOLTZMANN,
@@ -23,46 +25,14 @@ from ..units import (
     Quantity,
     per_cv_units,
     to_array,
+    to_cv_values,
     to_positive,
     to_temperature,
 )
+from .coordinates import Coordinates
+from .fit_results import FitErrors, FitReport
 from .interpolation import to_times
-
-
-@result("FitErrors")
-class FitErrors(Result):
-    """Standard errors of a fitted model's terms of the same name."""
-
-    mass: Array
-    friction: Array
-    total_friction: Array
-    friction_coefficient: Array
-    memory_times: Array
-
-
-@result("FitReport")
-class FitReport(Result):
-    """What `fit` chose, how well it did, and what the data left open."""
-
-    dt: float
-    max_lag: float
-    n_modes: int
-    misfit: float
-    """The root mean square relative error of the mean squared displacements."""
-    undetermined: tuple[str, ...]
-    long_enough: bool
-    notes: tuple[str, ...]
-    noise: tuple[float, ...] = ()
-    """The standard deviation of the white noise that was allowed for, in each CV."""
-    exposure: float = 0.0
-
-    def summary(self) -> str:
-        modes = "1 mode" if self.n_modes == 1 else f"{self.n_modes} modes"
-        head = (
-            f"Fitted with {modes} to lags from {self.dt:g} to {self.max_lag:g} ps, "
-            f"with a misfit of {self.misfit:.1%} in the mean squared displacements."
-        )
-        return "\n".join(map(paragraph, [head, *self.notes]))
+from .variation import Profile, Variation, check_variation, to_profile, uniform
 
 
 @result("Schedule")
@@ -92,6 +62,9 @@ class GLEModel(Labelled):
 
     where 𝐀 is `drift`. In equilibrium u and s are independent standard Gaussians. Make a model
     with `fit`, `from_exponentials` or `embed_driven`.
+
+    With a `variation`, as from `scaled_along` or a refined fit, the mass and the friction depend
+    on position. The terms without "_at" in their names are then equilibrium averages.
     """
 
     mass: Array
@@ -102,6 +75,7 @@ class GLEModel(Labelled):
     errors: FitErrors | None = None
     fit_report: FitReport | None = None
     schedule: Schedule | None = None
+    variation: Variation | None = None
 
     def __post_init__(self) -> None:
         d = self.potential.n_cvs
@@ -113,6 +87,9 @@ class GLEModel(Labelled):
                 "drift + driftᵀ must be positive semi-definite: otherwise no noise obeys the "
                 "fluctuation-dissipation theorem."
             )
+        if self.variation is not None:
+            _check_can_vary(self)
+            check_variation(self.variation, drift, d)
         self._assign(
             **make_labels(d, self.names, self.units, self.potential.periods or self.periods),
             mass=to_mass(self.mass, d),
@@ -176,36 +153,42 @@ class GLEModel(Labelled):
         return len(self.drift) - self.n_cvs
 
     @property
+    def varies(self) -> bool:
+        """Whether the mass or the friction depends on position."""
+        return self.variation is not None and bool(self.variation.profiles)
+
+    @property
     def gram_velocity(self) -> Array:
-        """G_Ȧ = kT M⁻¹."""
-        return self.kt * np.linalg.inv(self.mass)
+        """G_Ȧ = ⟨Ȧ Ȧᵀ⟩ = kT ⟨M⁻¹⟩."""
+        speeds = self._equilibrium[0]
+        return self.kt * np.linalg.inv(self.mass) * (speeds.T @ speeds) / len(speeds)
 
     @property
     def velocity_root(self) -> Array:
-        """L, with Ȧ = L u."""
-        return np.linalg.cholesky(self.gram_velocity)
+        """L, with Ȧ = L u where the mass is `mass`."""
+        return np.linalg.cholesky(self.kt * np.linalg.inv(self.mass))
 
     @property
     def stiffness(self) -> Array:
         """K = M⁻¹ spring of a harmonic model, in ps⁻²."""
         if (quadratic := self.potential.quadratic) is None:
             raise AttributeError("A model on a landscape has no one stiffness. Use .potential.")
-        return np.linalg.solve(self.mass, quadratic.spring)
+        return self.gram_velocity @ quadratic.spring / self.kt
 
     @property
     def friction(self) -> Array:
         """γ, in ps⁻¹."""
-        return self._unwhitened(self.drift[: self.n_cvs, : self.n_cvs])
+        return self._rate(self._parts.frictions, None)
 
     @property
     def total_friction(self) -> Array:
         """γ + ∫Γ, in ps⁻¹."""
-        return self._unwhitened(total_friction(self.drift, self.n_cvs))
+        return self._rate(self._totals(), None)
 
     @property
     def friction_coefficient(self) -> Array:
         """M (γ + ∫Γ), in mass per ps. Coarse frames determine it even where M is unknown."""
-        return self.mass @ self.total_friction
+        return self._coefficient(*self._equilibrium).mean(axis=0)
 
     @property
     def memory_times(self) -> Array:
@@ -217,21 +200,127 @@ class GLEModel(Labelled):
         """The angular frequency of each mode in rad/ps, in the order of `memory_times`."""
         return self._poles().imag
 
-    def kernel(self, t: Quantity) -> Array:
-        """Γ(t), in ps⁻², of shape (..., d, d)."""
-        d = self.n_cvs
-        return self._unwhitened(-self.drift[:d, d:] @ self._decay(t) @ self.drift[d:, :d])
+    def mass_at(self, points: Quantity) -> Array:
+        """M at (..., d) points, of shape (..., d, d)."""
+        speeds = self._factors(points)[0]
+        return self.mass / (speeds[..., :, None] * speeds[..., None, :])
 
-    def kernel_integral(self, t: Quantity) -> Array:
+    def friction_coefficient_at(self, points: Quantity) -> Array:
+        """M (γ + ∫Γ) at (..., d) points: the friction on a slow motion, of shape (..., d, d)."""
+        return self._coefficient(*self._factors(points))
+
+    def diffusion_at(self, points: Quantity) -> Array:
+        """kT over the friction coefficient at (..., d) points, in units² per ps."""
+        try:
+            return self.kt * np.linalg.inv(self.friction_coefficient_at(points))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "A CV of this model has no friction, so it does not diffuse."
+            ) from None
+
+    def kernel(self, t: Quantity, at: Quantity = None) -> Array:
+        """Γ(t), in ps⁻², of shape (..., d, d). With `at`, that of a walker that stays there."""
+        d = self.n_cvs
+        return self._rate(self._by_group(-self._decay(t) @ self.drift[d:, :d]), at)
+
+    def kernel_integral(self, t: Quantity, at: Quantity = None) -> Array:
         """∫₀ᵗ Γ, in ps⁻¹, without γ."""
         d = self.n_cvs
         settled = np.linalg.solve(self.drift[d:, d:], self.drift[d:, :d])
-        return self._unwhitened(self.drift[:d, d:] @ (self._decay(t) @ settled - settled))
+        return self._rate(self._by_group(self._decay(t) @ settled - settled), at)
 
     def memoryless(self) -> GLEModel:
-        """The Langevin model with the same mass, potential and total friction."""
-        drift = total_friction(self.drift, self.n_cvs)
-        return dataclasses.replace(self, drift=drift, errors=None, fit_report=None, schedule=None)
+        """The Langevin model with the same mass, potential and total friction, everywhere."""
+        totals, variation = self._totals(), self.variation
+        if variation is not None:
+            variation = Variation(np.zeros(0, int), totals, variation.profiles)
+        return dataclasses.replace(
+            self,
+            drift=totals.sum(axis=0),
+            variation=variation,
+            errors=None,
+            fit_report=None,
+            schedule=None,
+        )
+
+    def scaled_along(
+        self, cv: Any, positions: Quantity, *, mass: Quantity = 1, friction: Quantity = 1
+    ) -> GLEModel:
+        """The model with its mass and its friction multiplied by factors that vary along one CV.
+
+        Its distribution stays exp(−U/kT). The factors are smooth between `positions`, and level
+        beyond them. On a periodic CV they cover one period.
+
+        Args:
+            cv: A name or an index.
+            positions: Increasing values of that CV.
+            mass: The factor on the whole mass matrix, at each position or for all.
+            friction: The factor on the friction coefficient, on M γ and on M Γ(t).
+        """
+        i, parts = self.index(cv), self._parts
+        places = to_cv_values(positions, "positions", [self.units[i]])
+        places, (heavier, stickier) = to_profile(
+            places, {"mass": mass, "friction": friction}, self.periods[i]
+        )
+        profile = Profile(
+            cv=i,
+            positions=places,
+            speeds=np.outer(-heavier / 2, np.ones(self.n_cvs)),
+            couplings=np.outer((stickier - heavier) / 2, np.ones(len(parts.frictions))),
+        )
+        variation = dataclasses.replace(parts, profiles=(*parts.profiles, profile))
+        scaled = dataclasses.replace(self, variation=variation, errors=None, fit_report=None)
+        return with_mean_mass(scaled)
+
+    @cached_property
+    def _parts(self) -> Variation:
+        return self.variation or uniform(self.drift, self.n_cvs)
+
+    @cached_property
+    def _coordinates(self) -> tuple[Coordinates, Potential]:
+        coordinates = Coordinates(self._parts, self.periods)
+        return coordinates, coordinates.landscape(self.potential, self.kt)
+
+    @cached_property
+    def _equilibrium(self) -> tuple[Array, Array]:
+        """The factors at points that stand for the equilibrium, each with the same weight."""
+        if not self.varies:
+            return self._factors(np.zeros((1, self.n_cvs)))
+        coordinates, landscape = self._coordinates
+        return self._factors(coordinates.to_values(landscape.representatives(self.kt)))
+
+    def _factors(self, points: Quantity) -> tuple[Array, Array]:
+        array = to_cv_values(points, "points", self.units)
+        return self._parts.factors(as_points(array, self.n_cvs), self.periods)
+
+    def _by_group(self, response: Array) -> Array:
+        """(..., groups, d, d): what each group passes on to u of the modes' (..., m, d) motion."""
+        d, parts = self.n_cvs, self._parts
+        members = parts.groups == np.arange(len(parts.frictions))[:, None, None]
+        return np.where(members, self.drift[:d, d:], 0.0) @ response[..., None, :, :]
+
+    def _totals(self) -> Array:
+        """Each group's share of γ + ∫Γ, whitened."""
+        d = self.n_cvs
+        settled = np.linalg.solve(self.drift[d:, d:], self.drift[d:, :d])
+        return self._parts.frictions - self._by_group(settled)
+
+    def _rate(self, shares: Array, at: Quantity) -> Array:
+        """The whitened shares of the groups as a matrix per unit mass, at a point or on average."""
+        speeds, couplings = self._equilibrium if at is None else self._factors(at)
+        if at is not None and speeds.size != self.n_cvs:
+            raise ValueError(f"at must be one point, of {self.n_cvs} CV values.")
+        speeds, couplings = (x.reshape(-1, x.shape[-1]) for x in (speeds, couplings))
+        weights = np.einsum("ng,ni,nj->gij", couplings**2, speeds, 1 / speeds) / len(speeds)
+        root = self.velocity_root
+        return np.sum(weights * (root @ shares @ np.linalg.inv(root)), axis=-3)
+
+    def _coefficient(self, speeds: Array, couplings: Array) -> Array:
+        inverse = np.linalg.inv(self.velocity_root)
+        shares = self.kt * inverse.T @ self._totals() @ inverse
+        return np.tensordot(couplings**2, shares, axes=1) / (
+            speeds[..., None] * speeds[..., None, :]
+        )
 
     def _poles(self) -> Array:
         poles = np.linalg.eigvals(self.drift[self.n_cvs :, self.n_cvs :])
@@ -243,9 +332,17 @@ class GLEModel(Labelled):
         exponent = -times[..., None, None] * self.drift[self.n_cvs :, self.n_cvs :]
         return scipy.linalg.expm(exponent) if exponent.size else exponent
 
-    def _unwhitened(self, matrix: Array) -> Array:
-        root = self.velocity_root
-        return root @ matrix @ np.linalg.inv(root)
+    def _ranges(self) -> str:
+        speeds, couplings = self._equilibrium
+        terms = np.diag(self.mass) / speeds**2, diagonal(self._coefficient(speeds, couplings))
+        ranges = [np.quantile(term, [0.01, 0.99], axis=0).T for term in terms]
+        rows = [
+            [name, *("{:.4g} to {:.4g}".format(*r[i]) for r in ranges)]
+            for i, name in enumerate(self.names)
+        ]
+        return "Those are equilibrium averages. Over 98% of the equilibrium they range:\n" + table(
+            [["", "mass", "friction coefficient"], *rows]
+        )
 
     def summary(self) -> str:
         def show(title: str, term: str) -> str:
@@ -271,12 +368,51 @@ class GLEModel(Labelled):
                 for time, error, frequency in zip(times, errors, self.frequencies)
             ]
             lines.append("Modes\n" + table([["memory time (ps)", "frequency (rad/ps)"], *rows]))
+        if self.varies:
+            lines.append(self._ranges())
         if self.schedule is not None:
             start, end = self.schedule.times[[0, -1]]
             lines.append(f"Driven from {start:g} to {end:g} ps; the above is its equilibrium.")
         if self.fit_report is not None:
             lines.append(self.fit_report.summary())
         return "\n".join(lines)
+
+
+def stepping_form(model: GLEModel) -> tuple[Variation, Coordinates, Potential]:
+    """A model's groups, the coordinates y that engines step in, and its landscape in those."""
+    return model._parts, *model._coordinates
+
+
+def with_mean_mass(model: GLEModel) -> GLEModel:
+    """The same motion, with the profiles rescaled so that `mass` is the equilibrium average."""
+    parts = model._parts
+    heavier = np.sqrt(np.mean(model._equilibrium[0] ** -2.0, axis=0))
+    last = dataclasses.replace(
+        parts.profiles[-1], speeds=parts.profiles[-1].speeds + np.log(heavier)
+    )
+    variation = dataclasses.replace(parts, profiles=(*parts.profiles[:-1], last))
+    return dataclasses.replace(
+        model, mass=model.mass * np.outer(heavier, heavier), variation=variation
+    )
+
+
+def check_constant(model: GLEModel, what: str) -> None:
+    """Refuse a model that varies with position, for a use that cannot take one."""
+    if model.varies:
+        raise ValueError(
+            f"{what} needs a model with one mass and one kernel, and this one's vary with "
+            "position. Use fit(..., refine=False), or the model before scaled_along()."
+        )
+
+
+def _check_can_vary(model: GLEModel) -> None:
+    if model.potential.n_cvs > MAX_DIMENSIONS or not held_cvs(model.potential).all():
+        raise ValueError(
+            f"Only a model of up to {MAX_DIMENSIONS} CVs, all confined or periodic, can vary with "
+            "position. For free motion, give it a level TabulatedPotential."
+        )
+    if model.schedule is not None:
+        raise ValueError("A driven embedding cannot vary with position. Drive it with a Pull.")
 
 
 def to_mass(mass: Quantity, d: int) -> Array:

@@ -28,7 +28,7 @@ class Potential(Result, ABC):
     def __init_subclass__(cls) -> None:
         # What a parent says of its own energy is untrue of a child that has another.
         if "evaluate" in vars(cls):
-            for name in ("quadratic", "spline", "expression", "profile", "tag"):
+            for name in ("quadratic", "spline", "nodes", "expression", "profile", "tag"):
                 if name not in vars(cls):
                     setattr(cls, name, inspect.getattr_static(Potential, name))
 
@@ -59,6 +59,11 @@ class Potential(Result, ABC):
         """The table, if U is one. A `TabulatedPotential` makes that from any values."""
         return None
 
+    @property
+    def nodes(self) -> tuple[tuple[Array, ...], Array] | None:
+        """The axes and the energies that define U, if it is a table."""
+        return None
+
     def expression(self, variables: Sequence[str]) -> str | None:
         """U as an OpenMM expression, with the CVs under these names."""
         return None
@@ -79,6 +84,21 @@ class Potential(Result, ABC):
         points = self.sample(2000, highest / 4, np.random.default_rng(0))
         return points.min(axis=0), points.max(axis=0)
 
+    def representatives(self, kt: float) -> Array:
+        """Points of equal weight whose averages are the equilibrium's, to about 0.1%."""
+        low, high = self.bounds(20 * kt)
+        if self.spline is not None:  # Some of the equilibrium lies in the walls.
+            beyond = np.where(
+                self.spline.grid.periodic, 0, 4 * np.sqrt(kt / self.spline.walls.springs)
+            )
+            low, high = low - beyond[0], high + beyond[1]
+        d, n = self.n_cvs, 2**13
+        count = round(2 ** (min(6 + 5 * d, 18) / d))
+        points = low + (np.indices([count] * d).reshape(d, -1).T + 0.5) / count * (high - low)
+        energy = self.evaluate(points)[0]
+        total = np.cumsum(np.exp((energy.min() - energy) / kt))
+        return points[np.searchsorted(total, (np.arange(n) + 0.5) / n * total[-1])]
+
     def profile(self, shown: Sequence[int], highest: float) -> tuple[list[Array], Array]:
         """Ticks along the CVs `shown`, and on their grid the lowest energy over the others."""
         d = self.n_cvs
@@ -92,21 +112,13 @@ class Potential(Result, ABC):
 
     def energy(self, points: Quantity) -> Array:
         """U at each point."""
-        array = self._as_points(points)
+        array = as_points(to_array(points, "points"), self.n_cvs)
         return self.evaluate(array.reshape(-1, self.n_cvs))[0].reshape(array.shape[:-1])
 
     def gradient(self, points: Quantity) -> Array:
         """∇U at each point, in the shape of `points`."""
-        flat = self._as_points(points).reshape(-1, self.n_cvs)
+        flat = as_points(to_array(points, "points"), self.n_cvs).reshape(-1, self.n_cvs)
         return self.evaluate(flat)[1].reshape(np.shape(points))
-
-    def _as_points(self, points: Quantity) -> Array:
-        array = to_array(points, "points")
-        if array.shape[-1:] == (self.n_cvs,):
-            return array
-        if self.n_cvs > 1:
-            raise ValueError(f"points must have the shape (..., {self.n_cvs}), not {array.shape}.")
-        return array[..., None]
 
 
 def held_cvs(potential: Potential) -> Array:
@@ -115,3 +127,12 @@ def held_cvs(potential: Potential) -> Array:
         return np.ones(potential.n_cvs, dtype=bool)
     spring = unit_diagonal(potential.quadratic.spring)[0]
     return np.abs(diagonal(np.linalg.pinv(spring, 1e-12) @ spring) - 1) < 1e-6
+
+
+def as_points(array: Array, d: int) -> Array:
+    """Points of the shape (..., d). For d = 1 the last axis may have been left out."""
+    if array.shape[-1:] == (d,):
+        return array
+    if d > 1:
+        raise ValueError(f"points must have the shape (..., {d}), not {array.shape}.")
+    return array[..., None]

@@ -30,6 +30,7 @@ class Walls(NamedTuple):
     slopes: Array
     """Of shape (2, d): at the lower and the upper edges."""
     springs: Array
+    """Likewise."""
 
 
 class Spline(NamedTuple):

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ..immutable import frozen
 from ..units import Array
 
 # Row p holds the factors of t**p in the four basis functions that cover a cell.
 _POLYNOMIALS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+MOST_CELLS = 2**18
+"""Above this, their polynomials would take over 32 MB."""
 
 
 def locate(position: Array, n_cells: int) -> tuple[Array, Array, Array]:
@@ -18,17 +23,50 @@ def locate(position: Array, n_cells: int) -> tuple[Array, Array, Array]:
     return cell, powers @ _POLYNOMIALS, powers[:, :3] @ (_POLYNOMIALS[1:] * [[1], [2], [3]])
 
 
-def evaluate(coefficients: Array, position: Array) -> tuple[Array, Array]:
-    """The value and gradient at (n, d) positions, counted in knot spacings from the first knot."""
-    n, d = position.shape
-    cells, weights, slopes = zip(*map(locate, position.T, np.array(coefficients.shape) - 3))
-    patches = np.lib.stride_tricks.sliding_window_view(coefficients, (4,) * d)[cells]
-    # Reduce one axis at a time. The first entry is the value, the others are derivatives.
-    parts = [patches]
-    for weight, slope in zip(weights, slopes):
-        factors = [weight] * len(parts) + [slope]
-        parts = [np.einsum("nk...,nk->n...", p, f) for p, f in zip([*parts, parts[0]], factors)]
-    return parts[0].reshape(n), np.stack(parts[1:], axis=1)
+class Interpolant:
+    """The value and gradient of a spline, for many points at once.
+
+    Points run along the last axis of every array, which keeps NumPy's loops long.
+    """
+
+    def __init__(self, coefficients: Array) -> None:
+        d = coefficients.ndim
+        self._cells = tuple(n - 3 for n in coefficients.shape)
+        # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the memory.
+        self._by_cell = d < 3 and coefficients.size < MOST_CELLS
+        self._table = (
+            frozen(polynomials(coefficients).reshape(-1, 4**d).T.copy())
+            if self._by_cell
+            else coefficients
+        )
+
+    def __call__(self, positions: Sequence[Array]) -> tuple[Array, Array]:
+        """(n,) and (d, n), from the positions on each axis in knot spacings from its first knot."""
+        cells = [np.clip(x.astype(np.intp), 0, n - 1) for x, n in zip(positions, self._cells)]
+        d = len(cells)
+        if self._by_cell:
+            flat = cells[0] if d == 1 else cells[0] * self._cells[1] + cells[1]
+            patches = self._table.take(flat, axis=1).reshape(*[4] * d, -1)
+        else:
+            windows = np.lib.stride_tricks.sliding_window_view(self._table, (4,) * d)
+            patches = np.ascontiguousarray(np.moveaxis(windows[tuple(cells)], 0, -1))
+        # Reduce one axis at a time. The first entry is the value, the others are derivatives.
+        parts = [patches]
+        for position, cell in zip(positions, cells):
+            t = position - cell
+            if not self._by_cell:
+                parts = [np.tensordot(_POLYNOMIALS, part, axes=1) for part in parts]
+            value, slope = _value_and_slope(parts[0], t)
+            parts = [value, *(((p[3] * t + p[2]) * t + p[1]) * t + p[0] for p in parts[1:]), slope]
+        return parts[0], np.array(parts[1:])
+
+
+def _value_and_slope(factors: Array, t: Array) -> tuple[Array, Array]:
+    """Of the cubics along the first axis, by Horner's rule."""
+    top = factors[3] * t
+    second = top + factors[2]
+    first = second * t + factors[1]
+    return first * t + factors[0], (top + second) * t + first
 
 
 def polynomials(coefficients: Array) -> Array:

@@ -10,7 +10,7 @@ import scipy
 
 from ..immutable import unchangeable
 from ..linalg import diagonal
-from ..periodic import padded_table, period_array
+from ..periodic import Periods, padded_table, period_array
 from ..results import result, to_periods
 from ..units import KJ_MOL, Array, Quantity, to_array
 from . import splines
@@ -20,6 +20,8 @@ from .forms import Grid, Spline, Walls
 MAX_DIMENSIONS = 3
 THERMAL = 2.5
 """kT near room temperature, in kJ/mol. It only sets how steep the filled-in parts are."""
+FINEST = {1: 64, 2: 6, 3: 4}
+"""Uneven points are put on even knots, of which there are up to this many for each."""
 
 
 def check_dimensions(d: int) -> None:
@@ -91,7 +93,7 @@ class TabulatedPotential(Potential):
             ends = "periodic" if period else "not-a-knot"
             spline = scipy.interpolate.CubicSpline(axis, table, axis=i, bc_type=ends)
             length = axis[-1] - axis[0]
-            n_cells = min(round(length / np.diff(axis).min()), 4 * len(axis))
+            n_cells = min(round(length / np.diff(axis).min()), FINEST[self.n_cvs] * len(axis))
             step = length / n_cells
             knots = axis[0] + step * np.arange(-1, n_cells + 2)
             table = spline(knots) - step**2 / 6 * spline(knots, 2)
@@ -112,13 +114,16 @@ class TabulatedPotential(Potential):
                 energy, gradient = self._inside(face)
                 slopes[side, i] = max(gradient[energy.argmin(), i] * (2 * side - 1), 0.0)
         stiffest = diagonal(self._hessians(6 * THERMAL)).max(axis=0)
-        return unchangeable(
-            Walls(slopes, np.maximum(stiffest, THERMAL / (0.02 * grid.length) ** 2))
-        )
+        springs = np.maximum(stiffest, THERMAL / (0.02 * grid.length) ** 2)
+        return unchangeable(Walls(slopes, np.array([springs, springs])))
 
     @property
     def spline(self) -> Spline:
         return Spline(self.grid, self.walls)
+
+    @property
+    def nodes(self) -> tuple[tuple[Array, ...], Array]:
+        return self.axes, self.energies
 
     def bounds(self, highest: float) -> tuple[Array, Array]:
         return self.grid.lower, self.grid.lower + self.grid.length
@@ -135,13 +140,23 @@ class TabulatedPotential(Potential):
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         grid, walls = self.grid, self.walls
-        offset = points - grid.lower
-        inside = np.where(grid.periodic, offset % grid.length, np.clip(offset, 0, grid.length))
-        energy, gradient = self._inside(grid.lower + inside)
-        excess = np.where(grid.periodic, 0.0, offset - inside)
-        slope = np.where(excess < 0, -walls.slopes[0], walls.slopes[1])
-        energy = energy + np.sum(excess * (slope + walls.springs * excess / 2), axis=1)
-        return energy, np.where(excess == 0, gradient, slope + walls.springs * excess)
+        positions, excesses = [], {}
+        for i, column in enumerate(points.T):
+            position, cells = (column - grid.lower[i]) / grid.spacing[i], self._cells[i]
+            if grid.periodic[i]:
+                position -= cells * np.floor(position / cells)
+            elif len(position) and (position.min() < 0 or position.max() > cells):
+                inside = np.clip(position, 0, cells)
+                position, excesses[i] = inside, (position - inside) * grid.spacing[i]
+            positions.append(position)
+        energy, gradient = self._interpolant(positions)
+        gradient /= grid.spacing[:, None]
+        for i, excess in excesses.items():
+            slope = np.where(excess < 0, -walls.slopes[0, i], walls.slopes[1, i])
+            rise = np.where(excess < 0, *walls.springs[:, i]) * excess
+            energy += excess * (slope + rise / 2)
+            gradient[i] = np.where(excess == 0, gradient[i], slope + rise)
+        return energy, gradient.T
 
     def sample(self, n: int, kt: float, rng: np.random.Generator) -> Array:
         grid, d = self.grid, self.n_cvs
@@ -167,12 +182,21 @@ class TabulatedPotential(Potential):
             not period and self.energies.take([0, -1], axis=i).min() < self.energies.min() + height
             for i, period in enumerate(self.periods)
         ]
-        return np.concatenate([self._hessians(height), np.diag(self.walls.springs * reached)[None]])
+        walls = np.diag(np.where(reached, self.walls.springs.max(axis=0), 0.0))
+        return np.concatenate([self._hessians(height), walls[None]])
+
+    @property
+    def _cells(self) -> tuple[int, ...]:
+        return tuple(n - 3 for n in self.grid.coefficients.shape)
+
+    @cached_property
+    def _interpolant(self) -> splines.Interpolant:
+        return splines.Interpolant(self.grid.coefficients)
 
     def _inside(self, points: Array) -> tuple[Array, Array]:
         grid = self.grid
-        energy, slope = splines.evaluate(grid.coefficients, (points - grid.lower) / grid.spacing)
-        return energy, slope / grid.spacing
+        energy, slope = self._interpolant(list(((points - grid.lower) / grid.spacing).T))
+        return energy, slope.T / grid.spacing
 
     def _nodes(self) -> Array:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
@@ -190,6 +214,16 @@ class TabulatedPotential(Potential):
         )
         shape = " × ".join(map(str, self.energies.shape))
         return f"Landscape on {shape} points, from {' and '.join(ranges)}"
+
+
+def walled_table(
+    axes: Sequence[Array], energies: Array, periods: Periods, walls: Walls | None
+) -> TabulatedPotential:
+    """A table with the walls of another, for an engine. Files do not hold those."""
+    table = TabulatedPotential(axes, energies, periods=periods)
+    if walls is not None:
+        table._assign(walls=walls)
+    return table
 
 
 def _filled(table: Array, periods: Sequence[float | None]) -> Array:

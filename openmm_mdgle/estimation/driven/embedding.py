@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from ...feedback import warn
 from ...linalg import diagonal, exact_step, transposed
 from ...models.driven import DrivenGLE
-from ...models.gle_model import GLEModel, Schedule
+from ...models.gle_model import GLEModel, Schedule, check_constant
 from ...pooling import is_unnamed, run_temperature
 from ...potentials.harmonic import HarmonicPotential
 from ...units import Array, check_same_unit
@@ -90,6 +90,7 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
 def _check(gle: DrivenGLE, model: GLEModel) -> None:
     if not isinstance(gle, DrivenGLE) or not isinstance(model, GLEModel):
         raise TypeError("embed_driven takes what extract_driven() gives, then what fit() gives.")
+    check_constant(model, "embed_driven()")
     d = gle.n_cvs
     if model.n_cvs != d or not (model.names == gle.names or is_unnamed(model) or is_unnamed(gle)):
         raise ValueError(f"The model is of {list(model.names)}, the equation of {list(gle.names)}.")

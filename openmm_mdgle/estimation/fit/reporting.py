@@ -12,7 +12,8 @@ from ...diagnostics.run_length import Mixing, on_length, relative_error
 from ...diagnostics.thermostat import warn_of_thermostat
 from ...diagnostics.wells import CLEAR_WELL, crossings
 from ...feedback import warn
-from ...models.gle_model import FitErrors, FitReport, GLEModel
+from ...models.fit_results import FitErrors, FitReport
+from ...models.gle_model import GLEModel
 from ...potentials.base import Potential, held_cvs
 from ...results import names_where
 from ...units import Array

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...models.gle_model import FitErrors, GLEModel
+from ...models.fit_results import FitErrors
+from ...models.gle_model import GLEModel
 from ...units import Array
 from .objective import Objective
 from .parameters import Embedding, Ranges
