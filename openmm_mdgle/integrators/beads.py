@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import openmm
+import scipy
 
 from ..cvs.bound import Molecules
 from ..expressions import linear_form
 from ..feedback import warn
-from ..models.gle_model import GLEModel
+from ..models.gle_model import GLEModel, check_constant
 from ..units import PS, Array, Quantity, to_positive
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
-from .scheme import Scheme
 from .starts import to_seeds
 from .step_size import check_step
 
@@ -92,7 +92,7 @@ class BeadIntegrator(openmm.CustomIntegrator):
         backward: list[list[str]] = [[] for _ in range(n)]
         for k, model in enumerate(models):
             size = len(model.drift)
-            left, shrink, right = np.linalg.svd(Scheme(model, dt).thermostats(0.0, 1)[0, :, :size])
+            left, shrink, right = np.linalg.svd(scipy.linalg.expm(-model.drift * dt))
             noise = np.sqrt(np.maximum(1 - shrink**2, 0))
             for i in range(size):
                 row = linear_form([*shrink[i] * right[i], noise[i]], [*state[:size], "gaussian"])
@@ -118,6 +118,7 @@ def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Arra
         raise ValueError(f"There is no model for the type {unknown.pop()!r}. Add one, or use None.")
     kinds = []
     for kind, model in models.items():
+        check_constant(model, "A BeadIntegrator")
         members = np.array([item == kind for item in types]) & (masses > 0)
         if model.n_cvs != 1 or not model.potential.is_flat or model.schedule is not None:
             raise ValueError(

@@ -2,103 +2,121 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ..models.coordinates import PROFILE_CELLS
 from ..models.walkers import WalkerState
 from ..potentials import splines
 from ..potentials.base import Potential
 from ..potentials.forms import Spline
 from ..units import Array
+from .bath import NOWHERE
+from .lanes import WIDTH
 from .numba_kernel import advance
 from .scheme import Frames, Scheme
 
-LANES = 128
-"""Walkers to a block. Fixed, so that the number of threads cannot change a trajectory."""
-FEW = 4
+FEW = 2
 """Up to this many walkers go faster one by one."""
 
 
 class NumbaEngine:
-    """Pads all arrays with zeros to the even sizes that the kernel's unrolled loops need."""
+    """Lays the scheme and the walkers out as the kernel wants them.
+
+    A block holds y, z, the channels of the bath, the work and a key to each walker's noise. With a
+    bath, z is u alone. The last block is filled up with copies of a walker.
+    """
 
     def __init__(
         self, scheme: Scheme, state: WalkerState, seed: np.random.SeedSequence, threads: int | None
     ) -> None:
         self._scheme, self._step = scheme, state.step
         n_walkers, d = state.values.shape
-        self._single = n_walkers <= FEW
-        size = 1 if self._single else LANES
-        self._slices = [slice(i, i + size) for i in range(0, n_walkers, size)]
-        self._threads = min(threads or _available_cores(), len(self._slices))
-        even, self._n = d + d % 2, scheme.n + scheme.n % 2
-        keys = seed.generate_state(n_walkers, np.uint64)
-        self._blocks = [
-            (
-                _padded(state.values[s].T, even),
-                _padded(state.momenta[s].T, self._n),
-                state.work[s].copy(),
-                keys[s],
-            )
-            for s in self._slices
-        ]
-        matrices = (scheme.half_kick, scheme.half_drift, scheme.root)
-        self._matrices = tuple(_padded(matrix, d, even) for matrix in matrices)
-        self._potential = _pack_potential(scheme.model.potential, even)
+        self._n_walkers = n_walkers
+        self._width = 1 if n_walkers <= FEW else WIDTH
+        n_blocks = -(-n_walkers // self._width)
+        n_threads = min(threads or available_cores(), n_blocks)
+        self._shares = list(itertools.pairwise(np.arange(n_threads + 1) * n_blocks // n_threads))
+        self._rows = np.zeros(0, int) if scheme.bath is None else scheme.bath.rows
+        y, z = scheme.coordinates.to_coordinates(state.values).T, state.momenta.T
+        channels = np.where(self._rows[:, None] == NOWHERE, 0.0, z[d + self._rows])
+        parts = (
+            y,
+            z if scheme.bath is None else z[:d],
+            channels.astype(np.float32),
+            state.work[None],
+        )
+        lanes = np.minimum(np.arange(n_blocks * self._width), n_walkers - 1).reshape(n_blocks, -1)
+        chosen = lanes if self._width > 1 else lanes[:, 0]
+        keys = seed.generate_state(n_walkers, np.uint64)[lanes]
+        self._blocks = (*(_aligned(part[:, chosen].swapaxes(0, 1)) for part in parts), keys)
+        self._matrices = tuple(m.copy() for m in (scheme.half_kick, scheme.half_drift, scheme.root))
+        self._potential = _pack_potential(scheme.landscape)
+        self._bath, self._profiles = _pack_bath(scheme), _pack_profiles(scheme)
 
     def advance(self, time: float, n_frames: int, stride: int) -> Frames:
+        y, rates, work = self.advance_coordinates(time, n_frames, stride)
+        coordinates = self._scheme.coordinates
+        if self._scheme.model.varies:
+            rates *= coordinates.speeds(y)
+        return Frames(coordinates.to_values(y), rates, work)
+
+    def advance_coordinates(self, time: float, n_frames: int, stride: int) -> Frames:
+        """`advance`, with y for A and L u for Ȧ."""
         scheme, n_steps = self._scheme, n_frames * stride
-        frames = Frames.empty(sum(len(block[2]) for block in self._blocks), n_frames, scheme.d)
-        step = (*self._matrices, self._pad_thermostats(scheme.thermostats(time, n_steps)))
+        frames = Frames.empty(self._n_walkers, n_frames, scheme.d)
+        step = (*self._matrices, self._thermostats(time, n_steps))
         drives = (scheme.driving(time, n_steps), scheme.driven_cvs, scheme.driven_periods)
+        fixed = step, self._bath, self._potential, self._profiles, drives, (self._step, stride)
 
-        def run(block: tuple[Array, ...], walkers: slice) -> None:
-            lanes = None if self._single else len(block[2])
-            out = tuple(array[walkers] for array in frames)
-            advance(block, lanes, step, self._potential, drives, (self._step, stride), out)
+        def run(share: tuple[int, int]) -> None:
+            walkers = slice(share[0] * self._width, share[1] * self._width)
+            blocks = tuple(array[slice(*share)] for array in self._blocks)
+            advance(blocks, *fixed, tuple(array[walkers] for array in frames))
 
-        if self._threads == 1:
-            list(map(run, self._blocks, self._slices))
+        if len(self._shares) == 1:
+            run(self._shares[0])
         else:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(run, self._blocks, self._slices))
+            with ThreadPoolExecutor(len(self._shares)) as pool:
+                list(pool.map(run, self._shares))
         self._step += n_steps
         return frames
 
     def variables(self) -> tuple[Array, Array, Array]:
-        x, z, work, _ = (np.concatenate(parts, axis=-1) for parts in zip(*self._blocks))
-        return x[: self._scheme.d].T, z[: self._scheme.n].T, work
+        scheme, real = self._scheme, self._rows != NOWHERE
+        n_lanes = self._blocks[4].size
+        y, z, channels, work = (
+            array.swapaxes(0, 1).reshape(-1, n_lanes)[:, : self._n_walkers]
+            for array in self._blocks[:4]
+        )
+        momenta = np.pad(z, [(0, scheme.n - len(z)), (0, 0)])
+        momenta[scheme.d + self._rows[real]] = channels[real]
+        return scheme.coordinates.to_values(y.T), momenta.T, work[0]
 
-    def _pad_thermostats(self, matrices: Array) -> Array:
+    def _thermostats(self, time: float, n_steps: int) -> Array:
         """The *change* of z is computed in single precision, which costs z none of its digits."""
-        n, padded = self._scheme.n, self._n
-        extra = matrices.shape[2] - 2 * n
+        if self._scheme.bath is not None:
+            return np.zeros((0, 0, 0), np.float32)
+        matrices = self._scheme.thermostats(time, n_steps)
         matrices = matrices - np.eye(*matrices.shape[1:])
-        if extra:  # The kernel measures A from the potential's centre.
-            matrices[..., -1] += matrices[..., 2 * n : -1] @ self._potential[0]
-        out = np.zeros((len(matrices), padded, 2 * padded + extra + -extra % 4), np.float32)
-        out[:, :n, np.r_[:n, padded : padded + n, 2 * padded : 2 * padded + extra]] = matrices
-        return out
+        if self._scheme.model.schedule is not None:  # The kernel measures A from the centre.
+            matrices[..., -1] += matrices[..., 2 * self._scheme.n : -1] @ self._potential[0]
+        return np.array(matrices, np.float32, order="C")
 
 
-def _available_cores() -> int:
+def available_cores() -> int:
+    """How many threads can run at once."""
     # On a cluster the job may own only some of the machine's cores.
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _padded(matrix: Array, rows: int, columns: int | None = None) -> Array:
-    out = np.zeros((rows, columns or matrix.shape[1]))
-    out[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return out
-
-
-def _pack_potential(potential: Potential, even: int) -> tuple[Array, ...]:
+def _pack_potential(potential: Potential) -> tuple[Array, ...]:
     """(centre, −spring, table, axes), with the unused ones empty."""
     if (quadratic := potential.quadratic) is not None:
-        spring = _padded(-quadratic.spring, potential.n_cvs, even)
-        return quadratic.center.copy(), spring, np.zeros(0), np.zeros((0, 8))
+        return quadratic.center.copy(), -quadratic.spring, np.zeros(0), np.zeros((0, 9))
     if (spline := potential.spline) is not None:
         return spline.grid.lower.copy(), np.zeros((0, 0)), *_pack_table(spline)
     raise ValueError(
@@ -108,12 +126,64 @@ def _pack_potential(potential: Potential, even: int) -> tuple[Array, ...]:
 
 
 def _pack_table(spline: Spline) -> tuple[Array, Array]:
+    """The coefficients, and for each axis its span, its stride among them and its walls."""
     grid, walls = spline
     table, d = grid.coefficients, len(grid.lower)
     cells = np.array(table.shape) - 3
     if d < 3:
         # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the cache.
         table = np.ascontiguousarray(splines.polynomials(table))
+    span = grid.lower, 1 / grid.spacing, cells, np.where(grid.periodic, 1 / cells, 0.0)
     steps = np.array(table.strides[:d]) / table.itemsize
-    axes = [grid.lower, 1 / grid.spacing, cells, grid.periodic, steps, *walls.slopes, walls.springs]
+    axes = [*span, steps, *walls.slopes, *walls.springs * grid.spacing]
     return table.ravel().copy(), np.stack(axes, axis=1).astype(float)
+
+
+def _pack_bath(scheme: Scheme) -> tuple[Array, ...]:
+    """(relax, kick and gain of each channel; −pushᵀ; pull; its row of the factors; load; solved).
+
+    Where the load W is the same everywhere, `solved` is −(1 + W)⁻¹ W, and (1 + W)⁻¹ is in `push`.
+    """
+    bath, d = scheme.bath, scheme.d
+    own: Array
+    load: Array
+    own = push = pull = solved = np.zeros((0, 0))
+    rows, load = np.zeros(0, np.int64), np.zeros((0, d, d))
+    if bath is not None:
+        own = np.column_stack([bath.relax, bath.kick, np.where(bath.rows == NOWHERE, 0.0, 2.0)])
+        push, pull, load = -bath.push.T, bath.pull, bath.load
+        rows = (d + bath.groups).astype(np.int64)
+        if not scheme.model.varies:
+            inverse = np.linalg.inv(np.eye(d) + load.sum(axis=0))
+            push, solved = inverse @ push, -inverse @ load.sum(axis=0)
+    singles = [np.array(x, np.float32, order="C") for x in (own, push, pull, load, solved)]
+    return *singles[:3], rows, *singles[3:]
+
+
+def _pack_profiles(scheme: Scheme) -> tuple[Array, ...]:
+    """(spans; each cell's levels and slopes; the factors that those are of; the cubics of A(y)).
+
+    A span ends with the CV's period and whether it is stretched. All are empty if nothing varies.
+    """
+    axes, d = scheme.coordinates.axes, scheme.d if scheme.model.varies else 0
+    columns = np.flatnonzero(
+        np.any([np.any(a.factors != 1, axis=0) for a in axes.values()], axis=0)
+    )
+    spans, curves = np.zeros((d, 6)), np.zeros((d, 4 * PROFILE_CELLS))
+    tables = np.zeros((d, PROFILE_CELLS * 2 * len(columns)), np.float32)
+    for i, axis in axes.items():
+        cell, per_turn = axis.length / PROFILE_CELLS, 1 / PROFILE_CELLS if axis.period else 0.0
+        spans[i] = axis.lower, 1 / cell, PROFILE_CELLS, per_turn, axis.period or 0.0, axis.stretched
+        levels = axis.factors[:, columns]
+        tables[i] = np.stack([levels[:-1], np.diff(levels, axis=0)], axis=2).ravel()
+        if axis.stretched:
+            curves[i] = (axis.curve.c[::-1].T * cell ** np.arange(4)).ravel()
+    return spans, tables, columns, curves
+
+
+def _aligned(array: Array) -> Array:
+    """A copy that starts on a cache line."""
+    room = np.empty(array.size + 16, array.dtype)
+    copy = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
+    copy[...] = array
+    return copy

@@ -1,4 +1,4 @@
-"""The scheme, compiled. Walkers lie along the last axis, so the inner loops fill vector lanes.
+"""The scheme, compiled, for blocks of walkers. Their arrays have a row of `Lanes` a variable.
 
 All compiled code is in this one file, because numba's cache notices changes to no other.
 """
@@ -11,14 +11,17 @@ import numpy as np
 from numba import njit
 
 from ..units import Array
+from .lanes import differing, floor, get, if_above, lowest_bit, put, single
 
 _MATH = {"contract", "nsz", "arcp", "reassoc"}
-_inlined = njit(inline="always", fastmath=_MATH, error_model="numpy")
+# These allocate nothing, and counting references to their arrays would cost as much as their work.
+_BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inlined = njit(forceinline=True, fastmath=_MATH, error_model="numpy", **_BARE)
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
-NOISE_BATCH = 64
-"""For how many steps a lone walker draws its Gaussians at once."""
+NOISE_BATCH = 512
+"""About how many pairs of Gaussians are drawn at once: few enough to stay in the nearest cache."""
 
 
 def _compiled(function: Any) -> Any:
@@ -85,31 +88,56 @@ def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Arra
 
 
 @_inlined
-def _add_product(out: Array, matrix: Array, vectors: Array, width: int) -> None:
-    """out += matrix · vectors for each walker. The matrix has an even number of columns."""
+def _add_product(out: Array, matrix: Array, vectors: Array) -> None:
+    """out += matrix · vectors."""
     for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1] // 2):
-            a, b = matrix[i, 2 * j], matrix[i, 2 * j + 1]
-            for w in range(width):
-                out[i, w] += a * vectors[2 * j, w] + b * vectors[2 * j + 1, w]
+        total = get(out, i)
+        for j in range(matrix.shape[1]):
+            total = total + matrix[i, j] * get(vectors, j)
+        put(out, i, total)
 
 
 @_inlined
-def _thermostat(out: Array, matrices: Array, k: int, inputs: Array, width: int) -> None:
-    """out = matrices[k] · inputs, two rows and four columns at a time to save loads and stores."""
-    for pair in range(matrices.shape[1] // 2):
-        i = 2 * pair
-        for w in range(width):
-            out[i, w] = out[i + 1, w] = 0.0
-        for quad in range(matrices.shape[2] // 4):
-            j, m = 4 * quad, matrices
-            a0, a1, a2, a3 = m[k, i, j], m[k, i, j + 1], m[k, i, j + 2], m[k, i, j + 3]
-            b0, b1 = m[k, i + 1, j], m[k, i + 1, j + 1]
-            b2, b3 = m[k, i + 1, j + 2], m[k, i + 1, j + 3]
-            for w in range(width):
-                y0, y1, y2, y3 = inputs[j, w], inputs[j + 1, w], inputs[j + 2, w], inputs[j + 3, w]
-                out[i, w] += a0 * y0 + a1 * y1 + a2 * y2 + a3 * y3
-                out[i + 1, w] += b0 * y0 + b1 * y1 + b2 * y2 + b3 * y3
+def _cell(y: Any, span: Array) -> tuple[Any, Any, Any]:
+    """The cell that y is in, how far into it, and how many cells beyond the last or the first.
+
+    A span begins with (lower edge, cells per length, cells, 1 / cells if periodic or else 0).
+    """
+    position = (y - span[0]) * span[1]
+    position = position - span[2] * floor(position * span[3])
+    inside = if_above(position, 0.0, position, 0.0)  # NaN lands inside the table too.
+    inside = if_above(inside, span[2], span[2], inside)
+    cell = floor(inside)
+    cell = if_above(cell, span[2] - 1, span[2] - 1, cell)
+    # Round-off may put a periodic CV just past an end, where it must meet no wall.
+    return cell, inside - cell, (position - inside) * (0.0 if span[3] else 1.0)
+
+
+@_inlined
+def _look_up(
+    rows: Array, by_lane: Array, table: Array, index: Any, held: Array, lanes: Array, k: int
+) -> None:
+    """Keep table[index:] of each walker in its lane of `rows`. Most stay in a cell for some steps.
+
+    held[k] is the index that the rows are of. `by_lane` and `lanes` are the two as plain matrices.
+    """
+    stale = differing(index, get(held, k))
+    put(held, k, index)
+    while stale:
+        lane = U64(lowest_bit(stale))
+        stale &= stale - 1
+        start = U64(np.int64(lanes[k, lane]))
+        for row in range(len(rows)):
+            by_lane[row, lane] = table[start + U64(row)]
+
+
+@_inlined
+def _cubic(rows: Array, k: int, t: Any) -> tuple[Any, Any]:
+    """The value and the slope of the cubic in rows k to k + 3."""
+    top = get(rows, k + 3) * t
+    second = top + get(rows, k + 2)
+    first = second * t + get(rows, k + 1)
+    return first * t + get(rows, k), (top + second) * t + first
 
 
 @_inlined
@@ -145,163 +173,328 @@ def _inner(a: Any, b: Any) -> float:
 
 
 @_inlined
-def _cubic(factors: Array, k: int, w: int, t: float) -> tuple[float, float]:
-    """The value and the slope of the cubic in rows k to k + 3."""
-    c1, c2, c3 = factors[k + 1, w], factors[k + 2, w], factors[k + 3, w]
-    return factors[k, w] + t * (c1 + t * (c2 + t * c3)), c1 + t * (2 * c2 + 3 * t * c3)
+def _gradient_in_3d(place: Array, table: Array, axes: Array) -> None:
+    """Walker by walker, from the index and the fractions in `place`, which it overwrites."""
+    layer, row = U64(axes[0, 4]), U64(axes[1, 4])
+    for w in range(place.shape[1]):
+        (wx, sx), (wy, sy), (wz, sz) = (
+            _weights(place[0, w]),
+            _weights(place[1, w]),
+            _weights(place[2, w]),
+        )
+        fx = fy = fz = 0.0
+        for k in range(4):
+            at = U64(np.int64(place[3, w])) + U64(k) * layer
+            along, across = _plane(table, at, row, wz), _plane(table, at, row, sz)
+            fx += sx[k] * _inner(wy, along)
+            fy += wx[k] * _inner(sy, along)
+            fz += wx[k] * _inner(wy, across)
+        place[0, w], place[1, w], place[2, w] = fx, fy, fz
 
 
 @_inlined
-def _refresh(
-    cell_table: Array, table: Array, index: Array, held: Array, stale: Array, width: int
-) -> None:
-    """Keep each walker's own cell in its lane. Most stay in it for many steps."""
-    count = U64(0)
-    for w in range(width):
-        stale[count] = w
-        count += U64(index[w] != held[w])
-    for w in stale[:count]:
-        held[w], at = index[w], U64(np.int64(index[w]))
-        for k in range(16):
-            cell_table[k, w] = table[at + U64(k)]
+def _downhill(slope: Any, past: Any, axis: Array) -> Any:
+    """The force from a table's slope per cell, or from its walls for a walker `past` an end."""
+    above, below = (0.0 - axis[6]) - axis[8] * past, axis[5] - axis[7] * past
+    return if_above(past, 0.0, above, if_above(0.0, past, below, slope * -axis[1]))
 
 
 @_inlined
-def _table_force(
-    force: Array, x: Array, table: Array, axes: Array, scratch: Any, width: int
-) -> None:
-    """−∇U of a `TabulatedPotential`. `table` and `axes` are as `_pack_table` lays them out."""
-    fraction, excess, index, held, stale, cell_table = scratch
-    for w in range(width):
-        index[w] = 0
-    for i in range(len(axes)):
-        lower, inverse, cells, wraps = axes[i, 0], axes[i, 1], axes[i, 2], axes[i, 3]
-        step, turn = axes[i, 4], wraps / cells
-        for w in range(width):
-            position = (x[i, w] - lower) * inverse
-            position -= cells * np.floor(position * turn)
-            # Written so that NaN lands inside the table too.
-            inside = position if position > 0 else 0.0
-            inside = inside if inside < cells else cells
-            cell = min(np.floor(inside), cells - 1)
-            fraction[i, w], excess[i, w] = inside - cell, (position - inside) * (1 - wraps)
-            index[w] += cell * step
+def _force(force: Array, x: Array, potential: Any, room: Any) -> None:
+    """−∇U, of what `_pack_potential` lays out."""
+    center, minus_spring, table, axes = potential
+    rows, by_lane, held, lanes = room
+    if len(axes) == 0:
+        for i in range(len(x)):
+            put(rows, i, get(x, i) - center[i])
+            put(force, i, 0.0)
+        _add_product(force, minus_spring, rows)
+        return
+    index, s, past = _cell(get(x, 0), axes[0])
+    index = index * axes[0, 4]
     if len(axes) == 1:
-        for w in range(width):
-            t, cell_at = fraction[0, w], int(index[w])
-            force[0, w] = table[cell_at + 1] + t * (
-                2 * table[cell_at + 2] + 3 * t * table[cell_at + 3]
-            )
-    elif len(axes) == 2:
-        _refresh(cell_table, table, index, held, stale, width)
-        for w in range(width):
-            s, t = fraction[0, w], fraction[1, w]
-            (_, a), (f1, b) = _cubic(cell_table, 0, w, t), _cubic(cell_table, 4, w, t)
-            (f2, c), (f3, e) = _cubic(cell_table, 8, w, t), _cubic(cell_table, 12, w, t)
-            force[0, w], force[1, w] = f1 + s * (2 * f2 + 3 * s * f3), a + s * (b + s * (c + s * e))
+        _look_up(rows, by_lane, table, index, held, lanes, 0)
+        put(force, 0, _downhill(_cubic(rows, 0, s)[1], past, axes[0]))
+        return
+    cell, t, beyond = _cell(get(x, 1), axes[1])
+    index = index + cell * axes[1, 4]
+    if len(axes) == 2:
+        _look_up(rows, by_lane, table, index, held, lanes, 0)
+        (_, a), (f1, b) = _cubic(rows, 0, t), _cubic(rows, 4, t)
+        (f2, c), (f3, e) = _cubic(rows, 8, t), _cubic(rows, 12, t)
+        put(force, 0, _downhill(f1 + s * (2.0 * f2 + 3.0 * s * f3), past, axes[0]))
+        put(force, 1, _downhill(a + s * (b + s * (c + s * e)), beyond, axes[1]))
+        return
+    cell, r, outside = _cell(get(x, 2), axes[2])
+    put(rows, 0, s), put(rows, 1, t), put(rows, 2, r), put(rows, 3, index + cell)
+    _gradient_in_3d(by_lane, table, axes)
+    put(force, 0, _downhill(get(rows, 0), past, axes[0]))
+    put(force, 1, _downhill(get(rows, 1), beyond, axes[1]))
+    put(force, 2, _downhill(get(rows, 2), outside, axes[2]))
+
+
+@_inlined
+def _factors(out: Array, x: Array, profiles: Any, room: Any) -> None:
+    """The factors on each CV's speed, then on each group's couplings, where the walkers are."""
+    spans, tables, columns, _ = profiles
+    rows, by_lane, held, lanes = room
+    for row in range(len(out)):
+        put(out, row, 1.0)
+    for i in range(len(spans)):
+        if not spans[i, 2]:
+            continue
+        cell, fraction, _ = _cell(get(x, i), spans[i])
+        _look_up(rows[i], by_lane[i], tables[i], cell * rows.shape[1], held, lanes, i)
+        t = single(fraction)
+        for k in range(len(columns)):
+            factor = get(rows[i], 2 * k) + t * get(rows[i], 2 * k + 1)
+            put(out, columns[k], get(out, columns[k]) * factor)
+
+
+@_inlined
+def _value_and_slope(y: Any, i: int, profiles: Any, room: Any) -> tuple[Any, Any]:
+    """A(y) of CV i, and dA/dy."""
+    spans, _, _, curves = profiles
+    if not len(spans) or not spans[i, 5]:
+        return y, y * 0.0 + 1.0
+    rows, by_lane, held, lanes = room
+    span = spans[i]
+    cell, t, past = _cell(y, span)
+    _look_up(rows[i], by_lane[i], curves[i], cell * 4.0, held, lanes, i)
+    value, slope = _cubic(rows[i], 0, t)
+    turns = floor((y - span[0]) * span[1] * span[3])
+    return value + slope * past + turns * span[4], slope * span[1]
+
+
+@_inlined
+def _solve(sums: Array, load: Array, factors: Array, z: Array, matrix: Array) -> None:
+    """sums ← (1 + W)⁻¹ (sums − W u), with W = Σ g² load. That is near 1, and needs no pivots."""
+    d = len(sums)
+    for i in range(d):
+        for j in range(d):
+            g = get(factors, d)
+            entry = load[0, i, j] * g * g
+            for group in range(1, len(load)):
+                g = get(factors, d + group)
+                entry = entry + load[group, i, j] * g * g
+            put(sums, i, get(sums, i) - entry * single(get(z, j)))
+            put(matrix, i * d + j, entry + (1.0 if i == j else 0.0))
+    for i in range(d):
+        inverse = 1.0 / get(matrix, i * d + i)
+        put(sums, i, get(sums, i) * inverse)
+        for j in range(i + 1, d):
+            put(matrix, i * d + j, get(matrix, i * d + j) * inverse)
+        for other in range(d):
+            if other != i:
+                share = get(matrix, other * d + i)
+                put(sums, other, get(sums, other) - share * get(sums, i))
+                for j in range(i + 1, d):
+                    put(
+                        matrix,
+                        other * d + j,
+                        get(matrix, other * d + j) - share * get(matrix, i * d + j),
+                    )
+
+
+@_inlined
+def _bath_step(z: Array, s: Array, noise: Any, bath: Any, factors: Array, room: Any) -> None:
+    """The O part, as in `Bath`. It finds the *change* of u, in single precision."""
+    own, push, pull, groups, load, solved = bath
+    first, second, drawn = noise
+    felt, sums, mean, matrix = room
+    d = len(z)
+    for pair in range(len(s) // 2):
+        k, m = 2 * pair, 2 * pair + 1
+        a, b, xi, eta = get(s, k), get(s, m), get(first, drawn + pair), get(second, drawn + pair)
+        da = own[k, 0] * a + own[k, 1] * b + own[k, 2] * xi + own[k, 3] * eta
+        db = own[m, 0] * a + own[m, 1] * b + own[m, 2] * xi + own[m, 3] * eta
+        put(s, k, a + own[k, 4] * da), put(s, m, b + own[m, 4] * db)
+        put(felt, k, get(factors, groups[k]) * (a + da))
+        put(felt, m, get(factors, groups[m]) * (b + db))
+    if len(solved):  # The solve is the same for all walkers, and already in `push`.
+        for i in range(d):
+            put(mean, i, get(z, i))
+            put(sums, i, 0.0)
+        _add_product(sums, solved, mean)
+        _add_product(sums, push, felt)
     else:
-        layer, row = U64(axes[0, 4]), U64(axes[1, 4])
-        for w in range(width):
-            (wx, sx), (wy, sy) = _weights(fraction[0, w]), _weights(fraction[1, w])
-            wz, sz = _weights(fraction[2, w])
-            fx = fy = fz = 0.0
-            for k in range(4):
-                at = U64(np.int64(index[w])) + U64(k) * layer
-                along, across = _plane(table, at, row, wz), _plane(table, at, row, sz)
-                fx += sx[k] * _inner(wy, along)
-                fy += wx[k] * _inner(sy, along)
-                fz += wx[k] * _inner(wy, across)
-            force[0, w], force[1, w], force[2, w] = fx, fy, fz
-    for i in range(len(axes)):
-        inverse, below, above, spring = axes[i, 1], axes[i, 5], axes[i, 6], axes[i, 7] / axes[i, 1]
-        for w in range(width):
-            wall = (above if excess[i, w] > 0 else -below) + spring * excess[i, w]
-            force[i, w] = -(force[i, w] * inverse if excess[i, w] == 0 else wall)
+        for i in range(d):
+            put(sums, i, 0.0)
+        _add_product(sums, push, felt)
+        _solve(sums, load, factors, z, matrix)
+    for i in range(d):
+        u, change = get(z, i), get(sums, i)
+        put(z, i, u + (change + change))
+        put(mean, i, single(u) + change)
+    for k in range(len(s)):
+        total = pull[k, 0] * get(mean, 0)
+        for i in range(1, d):
+            total = total + pull[k, i] * get(mean, i)
+        put(s, k, get(s, k) + get(factors, groups[k]) * total)
+
+
+@_inlined
+def _matrix_step(
+    z: Array, x: Array, noise: Any, matrix: Array, center: Array, inputs: Array
+) -> None:
+    """The O part as z += matrix·(z, ξ), or ·(z, ξ, A − center, 1) for a driven model."""
+    first, second, drawn = noise
+    n = len(z)
+    for i in range(n):
+        put(inputs, i, get(z, i))
+        put(inputs, n + i, get(second if i % 2 else first, drawn + i // 2))
+    for i in range(matrix.shape[1] - 2 * n - 1):
+        put(inputs, 2 * n + i, get(x, i) - center[i])
+    for pair in range((n + 1) // 2):
+        i, k = 2 * pair, min(2 * pair + 1, n - 1)
+        a, b = matrix[i, 0] * get(inputs, 0), matrix[k, 0] * get(inputs, 0)
+        for j in range(1, matrix.shape[1]):
+            a, b = a + matrix[i, j] * get(inputs, j), b + matrix[k, j] * get(inputs, j)
+        u, v = get(z, i), get(z, k)
+        put(z, i, u + a), put(z, k, v + b)
+
+
+@_inlined
+def _drive(
+    force: Array, x: Array, work: Array, drives: Any, k: int, profiles: Any, room: Any
+) -> None:
+    """Add the drives' forces after step k, and their work during it."""
+    driving, driven_cvs, periods = drives
+    last, curves = room
+    for j in range(len(driven_cvs)):
+        i, period = driven_cvs[j], periods[j]
+        value, slope = _value_and_slope(get(x, i), i, profiles, curves)
+        offset = value - driving[k + 1, j, 2]
+        if period:
+            offset = offset - period * floor(offset / period + 0.5)
+        now = driving[k + 1, j, 0] - driving[k + 1, j, 1] * offset
+        if k >= 0:
+            gain = 0.5 * (get(last, 2 * j) + now) * (value - get(last, 2 * j + 1))
+            put(work, 0, get(work, 0) + gain)
+        put(last, 2 * j, now), put(last, 2 * j + 1, value)
+        put(force, i, get(force, i) + now * slope)
+
+
+@_compiled
+def _filled(shape: Any, value: Any) -> Array:
+    """An array of `value`'s type that starts on a cache line, so that no vector straddles two."""
+    size = 1
+    for n in shape:
+        size *= n
+    room = np.full(size + 16, value)
+    skip = (-np.int64(room.ctypes.data) % 64) // room.itemsize
+    return room[skip : skip + size].reshape(shape)
 
 
 @_compiled
 def advance(
-    walkers: Any, lanes: Any, step: Any, potential: Any, drives: Any, counts: Any, frames: Any
+    walkers: Any,
+    step: Any,
+    bath: Any,
+    potential: Any,
+    profiles: Any,
+    drives: Any,
+    counts: Any,
+    frames: Any,
 ) -> None:
-    """Step one block of walkers, in place. `NumbaEngine` says what the tuples hold.
+    """Step blocks of walkers, in place. `NumbaEngine` says what the tuples hold."""
+    x, z, s, work, keys = walkers
+    for k in range(len(keys)):
+        own = slice(k * keys.shape[1], (k + 1) * keys.shape[1])
+        block, out = (
+            (x[k], z[k], s[k], work[k], keys[k]),
+            (frames[0][own], frames[1][own], frames[2][own]),
+        )
+        _advance_block(block, step, bath, potential, profiles, drives, counts, out)
 
-    With `lanes` None the block is one walker, and the compiler drops the loops over walkers.
-    """
-    x, z, work, keys = walkers
+
+@_compiled
+def _advance_block(
+    walkers: Any,
+    step: Any,
+    bath: Any,
+    potential: Any,
+    profiles: Any,
+    drives: Any,
+    counts: Any,
+    frames: Any,
+) -> None:
+    x, z, s, work, keys = walkers
     half_kick, half_drift, root, thermostats = step
-    center, minus_spring, table, axes = potential
-    driving, driven_cvs, driven_periods = drives
     first_step, stride = counts
     values, velocities, works = frames
-    width = 1 if lanes is None else lanes
-    d, n = values.shape[2], len(z)
+    d, lane, width = len(x), x.shape[1:], len(keys)
+    spans, _, columns, _ = profiles
+    crossed = len(columns) > 0 and columns[0] < d
 
-    force, moved = np.zeros_like(x), np.zeros_like(x)
-    external, before = np.zeros((len(driven_cvs), width)), np.zeros((len(driven_cvs), width))
-    inputs, change = np.zeros((thermostats.shape[2], width), F32), np.zeros((n, width), F32)
-    scheduled = len(inputs) > 2 * n
-    cells = np.zeros(width), np.full(width, -1.0), np.zeros(width, np.uint32), np.zeros((16, width))
-    scratch = (np.zeros_like(x), np.zeros_like(x), *cells)
-    # Many walkers fill the vector lanes, and draw straight into place. One draws for many steps.
-    pairs, batch = n // 2, NOISE_BATCH if lanes is None else 1
-    bits = np.empty((2, batch * pairs * width), np.int32)
-    noise = np.empty(bits.shape, F32) if lanes is None else inputs[n : 2 * n].reshape(bits.shape)
-    first, second = noise[0], noise[1]
+    force, factors = _filled(x.shape, 0.0), _filled((d + len(bath[4]), *lane), F32(1))
+    inputs = _filled((thermostats.shape[2], *lane), F32(1))
+    of_bath = (
+        _filled(s.shape, F32(0)),
+        _filled((d, *lane), F32(0)),
+        _filled((d, *lane), F32(0)),
+        _filled((9, *lane), F32(0)),
+    )
+    n_rows = d if not len(potential[3]) else 16 if d == 2 else 4
+    rows, held = _filled((n_rows, *lane), 0.0), _filled((1, *lane), -1.0)
+    of_force = rows, rows.reshape(n_rows, width), held, held.reshape(1, width)
+    levels, held = _filled((d, 2 * len(columns), *lane), F32(0)), _filled((d, *lane), -1.0)
+    of_factors = levels, levels.reshape(d, 2 * len(columns), width), held, held.reshape(d, width)
+    cubics, held = _filled((d, 4, *lane), 0.0), _filled((d, *lane), -1.0)
+    of_curves = cubics, cubics.reshape(d, 4, width), held, held.reshape(d, width)
+    of_drives = _filled((2 * len(drives[1]), *lane), 0.0), of_curves
+    pairs = ((len(s) or len(z)) + 1) // 2
+    batch = max(NOISE_BATCH // (pairs * width), 1)
+    first, second = _filled((batch * pairs, *lane), F32(0)), _filled((batch * pairs, *lane), F32(0))
+    draws = _filled((2, first.size), np.int32(0)), first.reshape(-1), second.reshape(-1)
+    now = x.reshape(d, width), z.reshape(len(z), width), work.reshape(-1)
     used, until_frame, frame = batch, stride, 0
 
     # The pass at −1 only finds the forces at the start.
     for k in range(-1, values.shape[1] * stride):
-        if k >= 0:
-            _add_product(z, half_kick, force, width)  # B
-            _add_product(x, half_drift, z, width)  # A
-            if used == batch:
-                gaussians(keys, (first_step + k) * pairs, bits, first, second)
-                used = 0
-            for i in range(n):
-                for w in range(width):
-                    inputs[i, w] = z[i, w]
-            if lanes is None:
-                for i in range(pairs):
-                    inputs[n + i, 0] = first[used * pairs + i]
-                    inputs[n + pairs + i, 0] = second[used * pairs + i]
-            used += 1
-            for i in range(d + 1 if scheduled else 0):
-                for w in range(width):
-                    inputs[2 * n + i, w] = x[i, w] - center[i] if i < d else 1.0
-            _thermostat(change, thermostats, k if scheduled else 0, inputs, width)  # O
-            for i in range(n):
-                for w in range(width):
-                    z[i, w] += change[i, w]
-            _add_product(x, half_drift, z, width)  # A
+        for half in range(2 if k >= 0 else 0):
+            if half == 0:
+                _add_product(z, half_kick, force)  # B
+            else:  # O
+                if used == batch:
+                    gaussians(keys, (first_step + k) * pairs, draws[0], draws[1], draws[2])
+                    used = 0
+                noise, used = (first, second, used * pairs), used + 1
+                if len(spans):
+                    _factors(factors, x, profiles, of_factors)
+                if len(s):
+                    _bath_step(z, s, noise, bath, factors, of_bath)
+                else:
+                    matrix = thermostats[k if len(thermostats) > 1 else 0]
+                    _matrix_step(z, x, noise, matrix, potential[0], inputs)
+            for turn in range(d):  # A
+                i = turn if half == 0 else d - 1 - turn
+                move = half_drift[i, 0] * get(z, 0)
+                for j in range(1, i + 1):
+                    move = move + half_drift[i, j] * get(z, j)
+                if crossed:
+                    if turn:  # The first CV to move finds the factors as they were left.
+                        _factors(factors, x, profiles, of_factors)
+                    move = move * get(factors, i)
+                put(x, i, get(x, i) + move)
 
-        if len(axes):
-            _table_force(force, x, table, axes, scratch, width)
-        else:
+        _force(force, x, potential, of_force)
+        _drive(force, x, work, drives, k, profiles, of_drives)
+        if crossed:
+            _factors(factors, x, profiles, of_factors)
             for i in range(d):
-                for w in range(width):
-                    moved[i, w], force[i, w] = x[i, w] - center[i], 0.0
-            _add_product(force, minus_spring, moved, width)
-        for j in range(len(driven_cvs)):
-            i, period = driven_cvs[j], driven_periods[j]
-            pull, spring, target = driving[k + 1, j, 0], driving[k + 1, j, 1], driving[k + 1, j, 2]
-            turn, half = 1 / period if period else 0.0, 0.5 if k >= 0 else 0.0
-            for w in range(width):
-                offset = x[i, w] - target
-                now = pull - spring * (offset - period * np.rint(offset * turn))
-                work[w] += half * (external[j, w] + now) * (x[i, w] - before[j, w])
-                external[j, w], before[j, w] = now, x[i, w]
-                force[i, w] += now
+                put(force, i, get(force, i) * get(factors, i))
         if k < 0:
             continue
-        _add_product(z, half_kick, force, width)  # B
+        _add_product(z, half_kick, force)  # B
 
         until_frame -= 1
         if until_frame == 0:
-            for w in range(width):
-                works[w, frame] = work[w]
+            for w in range(len(values)):
+                works[w, frame] = now[2][w]
                 for i in range(d):
                     rate = 0.0
                     for j in range(i + 1):
-                        rate += root[i, j] * z[j, w]
-                    values[w, frame, i], velocities[w, frame, i] = x[i, w], rate
+                        rate += root[i, j] * now[1][j, w]
+                    values[w, frame, i], velocities[w, frame, i] = now[0][i, w], rate
             until_frame, frame = stride, frame + 1

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from ..models.walkers import WalkerState
@@ -10,44 +13,82 @@ from .scheme import Frames, Scheme
 
 
 class NumpyEngine:
-    """All walkers at once, one step at a time."""
+    """All walkers at once, one step at a time. They run along the last axis of every array."""
 
     def __init__(self, scheme: Scheme, state: WalkerState, seed: np.random.SeedSequence) -> None:
-        self._scheme = scheme
-        self._rng = np.random.default_rng([*seed.generate_state(4), state.step])
-        self._x, self._z, self._work = state.values.copy(), state.momenta.copy(), state.work.copy()
+        self._scheme, self._coordinates = scheme, scheme.coordinates
+        self._rng = np.random.Generator(np.random.SFC64([*seed.generate_state(4), state.step]))
+        self._y = scheme.coordinates.to_coordinates(state.values).T.copy()
+        self._z, self._work = state.momenta.T.copy(), state.work.copy()
 
     def advance(self, time: float, n_frames: int, stride: int) -> Frames:
-        scheme, d, x, z = self._scheme, self._scheme.d, self._x, self._z
-        frames = Frames.empty(len(x), n_frames, d)
+        scheme, d, y = self._scheme, self._scheme.d, self._y
+        frames = Frames.empty(len(self._work), n_frames, d)
         driving = scheme.driving(time, n_frames * stride)
         thermostats = scheme.thermostats(time, n_frames * stride)
 
-        def forces(step: int) -> tuple[Array, Array]:
-            external = scheme.drive_force(x, driving[step % len(driving)])
-            return external - scheme.model.potential.evaluate(x)[1], external
-
-        force, external = forces(0)
+        kick, values, external = self._kick(driving[0])
         for step in range(n_frames * stride):
-            start, external_before = x, external
-            z[:, :d] += force @ scheme.half_kick.T  # B
-            x = x + z[:, :d] @ scheme.half_drift.T  # A
-            inputs = [z, self._rng.standard_normal(z.shape)]
-            if scheme.model.schedule is not None:
-                inputs += [x, np.ones((len(x), 1))]
-            z = np.hstack(inputs) @ thermostats[step % len(thermostats)].T  # O
-            x = x + z[:, :d] @ scheme.half_drift.T  # A
-            force, external = forces(step + 1)
-            z[:, :d] += force @ scheme.half_kick.T  # B
+            start, external_before = values, external
+            self._z[:d] += kick  # B
+            self._move(range(d))  # A
+            self._z = self._thermalised(thermostats[step % len(thermostats)])  # O
+            self._move(reversed(range(d)))  # A
+            kick, values, external = self._kick(driving[(step + 1) % len(driving)])
+            self._z[:d] += kick  # B
 
             if scheme.drives:
-                self._work += np.sum((external_before + external) / 2 * (x - start), axis=1)
+                self._work += np.sum((external_before + external) / 2 * (values - start), axis=1)
             frame, between = divmod(step + 1, stride)
             if not between:
-                for out, now in zip(frames, (x, scheme.velocities(z), self._work)):
-                    out[:, frame - 1] = now
-        self._x, self._z = x, z
+                now = (
+                    self._coordinates.to_values(y.T),
+                    scheme.velocities(y.T, self._z.T),
+                    self._work,
+                )
+                for out, array in zip(frames, now):
+                    out[:, frame - 1] = array
         return frames
 
     def variables(self) -> tuple[Array, Array, Array]:
-        return self._x, self._z, self._work
+        return self._coordinates.to_values(self._y.T), self._z.T, self._work
+
+    def _kick(self, driving: Array) -> tuple[Array, Any, Any]:
+        """Half a step's change of u and, where there are drives, A and their force on it."""
+        scheme, coordinates, y = self._scheme, self._coordinates, self._y.T
+        force, values, external = -scheme.landscape.evaluate(y)[1], None, None
+        if scheme.drives:
+            values = coordinates.to_values(y).copy()
+            external = scheme.drive_force(values, driving)
+            force += external * coordinates.slopes(y)
+        if coordinates.crossed:
+            force *= coordinates.factors(y)[0]
+        return scheme.half_kick @ force.T, values, external
+
+    def _move(self, order: Iterable[int]) -> None:
+        moves = self._scheme.half_drift @ self._z[: self._scheme.d]
+        if not self._coordinates.crossed:
+            self._y += moves
+            return
+        for i in order:
+            self._y[i] += moves[i] * self._coordinates.factors(self._y.T)[0][:, i]
+
+    def _thermalised(self, thermostat: Array) -> Array:
+        scheme, z, n = self._scheme, self._z, self._scheme.n
+        if scheme.model.varies and scheme.bath is not None:
+            noise = self._rng.standard_normal((len(scheme.bath.rows), z.shape[1]))
+            return scheme.bath.step(z, self._coordinates.factors(self._y.T)[1].T, noise)
+        # With couplings that are the same everywhere, that step is one matrix for all walkers.
+        new = thermostat[:, :n] @ z + self._noise(thermostat[:, n : 2 * n])
+        if scheme.model.schedule is not None:
+            new += thermostat[:, 2 * n : -1] @ self._y + thermostat[:, -1:]
+        return new
+
+    def _noise(self, root: Array) -> Array:
+        """Box and Muller's Gaussians. In single precision they cost a third of NumPy's own."""
+        shape = (-(-len(root) // 2), len(self._work))
+        radius = np.sqrt(
+            -2 * np.log(self._rng.random(shape).astype(np.float32) + np.float32(1e-20))
+        )
+        angle = np.float32(2 * np.pi) * self._rng.random(shape, np.float32)
+        return root @ np.vstack([radius * np.cos(angle), radius * np.sin(angle)])[: len(root)]

@@ -133,10 +133,8 @@ class OpenMMEngine:
         return frames
 
     def variables(self) -> tuple[Array, Array, Array]:
-        values, momenta = self._integrator.get_walkers(self._context)
-        d = self._scheme.d
-        momenta[:, :d] = np.linalg.solve(self._scheme.root, momenta[:, :d].T).T
-        return values, momenta, self._work
+        values, rates = self._integrator.get_walkers(self._context)
+        return values, self._scheme.momenta(values, rates), self._work
 
     def _set_time(self, time: float) -> None:
         for name, protocol in self._protocols.items():

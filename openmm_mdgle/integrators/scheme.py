@@ -1,17 +1,21 @@
-"""The BAOAB step that all engines take, as plain matrices.
+"""The BAOAB step that all engines take.
 
-With Ȧ = L u and z = (u, s) as in `GLEModel`, and h = dt / 2:
+With z = (u, s) as in `GLEModel`, h = dt / 2, and the coordinates y of `Coordinates`:
 
-    B:  u += h Lᵀ force / kT
-    A:  A += h L u
-    O:  z ← T z + S ξ          exactly, with T = exp(−𝐀 dt) and S Sᵀ = 1 − T Tᵀ
+    B:  u += h Lᵀ w force / kT
+    A:  y += h w L u
+    O:  z ← T z + S ξ          with S Sᵀ = 1 − T Tᵀ
     A, B again
 
-A driven embedding has one T and S for each step, and adds E A + b in the O part.
+For a constant model y is A. The factors w are 1 unless one CV's speed depends on another; the CVs
+then move one by one, and in the reverse order after O. The O part goes mode by mode (see `Bath`).
+Where a constant model has no separate modes, or some too fast for that rule, T = exp(−𝐀 dt). A
+driven embedding has one T and S for each step, and adds E A + b.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,11 +23,13 @@ import scipy
 
 from ..drives.forces import CVDrive, named_protocols, to_drives
 from ..linalg import exact_step, symmetric_power
-from ..models.gle_model import GLEModel
+from ..models.gle_model import GLEModel, stepping_form
 from ..models.interpolation import interpolate, to_times
 from ..models.walkers import WalkerState
 from ..periodic import period_array
 from ..units import Array
+from .bath import distortion, make_bath
+from .step_size import SAFE
 
 
 class Frames(NamedTuple):
@@ -70,9 +76,22 @@ class Scheme:
         self.protocols = named_protocols([*self.drives])
         self.driven_cvs = np.array([model.index(item.cv) for item in self.drives], dtype=np.int64)
         self.driven_periods = period_array(model.periods)[self.driven_cvs]
-        decay = scipy.linalg.expm(-model.drift * dt)
+        variation, self.coordinates, self.landscape = stepping_form(model)
+        self.bath = None if model.schedule is not None else make_bath(model.drift, variation, dt)
+        """None where the O part is a dense matrix."""
+        self._unscaled = np.ones(len(variation.frictions))
+        if self.bath is not None and not model.varies:
+            error = distortion(self.bath, model.drift, self._unscaled, dt)
+            self.bath = None if error > SAFE else self.bath
+
+    @cached_property
+    def _steady(self) -> Array:
+        if self.bath is None:
+            decay = scipy.linalg.expm(-self.model.drift * self.dt)
+        else:
+            decay = self.bath.matrices(self._unscaled)[0]
         # This covariance is often singular, so its root comes from an eigendecomposition.
-        self._steady = np.hstack([decay, symmetric_power(np.eye(self.n) - decay @ decay.T, 0.5)])
+        return np.hstack([decay, symmetric_power(np.eye(self.n) - decay @ decay.T, 0.5)])
 
     @property
     def is_steady(self) -> bool:
@@ -120,11 +139,19 @@ class Scheme:
         decay, response, covariance = exact_step(drift, source, diffusion, self.dt)
         return np.concatenate([decay, symmetric_power(covariance, 0.5), response], axis=2)
 
-    def velocities(self, momenta: Array) -> Array:
-        """Ȧ from (walkers, n) momenta."""
-        return momenta[:, : self.d] @ self.root.T
+    def velocities(self, y: Array, momenta: Array) -> Array:
+        """Ȧ from (..., d) coordinates and (..., n) momenta."""
+        rates = momenta[..., : self.d] @ self.root.T
+        return rates * self.coordinates.speeds(y) if self.model.varies else rates
+
+    def momenta(self, values: Array, rates: Array) -> Array:
+        """z from (walkers, d) values, and Ȧ and s side by side."""
+        speeds = self.coordinates.speeds(self.coordinates.to_coordinates(values))
+        whitened = np.linalg.solve(self.root, (rates[:, : self.d] / speeds).T).T
+        return np.hstack([whitened, rates[:, self.d :]])
 
     def frame_of(self, state: WalkerState) -> Frames:
         """A state as one frame."""
-        arrays = (state.values, self.velocities(state.momenta), state.work)
+        y = self.coordinates.to_coordinates(state.values)
+        arrays = (state.values, self.velocities(y, state.momenta), state.work)
         return Frames(*(array[:, None].copy() for array in arrays))

@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..data.walker_files import open_start
 from ..feedback import warn
-from ..models.gle_model import GLEModel
+from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
 from ..pooling import differ, is_unnamed
 from ..series import Sampled
@@ -46,7 +46,8 @@ def initial_state(
 
     rng = np.random.default_rng(seed)
     if initial is None:
-        values = model.potential.sample(n_walkers, model.kt, rng)
+        _, coordinates, landscape = stepping_form(model)
+        values = coordinates.to_values(landscape.sample(n_walkers, model.kt, rng))
     else:
         values = _given_values(model, initial, n_walkers)
     start = 0.0 if model.schedule is None else float(model.schedule.times[0])

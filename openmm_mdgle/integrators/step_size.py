@@ -9,35 +9,71 @@ import scipy
 
 from ..feedback import warn
 from ..linalg import symmetric_part
-from ..models.gle_model import GLEModel, total_friction
+from ..models.coordinates import PROFILE_CELLS, Coordinates
+from ..models.gle_model import GLEModel, stepping_form, total_friction
+from ..models.variation import Variation
 from ..units import Array
+from .bath import distortion, make_bath
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5
-"""Relative errors of the velocity variance or of the diffusion constant."""
+"""Relative errors of the velocity's variance or correlation, or of the diffusion constant."""
 UNLIMITED = 1e15
 """Where neither a force nor a friction limits the step, the search ends at this factor."""
 
 
 def _error_of_step(model: GLEModel, extra_spring: Array | float) -> Callable[[float], float]:
-    d, root = model.n_cvs, model.velocity_root
-    hessians = model.potential.curvatures(model.kt) + extra_spring
+    variation, coordinates, landscape = stepping_form(model)
+    hessians, root = landscape.curvatures(model.kt), model.velocity_root
+    if model.varies:
+        y = landscape.representatives(model.kt)[::16]
+        (crossed, couplings), slopes = coordinates.factors(y), coordinates.slopes(y).max(axis=0)
+        hessians = hessians + extra_spring * np.outer(slopes, slopes)
+        root = root * crossed.max(axis=0)[:, None]
+        of_bath = _error_of_modes(model, variation, couplings.max(axis=0))
+        steepness = _steepness(coordinates, y, root)
+    else:
+        hessians, of_bath, steepness = hessians + extra_spring, _error_of_sampling(model), 0.0
     squared_frequency = np.abs(np.linalg.eigvalsh(root.T @ hessians @ root)).max() / model.kt
-    friction = total_friction(model.drift, d)
-    rates = np.linalg.eigvalsh(symmetric_part(friction))
-    damped = rates[0] > 1e-9 * rates[-1] > 0
+    # BAOAB loses (ω dt / 2)² of the velocity variance, and is unstable once that is all.
+    return lambda dt: max(max(squared_frequency, steepness) * dt**2 / 4, of_bath(dt))
+
+
+def _error_of_sampling(model: GLEModel) -> Callable[[float], float]:
+    """Even an exact O part leaves an error: the moves around it sample the velocity only twice."""
+    d, friction = model.n_cvs, total_friction(model.drift, model.n_cvs)
+    rates, identity = np.linalg.eigvalsh(symmetric_part(friction)), np.eye(len(model.drift))
+    if not rates[0] > 1e-9 * rates[-1] > 0:
+        return lambda dt: 0.0
 
     def error(dt: float) -> float:
-        # BAOAB loses (ω dt / 2)² of the velocity variance, and is unstable once that is all.
-        of_forces = squared_frequency * dt**2 / 4
-        if not damped:
-            return of_forces
-        # The O part is exact, but the moves on either side sample the velocity only twice.
-        identity = np.eye(len(model.drift))
         summed = np.linalg.inv(identity - scipy.linalg.expm(-model.drift * dt)) - identity / 2
-        ratio = np.linalg.eigvals(dt * summed[:d, :d] @ friction)
-        return max(of_forces, np.abs(ratio - 1).max())
+        return np.abs(np.linalg.eigvals(dt * summed[:d, :d] @ friction) - 1).max()
 
     return error
+
+
+def _error_of_modes(
+    model: GLEModel, variation: Variation, strongest: Array
+) -> Callable[[float], float]:
+    """The rule of `Bath` keeps the diffusion, and errs in the velocity's correlation."""
+    drift = variation.drift_at(model.drift, strongest)
+
+    def error(dt: float) -> float:
+        bath = make_bath(model.drift, variation, dt)
+        assert bath is not None
+        return distortion(bath, drift, strongest, dt)
+
+    return error
+
+
+def _steepness(coordinates: Coordinates, y: Array, root: Array) -> float:
+    """The mean squared rate at which a walker's factors change. A step must resolve that too."""
+    total = 0.0
+    for i, axis in coordinates.axes.items():
+        shift = axis.length / PROFILE_CELLS
+        change = np.log(axis.factors_at(y[:, i] + shift) / axis.factors_at(y[:, i])) / shift
+        total += np.mean(change**2, axis=0).max() * (root[i] @ root[i])
+    return total
 
 
 def _largest_step(error: Callable[[float], float], model: GLEModel) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..feedback import progress_bar
-from ..models.gle_model import GLEModel
+from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
 from ..units import PS, Quantity, to_count, to_positive
 from .scheme import Engine, Frames, Scheme
@@ -26,8 +26,8 @@ PIECE_FLOATS = 2**22
 
 def fastest_backend(model: GLEModel) -> str:
     """For simulations that the package starts by itself."""
-    compiled = model.potential.quadratic is not None or model.potential.spline is not None
-    return "numba" if compiled else "numpy"
+    landscape = stepping_form(model)[2]
+    return "numpy" if landscape.quadratic is None and landscape.spline is None else "numba"
 
 
 class Run:

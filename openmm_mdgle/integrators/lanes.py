@@ -1,0 +1,173 @@
+"""One number for each of a block of walkers, as a value that compiled code keeps in registers.
+
+Loops over walkers leave it to the compiler to prove that arrays do not overlap, and pass every
+intermediate through memory. A `Lanes` is an LLVM vector instead, with arithmetic like a float's. A
+row of a (rows, WIDTH) array loads as WIDTH lanes, and an entry of a one-dimensional array as one.
+
+After a change here, delete `__pycache__`: numba's cache watches only the file of the kernel.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+WIDTH = 32
+"""Two to eight vector registers: enough independent work to hide the latency of a step."""
+_FLAGS = ("contract", "nsz", "arcp")
+intrinsic: Any = extending.intrinsic
+"""Callers leave out the first argument, which a type checker cannot know."""
+
+
+class Lanes(types.Type):
+    """`count` floats."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        vector = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
+        super().__init__(manager, kind, vector)
+
+
+def _row_of(array: Any) -> Lanes:
+    return Lanes(array.dtype, WIDTH if array.ndim == 2 else 1)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, (array, row) = _row_of(signature.args[0]), arguments[:2]
+    data = context.make_array(signature.args[0])(context, builder, array).data
+    row = context.cast(builder, row, signature.args[1], types.intp)
+    start = builder.gep(data, [builder.mul(row, row.type(kind.count))])
+    return builder.bitcast(start, context.get_value_type(kind).as_pointer())
+
+
+def _as(context: Any, builder: Any, value: Any, given: Any, kind: Lanes) -> Any:
+    """A number or other lanes as lanes of this kind."""
+    vector = context.get_value_type(kind)
+    if isinstance(given, Lanes):
+        if given == kind:
+            return value
+        wider = kind.dtype.bitwidth > given.dtype.bitwidth
+        return (builder.fpext if wider else builder.fptrunc)(value, vector)
+    number, index = context.cast(builder, value, given, kind.dtype), ir.IntType(32)
+    first = builder.insert_element(vector(ir.Undefined), number, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, kind.count)(None))
+
+
+def _together(build: Any, *given: Any) -> tuple[Any, Any]:
+    """The signature and code of `build`, on arguments made into the widest lanes among them."""
+    kind = max((x for x in given if isinstance(x, Lanes)), key=lambda x: x.dtype.bitwidth)
+
+    def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return build(builder, *(_as(context, builder, *pair, kind) for pair in zip(values, given)))
+
+    return kind(*given), code
+
+
+@intrinsic
+def get(_: Any, array: Any, row: Any) -> Any:
+    """array[row]."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return _row_of(array)(array, row), code
+
+
+@intrinsic
+def put(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """array[row] = value, in the array's precision."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = _as(context, builder, arguments[2], value, _row_of(array))
+        builder.store(lanes, _address(context, builder, signature, arguments), align=4)
+
+    return types.none(array, row, value), code
+
+
+@intrinsic
+def single(_: Any, value: Any) -> Any:
+    """In single precision."""
+    kind = Lanes(types.float32, value.count)
+    return kind(value), lambda context, builder, _, args: _as(
+        context, builder, args[0], value, kind
+    )
+
+
+@intrinsic
+def if_above(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """yes if a > b else no. NaN is not above anything."""
+    return _together(
+        lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered(">", a, b), yes, no),
+        a,
+        b,
+        yes,
+        no,
+    )
+
+
+@intrinsic
+def floor(_: Any, value: Any) -> Any:
+    """Rounded down."""
+
+    def build(builder: Any, lanes: Any) -> Any:
+        name = f"llvm.floor.v{value.count}f{value.dtype.bitwidth}"
+        kind = ir.FunctionType(lanes.type, [lanes.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [lanes])
+
+    return _together(build, value)
+
+
+@intrinsic
+def differing(_: Any, a: Any, b: Any) -> Any:
+    """An integer with a bit set for each lane in which a is not b."""
+
+    def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", *arguments), ir.IntType(a.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(a, b), code
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The number of the lowest bit that is set."""
+    return bits(bits), lambda context, builder, _, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=_FLAGS)
+
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        def result(a: Any, b: Any) -> Any:
+            involved = isinstance(a, Lanes) or isinstance(b, Lanes)
+            return _together(build, a, b)[0].return_type if involved else None
+
+        return result
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _together(build, *signature.args)[1](context, builder, signature, arguments)
+
+    for pair in [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]:
+        lower_builtin(operation, *pair)(code)
+
+
+for _operation, _instruction in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
+    _define(_operation, _instruction)
