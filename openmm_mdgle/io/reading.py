@@ -24,6 +24,8 @@ from .saving import load
 
 FRAME_KINDS = (RUN, Series.tag, Trajectory.tag)
 """Our files that hold frames."""
+ROUND_OFF = 1e-6
+"""A stored time step is exact, so a given one may differ by this share at most."""
 
 
 def read(
@@ -62,11 +64,14 @@ def read(
         columns = [columns] if isinstance(columns, str | int | np.integer) else list(columns)
         if not columns or len(set(columns)) < len(columns):
             raise ValueError(f"columns must name one or more different columns, not {columns}.")
-    steps = (
-        None if x is None else to_positive(x, name, PS)
-        for name, x in [("dt", dt), ("timestep", timestep)]
+    given = Given(
+        dt=None if dt is None else to_positive(dt, "dt", PS),
+        timestep=None if timestep is None else to_positive(timestep, "timestep", PS),
+        time_unit=time_unit,
+        units=units,
+        periods=periods,
     )
-    given, series = Given(next(steps), next(steps), time_unit, units, periods), []
+    series = []
     for parts in group_parts([path] if isinstance(path, hdf5.PATH_TYPES) else list(path)):
         with open(parts[0], "rb") as file:
             start = file.read(8)
@@ -124,7 +129,7 @@ def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
 
 def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Series:
     """Apply `read`'s settings to frames that came with their own time step."""
-    if given.dt is not None and abs(given.dt / series.dt - 1) > 1e-6:
+    if given.dt is not None and abs(given.dt / series.dt - 1) > ROUND_OFF:
         raise ValueError(f"{path} records frames {series.dt:g} ps apart. Leave dt out.")
     series = series if columns is None else series.select(columns)
     if given.units is None and given.periods is None:

@@ -24,6 +24,8 @@ from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 
 TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
 """The formats for which mdtraj gives real times. For the rest it counts frames."""
+CHUNK_ATOMS = 2**21
+"""The positions of so many atoms take 25 MB."""
 
 
 def read_trajectory(
@@ -62,7 +64,7 @@ def read_trajectory(
     header.units = dict(zip(header.names[1:], measured.labels["units"]))
     header.periods = {cv.name: cv.period for cv in cvs if cv.period}
 
-    table, previous, done = Table(source, []), None, 0
+    blocks, previous, done = [], None, 0
     positional, jumped = [isinstance(cv, Position) for cv in cvs], False
     with progress_bar(None, "Reading", " frames", progress) as bar:
         for chunk in _chunks(source, topology):
@@ -78,7 +80,7 @@ def read_trajectory(
             clock = (
                 chunk.time.astype(float) if timed else done + np.arange(len(values), dtype=float)
             )
-            table.blocks.append(Block(header, header.names[1:], values, clock, done + 1))
+            blocks.append(Block(header, header.names[1:], values, clock, done + 1))
             done += len(values)
             limits.check_floats(3 * done * len(cvs), f"The CVs of {source}", "Read fewer at a time")
             bar.update(len(values))
@@ -86,14 +88,13 @@ def read_trajectory(
         raise FileFormatError(f"{source} holds no frames.")
     if jumped:
         warn(f"A Position in {source} jumps across the box. Pass unwrap=True to follow it.")
-    stamps = np.concatenate([block.clock for block in table.blocks])  # type: ignore[misc]
-    table.resolution = float(np.spacing(np.float32(np.abs(stamps).max())))
+    stamps = np.concatenate([block.clock for block in blocks])  # type: ignore[misc]
+    resolution = float(np.spacing(np.float32(np.abs(stamps).max())))
     if not stamps.any():  # The writer left the times out.
         header.clock_unit = "step"
-        table.blocks = [
-            b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in table.blocks
-        ]
-    return to_series(table, Given(dt, None, None, None, None), all_columns=False)
+        blocks = [b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in blocks]
+    table = Table(source, blocks, resolution=resolution)
+    return to_series(table, Given(dt=dt), all_columns=False)
 
 
 def _chunks(source: str, topology: Any) -> Any:
@@ -101,7 +102,7 @@ def _chunks(source: str, topology: Any) -> Any:
 
     options = {} if source.lower().endswith((".h5", ".lh5")) else {"top": topology}
     try:
-        for chunk in mdtraj.iterload(source, max(2**21 // topology.n_atoms, 2), **options):
+        for chunk in mdtraj.iterload(source, max(CHUNK_ATOMS // topology.n_atoms, 2), **options):
             if chunk.n_atoms != topology.n_atoms:
                 raise ValueError(f"it has {chunk.n_atoms} atoms")
             yield chunk

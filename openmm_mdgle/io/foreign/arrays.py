@@ -16,6 +16,8 @@ from .dialects import ASSUMED_PS
 from .table import Block, Header, Table, missing_columns
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+SHORT_LIST = 100
+"""A shorter array may be names or periods, which `Series` takes as lists."""
 _SERIES_KEYS = {"values", "velocities", "work", "dt", "names", "periods", "temperature"}
 
 
@@ -43,7 +45,7 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
         limits.check_floats(largest.size, f"The arrays of {path}", "Save fewer in one file")
         named = arrays if "values" in arrays else {"values": largest}
         return {
-            key: np.array(a) if a.ndim > 1 else a.tolist() if a.size < 100 else np.array(a)
+            key: np.array(a) if a.ndim > 1 else a.tolist() if a.size < SHORT_LIST else np.array(a)
             for key, a in named.items()
         }
 

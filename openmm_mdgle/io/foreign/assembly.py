@@ -17,6 +17,15 @@ from .clock import Piece, cut, looks_like_clock
 from .dialects import ASSUMED_PS
 from .table import Header, Table
 
+SAME_DT = 0.01
+"""A given dt within this share of the file's own differs by the rounding of its stamps."""
+WRAP_SAMPLE = 200_000
+"""Frames enough to see an angle wrap."""
+WHOLE_TURN = (0.9, 1.001)
+"""A wrapped angle spans nearly its period, and more only by rounding."""
+LEAP, CREEP = 0.8, 0.1
+"""It leaps by most of the period where it wraps, and otherwise moves by little of it."""
+
 _TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
 _TIME_WORDS = {
     "femto": "f",
@@ -33,11 +42,11 @@ _TIME_WORDS = {
 class Given(NamedTuple):
     """What the user says of a file."""
 
-    dt: float | None
-    timestep: float | None
-    time_unit: Any
-    units: Any
-    periods: Any
+    dt: float | None = None
+    timestep: float | None = None
+    time_unit: Any = None
+    units: Any = None
+    periods: Any = None
 
 
 def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
@@ -122,7 +131,7 @@ def _time_scale(clock_unit: str | None, step: float, given: Given, source: str) 
     """Picoseconds to one unit of the file's clock. `clock_unit` is None where there is no clock."""
     declared = None if clock_unit is None else _in_ps(clock_unit)
     if given.dt is not None:
-        if declared is not None and abs(step * declared / given.dt - 1) > 0.01:
+        if declared is not None and abs(step * declared / given.dt - 1) > SAME_DT:
             warn(
                 f"dt={given.dt:g} ps is used, though {source} has frames {step * declared:g} ps "
                 "apart."
@@ -209,15 +218,15 @@ def convert(values: Array, declared: Header, given: Given, source: str) -> dict[
 
 def _warn_of_wrapping(column: Array, name: str, source: str) -> None:
     """An angle read without its period would look like a CV that leaps."""
-    sample = column[..., :200_000]
+    sample = column[..., :WRAP_SAMPLE]
     if sample.shape[-1] < 2 or not np.isfinite(sample).all():
         return
     jumps, span = np.abs(np.diff(sample)), np.ptp(sample)
     for period in (2 * np.pi, 360.0):
         if (
-            0.9 * period < span < 1.001 * period
-            and jumps.max() > 0.8 * period
-            and np.median(jumps) < 0.1 * period
+            WHOLE_TURN[0] * period < span < WHOLE_TURN[1] * period
+            and jumps.max() > LEAP * period
+            and np.median(jumps) < CREEP * period
         ):
             warn(
                 f"{name!r} in {source} jumps by about {period:.4g}, as a wrapped angle does, but "

@@ -41,7 +41,9 @@ class Style:
 
     def number(self, cell: str) -> float | None:
         """The value of a cell, or None if it is no number in this style."""
-        marks = " '’" + ("," if self.decimal == "." else ".") * self.grouped
+        marks = " '’"
+        if self.grouped:
+            marks += "," if self.decimal == "." else "."
         if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{self.decimal}]\d*)?", cell):
             cell = re.sub(f"[{marks}]", "", cell)
         if self.decimal == ",":

@@ -11,6 +11,33 @@ from ...feedback import warn
 from ...units import Array
 from ..hdf5 import FileFormatError
 
+SAMPLE = 10_000
+"""Rows enough to tell a clock from a CV."""
+EVEN, MOSTLY = 0.02, 0.8
+"""A column with no name is a clock if most of its steps are this alike. The rest are restarts."""
+SLACK = 0.25
+"""A stamp within this share of a step is on time: far from both a repeat and a missing frame."""
+SAME_STEP = 0.05
+"""Intervals that differ by less than this share are one interval, rounded in two ways."""
+COARSE = 4.5
+"""Rounding cannot move a stamp by `SLACK` where a step spans more last digits than this."""
+STEP_ERROR, SUM_ERROR = 1.5, 2.5
+"""Rounding moves a step by one last digit, and a range of stamps by two. Half a digit is spare."""
+DRIFT_ROWS = 2000
+"""Rows enough for missing frames to add up, and too few for the last digit to change."""
+MANY, NOTABLE_SHARE = 8, 0.01
+"""Restarts explain fewer odd steps than this, or a smaller share of them."""
+FEW, LARGE_SHARE = 3, 0.3
+"""In a short file, this many repeats are no restarts if they are such a share of it."""
+LASTING = 10
+"""So many equal steps in a row are a new interval, not gaps."""
+MOST_BREAKS, BROKEN_SHARE = 10, 0.2
+"""With more breaks than both of these, the frames have no interval to speak of."""
+SINGLE_PRECISION = 2e-7
+"""The relative error of times that a program kept as 32-bit floats."""
+TIDYING = 1e-3
+"""The largest share by which a step is moved to make it a short decimal."""
+
 
 class Piece(NamedTuple):
     """The rows of one stretch, as ranges, with its first stamp and the step between stamps."""
@@ -22,9 +49,9 @@ class Piece(NamedTuple):
 
 def looks_like_clock(stamps: Array) -> bool:
     """Whether a column with no name rises in even steps."""
-    steps = np.diff(stamps[:10_000])
+    steps = np.diff(stamps[:SAMPLE])
     usual = np.median(steps) if len(steps) > 1 else 0.0
-    return bool(usual > 0 and np.mean(np.abs(steps - usual) < 0.02 * usual) > 0.8)
+    return bool(usual > 0 and np.mean(np.abs(steps - usual) < EVEN * usual) > MOSTLY)
 
 
 def cut(
@@ -36,7 +63,7 @@ def cut(
             f"{source}: the time of row {np.isfinite(stamps).argmin() + 1} is NaN."
         )
     steps = np.diff(stamps)
-    sample = steps[:: max(len(steps) // 100_000, 1) | 1]
+    sample = steps[:: max(len(steps) // (10 * SAMPLE), 1) | 1]
     forward = sample[sample > 0] if (sample > 0).any() else steps[steps > 0]
     if not len(forward):
         raise FileFormatError(
@@ -44,7 +71,7 @@ def cut(
             "print the time with more digits."
         )
     usual = float(np.quantile(forward, 0.5, method="lower"))
-    odd = np.flatnonzero((steps > 1.25 * usual) | (steps < 0.75 * usual))
+    odd = np.flatnonzero((steps > (1 + SLACK) * usual) | (steps < (1 - SLACK) * usual))
     rounded = _rounded_step(stamps, steps, odd, usual, resolution)
     if rounded:
         warn(
@@ -52,7 +79,7 @@ def cut(
             f"taken as evenly spaced, {rounded:.4g} apart in its unit of time; give dt= to be "
             "exact."
         )
-        breaks = odd[(steps[odd] < 0) | (steps[odd] > rounded + 1.5 * resolution)] + 1
+        breaks = odd[(steps[odd] < 0) | (steps[odd] > rounded + STEP_ERROR * resolution)] + 1
     else:
         breaks = _breaks(stamps, steps, odd, source)
 
@@ -61,20 +88,20 @@ def cut(
     dropped = 0
     for first, last in itertools.pairwise(bounds):
         # A clock that goes back to its very start begins a new run, and both are kept.
-        if not runs or stamps[first] <= stamps[runs[-1][0][0]] + usual / 4:
+        if not runs or stamps[first] <= stamps[runs[-1][0][0]] + SLACK * usual:
             runs.append([(first, last)])
             continue
-        run, overlap = runs[-1], stamps[first] + (usual if keep_earlier else -usual) / 4
+        run, overlap = runs[-1], stamps[first] + SLACK * (usual if keep_earlier else -usual)
         while stamps[run[-1][1] - 1] > overlap:
             begin, end = run.pop()
             kept = begin + int(np.searchsorted(stamps[begin:end], overlap))
             dropped += end - kept
             if kept > begin:
                 run.append((begin, kept))
-        repeats = int(keep_earlier and stamps[run[-1][1] - 1] == stamps[first])
-        dropped += repeats
-        if last > first + repeats:
-            run.append((first + repeats, last))
+        if keep_earlier and stamps[run[-1][1] - 1] == stamps[first]:
+            first, dropped = first + 1, dropped + 1
+        if last > first:
+            run.append((first, last))
     if dropped:
         warn(f"{source} was restarted from earlier times: {dropped} repeated rows are dropped.")
 
@@ -91,15 +118,20 @@ def _rounded_step(
     stamps: Array, steps: Array, odd: Array, usual: float, resolution: float
 ) -> float:
     """The true step if the odd ones come from printing too few digits, else 0."""
-    odd = odd[(steps[odd] >= 0) & (steps[odd] < usual + 1.5 * resolution)]
+    odd = odd[(steps[odd] >= 0) & (steps[odd] < usual + STEP_ERROR * resolution)]
     repeats, share = np.count_nonzero(steps[odd] == 0), len(odd) / len(steps)
-    common = repeats >= 8 or (len(odd) >= 8 and share > 0.01) or (repeats >= 3 and share > 0.3)
-    if not common or resolution < usual / 4.5:
+    common = (
+        repeats >= MANY
+        or (len(odd) >= MANY and share > NOTABLE_SHARE)
+        or (repeats >= FEW and share > LARGE_SHARE)
+    )
+    if not common or resolution < usual / COARSE:
         return 0.0
-    small = steps[(steps >= 0) & (steps < usual + 1.5 * resolution)]
+    small = steps[(steps >= 0) & (steps < usual + STEP_ERROR * resolution)]
     step = float(small.mean())
     # Rounding errors do not add up, but those of missing frames do.
-    return step if np.ptp(np.cumsum(small[:2000] - small[:2000].mean())) < 2.5 * resolution else 0.0
+    drift = np.ptp(np.cumsum(small[:DRIFT_ROWS] - small[:DRIFT_ROWS].mean()))
+    return step if drift < SUM_ERROR * resolution else 0.0
 
 
 def _breaks(stamps: Array, steps: Array, odd: Array, source: str) -> Array:
@@ -107,13 +139,13 @@ def _breaks(stamps: Array, steps: Array, odd: Array, source: str) -> Array:
     if not len(odd):
         return odd
     like_before = (np.diff(odd) == 1) & np.isclose(
-        steps[odd[1:]], steps[odd[:-1]], rtol=0.05, atol=0
+        steps[odd[1:]], steps[odd[:-1]], rtol=SAME_STEP, atol=0
     )
     starts = np.flatnonzero(np.append(True, ~like_before))
     lengths = np.diff(starts, append=len(odd))
-    lasting = (lengths >= 10) & (steps[odd[starts]] > 0)
+    lasting = (lengths >= LASTING) & (steps[odd[starts]] > 0)
     single = odd[~np.repeat(lasting, lengths)]
-    if len(single) > max(10, len(steps) // 5):
+    if len(single) > max(MOST_BREAKS, BROKEN_SHARE * len(steps)):
         row = single[0] + 1
         raise FileFormatError(
             f"The frames of {source} are not evenly spaced, first at row {row + 1} (time "
@@ -136,7 +168,7 @@ def _joined(
             )
             if k and not rounded:
                 gap, before = stamps[first] - stamps[run[k - 1][1] - 1], pieces[-1]
-                if max(abs(gap - step), abs(before.step - step)) < step / 4:
+                if max(abs(gap - step), abs(before.step - step)) < SLACK * step:
                     before.ranges.append((first, last))
                     continue
             pieces.append(Piece([(first, last)], float(stamps[first]), rounded or step))
@@ -151,10 +183,10 @@ def _with_common_step(pieces: list[Piece], stamps: Array, resolution: float) -> 
 
     steps: list[float] = []
     for piece in sorted(pieces, key=length, reverse=True):
-        if all(abs(piece.step / step - 1) > 0.05 for step in steps):
+        if all(abs(piece.step / step - 1) > SAME_STEP for step in steps):
             n, end = max(length(piece) - 1, 1), stamps[piece.ranges[-1][1] - 1]
             step = (end - piece.start) / n or piece.step
-            slack = min((resolution + 2e-7 * abs(end)) / n, 1e-3 * step)
+            slack = min((resolution + SINGLE_PRECISION * abs(end)) / n, TIDYING * step)
             candidates = (float(f"{step:.{digits}g}") for digits in range(1, 18))
             steps.append(next(x for x in candidates if abs(x - step) <= slack))
     return [p._replace(step=min(steps, key=lambda step: abs(p.step / step - 1))) for p in pieces]

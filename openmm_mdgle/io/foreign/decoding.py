@@ -14,6 +14,10 @@ from ...feedback import warn
 from ..hdf5 import FileFormatError, PathLike
 
 PIECE = 2**18
+WIDE, STRAY = 0.4, 0.01
+"""In UTF-16, nearly half the bytes of a table are zero, and hardly any at the other parity."""
+BINARY_START = 256
+"""A binary file has a zero this early. Later ones are what a crash leaves in text."""
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,9 +31,9 @@ def _encoding_of(start: bytes, path: PathLike) -> str:
         if start.startswith(mark):
             return name
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > 0.4 * len(start) and min(even, odd) < 0.01 * len(start):
+    if max(even, odd) > WIDE * len(start) and min(even, odd) < STRAY * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in start[:256]:
+    if b"\0" in start[:BINARY_START]:
         raise FileFormatError(
             f"{path} is not a text file, nor one of ours or NumPy's. For coordinates (DCD, XTC and "
             "the like) use read_trajectory(); save a spreadsheet as CSV."

@@ -12,6 +12,11 @@ from ..hdf5 import FileFormatError
 from .cells import Style
 from .table import Header, split_unit
 
+ASSUMED_PS = "ps?"
+"""The clock unit of a time column that names none."""
+ROUNDED_TURN = 1e-3
+"""A period this near to 2π is 2π, typed with few digits."""
+
 
 class Dialect:
     """Is told of each marked line, and describes the rows that follow."""
@@ -71,7 +76,8 @@ class Plumed(Dialect):
             bounds[words[1][:3].lower()] = self._symbolic(words[2], line)
             if len(bounds) == 2:
                 self.header.periods[name] = period = bounds["max"] - bounds["min"]
-                self.header.units |= {name: "rad"} if abs(period - 2 * np.pi) < 1e-3 else {}
+                if abs(period - 2 * np.pi) < ROUNDED_TURN:
+                    self.header.units[name] = "rad"
 
     _bounds: dict[str, dict[str, float]]
 
@@ -128,10 +134,6 @@ class Xvg(Dialect):
         shared = split_unit(labels.get("yaxis", ""))[1]
         self.header.units = dict.fromkeys(self.header.names, shared) | self.header.units
         return self.header
-
-
-ASSUMED_PS = "ps?"
-"""The clock unit of a time column that names none."""
 
 
 class Colvars(Dialect):

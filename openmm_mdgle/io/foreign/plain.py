@@ -11,6 +11,12 @@ from .decoding import readable
 from .dialects import ASSUMED_PS, Dialect
 from .table import Header
 
+START_LINES = 400
+"""Lines enough to get past any title, and to meet a number that shows its decimal mark."""
+BODY_LINES = 60
+"""The last so many of them are rows, and show the delimiter."""
+TEXT_ROWS = 20
+"""A column with no number in so many rows holds text. With fewer, it has flawed cells."""
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _UNITS = re.compile(r"[(\[]?([fpnuµμm]?s|nm|Å|rad|deg\w*|°)[)\]]?", re.IGNORECASE)
 
@@ -20,14 +26,14 @@ class PlainTable(Dialect):
 
     def __init__(self, source: str, start: str, decimal: str | None) -> None:
         super().__init__(source)
-        lines = start.split("\n")[:400]
+        lines = start.split("\n")[:START_LINES]
         self.killable = bool(re.match(r"#\s*Fix print output", start, re.IGNORECASE))
         rows = [
             (n, line)
             for n, line in enumerate(lines)
             if re.search(r"\w", line) and not _COMMENT.match(line)
         ]
-        self.style, width = _delimiter([line for _, line in rows[-60:]], source)
+        self.style, width = _delimiter([line for _, line in rows[-BODY_LINES:]], source)
         first = _first_row(self.style, rows, width)
         above = [line for line in lines[:first] if re.search(r"\w", line)]
         rows = [(n, line) for n, line in rows if n >= first]
@@ -42,7 +48,7 @@ class PlainTable(Dialect):
             self.header = Header.from_headings([readable(heading, source) for heading in headings])
             if self.header.clock is not None and not self.header.clock_unit:
                 self.header.clock_unit = ASSUMED_PS
-        sample = [self.style.split(line) for _, line in rows[:20]]
+        sample = [self.style.split(line) for _, line in rows[:TEXT_ROWS]]
         for i in range(len(self.header.names)):
             if all(i >= len(row) or self.style.number(row[i]) is None for row in sample):
                 self.header.ignored.add(i)

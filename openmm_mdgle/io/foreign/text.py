@@ -19,6 +19,11 @@ from .dialects import ENGINES, Dialect, Xvg
 from .plain import PlainTable
 from .table import Block, Header, Table, missing_columns
 
+HEAD = 20_000
+"""Characters enough to hold any program's header."""
+TITLE_LINES = 20
+"""A title that someone typed above that header is no longer."""
+
 
 def read_text(
     path: PathLike, columns: Sequence[Any] | None, decimal: str | None, encoding: str | None
@@ -32,8 +37,7 @@ def read_text(
         "\n&" in piece or piece[:1] == "&" for piece in pieces(path, encoding)
     )
     wanted = None if in_sets else columns
-    table = Table(source, [], keep_earlier=dialect.keep_earlier)
-    sets, size, skipped = [], 0, []
+    blocks, sets, size, skipped, resolution = [], [], 0, [], 0.0
     with progress_bar(None, f"Reading {Path(path).name}", " rows", None) as bar:
         for line, rows in _runs_of_rows(itertools.chain([start], stream), dialect):
             header = dialect.describe(next(row for row in rows if row.strip()))
@@ -60,12 +64,12 @@ def read_text(
             limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
             names = [header.names[i] for i in chosen]
             clock = values[:, 0] if parsed else None
-            table.blocks.append(Block(header, names, values[:, len(parsed) :], clock, line))
+            blocks.append(Block(header, names, values[:, len(parsed) :], clock, line))
             sets.append(dialect.n_sets)
             if parsed and (cells := dialect.style.split(cleaned[-1])[parsed[0] :]):
-                table.resolution = last_digit(cells[0])
+                resolution = last_digit(cells[0])
             bar.update(len(values))
-    if not table.blocks:
+    if not blocks:
         if skipped:
             raise missing_columns(source, columns, skipped[-1][1])
         raise FileFormatError(f"{source} holds no rows of numbers.")
@@ -74,19 +78,19 @@ def read_text(
             f"Rows of {source} from line {skipped[0][0]} lack the chosen columns, and are dropped."
         )
     if in_sets:
-        table.blocks = [_side_by_side(table, sets, columns)]
-    return table
+        blocks = [_side_by_side(source, blocks, sets, columns)]
+    return Table(source, blocks, resolution=resolution, keep_earlier=dialect.keep_earlier)
 
 
 def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
-    head = start[:20_000].lstrip()
+    head = start[:HEAD].lstrip()
     if not head:
         raise FileFormatError(f"{source} is empty.")
     if re.search(r"^(ATOM  |HETATM|ITEM: TIMESTEP)", head, re.MULTILINE):
         raise FileFormatError(f"{source} holds coordinates, not CVs. Use read_trajectory().")
     # A title may have been typed above the program's own header.
-    title = re.match(r"(?:[^\S\n]*(?:[^\W\d].*)?\n){0,20}(?=\s*[#@])", start)
-    head = start[title.end() :][:20_000].lstrip() if title else head
+    title = re.match(rf"(?:[^\S\n]*(?:[^\W\d].*)?\n){{0,{TITLE_LINES}}}(?=\s*[#@])", start)
+    head = start[title.end() :][:HEAD].lstrip() if title else head
     for engine in ENGINES:
         if re.search(engine.signature, head, re.IGNORECASE | re.MULTILINE):
             dialect = engine(source)
@@ -150,14 +154,16 @@ def _restarts(rest: str, dialect: Dialect) -> bool:
     return bool(re.search(dialect.signature, rest + "\n", re.IGNORECASE))
 
 
-def _side_by_side(table: Table, sets: list[int], columns: Sequence[Any] | None) -> Block:
+def _side_by_side(
+    source: str, blocks: list[Block], sets: list[int], columns: Sequence[Any] | None
+) -> Block:
     """The sets of an .xvg file as columns of one table."""
-    groups = [[b for b, s in zip(table.blocks, sets) if s == k] for k in sorted(set(sets))]
+    groups = [[b for b, s in zip(blocks, sets) if s == k] for k in sorted(set(sets))]
     clocks = [np.concatenate([block.clock for block in group]) for group in groups]  # type: ignore[misc]
     for group, clock in zip(groups, clocks):
         if not np.array_equal(clock, clocks[0]):
             raise FileFormatError(
-                f"{table.source}, line {group[0].line}: the set after the & has other times than "
+                f"{source}, line {group[0].line}: the set after the & has other times than "
                 "the first. Put each set in a file of its own."
             )
     first = groups[0][0]
@@ -166,7 +172,7 @@ def _side_by_side(table: Table, sets: list[int], columns: Sequence[Any] | None) 
     )
     header.units = {name: unit for group in groups for name, unit in group[0].header.units.items()}
     if (chosen := header.choose(columns)) is None:
-        raise missing_columns(table.source, columns, header)
+        raise missing_columns(source, columns, header)
     values = np.hstack([np.concatenate([block.values for block in group]) for group in groups])
     return Block(
         header,
