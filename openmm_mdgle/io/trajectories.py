@@ -18,7 +18,8 @@ from ..feedback import progress_bar, warn
 from ..linalg import diagonal
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
-from .foreign.assembly import Given, to_series
+from .foreign.assembly import to_series
+from .foreign.given import Given
 from .foreign.table import Block, Header, Table
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from openmm import unit
@@ -11,42 +11,19 @@ from openmm import unit
 from ...feedback import quoted, warn
 from ...immutable import frozen
 from ...series import Series
-from ...units import UNIT_WORDS, Array, to_positive
+from ...units import UNIT_WORDS, Array
 from ..hdf5 import FileFormatError
 from .clock import Piece, cut, looks_like_clock
-from .dialects import ASSUMED_PS
+from .given import Given
 from .table import Header, Table
+from .time_scale import time_scale
 
-SAME_DT = 0.01
-"""A given dt within this share of the file's own differs by the rounding of its stamps."""
 WRAP_SAMPLE = 200_000
 """Frames enough to see an angle wrap."""
 WHOLE_TURN = (0.9, 1.001)
 """A wrapped angle spans nearly its period, and more only by rounding."""
 LEAP, CREEP = 0.8, 0.1
 """It leaps by most of the period where it wraps, and otherwise moves by little of it."""
-
-_TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
-_TIME_WORDS = {
-    "femto": "f",
-    "pico": "p",
-    "nano": "n",
-    "micro": "u",
-    "milli": "m",
-    "\\mu": "u",
-    "μ": "u",
-    "\\xm\\f{}": "u",
-}
-
-
-class Given(NamedTuple):
-    """What the user says of a file."""
-
-    dt: float | None = None
-    timestep: float | None = None
-    time_unit: Any = None
-    units: Any = None
-    periods: Any = None
 
 
 def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
@@ -86,7 +63,7 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
         resolution = 0.0 if header.clock_unit == "step" else table.resolution
         pieces = cut(stamps, resolution, source, keep_earlier=table.keep_earlier)
     longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
-    scale = _time_scale(
+    scale = time_scale(
         header.clock_unit if stamps is not None else None, longest.step, given, source
     )
     labels = convert(values, declared, given, source)
@@ -116,53 +93,6 @@ def _finite_parts(rows: Array, source: str, start: float, step: float) -> list[l
         f"{start + step * finite.argmin():g} on its clock, and are dropped. Did the run blow up?"
     )
     return np.flatnonzero(np.diff(finite, prepend=False, append=False)).reshape(-1, 2).tolist()
-
-
-def _in_ps(name: Any) -> float | None:
-    if unit.is_unit(name) or unit.is_quantity(name):
-        return to_positive(1.0 * name, "time_unit", unit.picosecond)
-    text = str(name).strip().casefold()
-    for word, letter in _TIME_WORDS.items():
-        text = text.replace(word, letter)
-    return _TIME_UNITS.get(text.replace("seconds", "s").replace("second", "s").replace("sec", "s"))
-
-
-def _time_scale(clock_unit: str | None, step: float, given: Given, source: str) -> float:
-    """Picoseconds to one unit of the file's clock. `clock_unit` is None where there is no clock."""
-    declared = None if clock_unit is None else _in_ps(clock_unit)
-    if given.dt is not None:
-        if declared is not None and abs(step * declared / given.dt - 1) > SAME_DT:
-            warn(
-                f"dt={given.dt:g} ps is used, though {source} has frames {step * declared:g} ps "
-                "apart."
-            )
-        return given.dt / step
-    if given.timestep is not None and clock_unit in ("step", ""):
-        return given.timestep
-    if given.time_unit is not None and clock_unit not in (None, "step"):
-        if (scale := _in_ps(given.time_unit)) is None:
-            raise ValueError(
-                f"time_unit must be one of {list(_TIME_UNITS)}, not {given.time_unit!r}."
-            )
-        return scale
-    if clock_unit == ASSUMED_PS:
-        warn(
-            f"{source} does not give its unit of time, so it is read as ps. If not, give "
-            "time_unit=."
-        )
-        return 1.0
-    if declared is not None:
-        return declared
-    reason, other = "has no time column", ""
-    if clock_unit == "step":
-        reason, other = (
-            f"counts steps or frames ({step:g} to a row), not time",
-            ", or timestep=, the MD step",
-        )
-    elif clock_unit is not None:
-        unknown = f"the unknown unit {clock_unit!r}" if clock_unit else "no unit"
-        reason, other = f"has a clock with {unknown}", ", or time_unit="
-    raise FileFormatError(f"{source} {reason}. Give dt=, the time between its rows in ps{other}.")
 
 
 def _for_each(setting: Any, header: Header, what: str) -> list[Any]:

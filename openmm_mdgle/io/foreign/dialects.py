@@ -10,7 +10,7 @@ import numpy as np
 from ...feedback import warn
 from ..hdf5 import FileFormatError
 from .cells import Style
-from .table import Header, split_unit
+from .table import Header
 
 ASSUMED_PS = "ps?"
 """The clock unit of a time column that names none."""
@@ -90,50 +90,6 @@ class Plumed(Dialect):
                 f"{self.source}: {line.strip()!r} gives no number or multiple of pi."
             )
         return value
-
-
-class Xvg(Dialect):
-    """GROMACS. A line with & separates variables over the same times."""
-
-    signature = r"^\s*(@|&\s*$|#.*(GROMACS|G R O M A C S))"
-    markers = "#@&"
-
-    def __init__(self, source: str) -> None:
-        super().__init__(source)
-        self._labels: dict[str, str] = {}
-        self._n_before = 0
-        self._stale = True
-
-    def marked(self, line: str) -> None:
-        if line.startswith("&") and not self._stale:
-            self.n_sets, self._stale = self.n_sets + 1, True
-            self._n_before += len(self.header.names) - 1
-        pattern = r'@\s*(title|[xy]axis|s\d+)\s+(?:label\s+|legend\s+)?"(.*)"'
-        if match := re.match(pattern, line, re.IGNORECASE):
-            self._labels[match[1].lower()] = match[2]
-
-    def describe(self, first_row: str) -> Header:
-        if not self._stale:
-            return self.header
-        self._stale, labels, count = False, self._labels, len(first_row.split()) - 1
-        axis, unit = split_unit(labels.get("xaxis", "Time"))
-        if axis.casefold() not in ("time", "t", "frame", "step"):
-            raise FileFormatError(f"{self.source} is not a time series: its x axis is {axis!r}.")
-        if not self.n_sets and re.search("pull average", labels.get("title", ""), re.IGNORECASE):
-            warn(
-                f"{self.source} holds averages over each output interval, which distort a kernel. "
-                "Run with pull-xout-average = no."
-            )
-        numbers = range(self._n_before, self._n_before + count)
-        headings = [labels.get(f"s{k}") or f"column{k + 1}" for k in numbers]
-        self.header = Header.from_headings(["time", *headings])
-        self.header.clock, self.header.ignored = 0, set()
-        self.header.clock_unit = unit if axis.casefold() in ("time", "t") else "step"
-        if not self.header.clock_unit and not self.n_sets:
-            self.header.clock_unit = ASSUMED_PS
-        shared = split_unit(labels.get("yaxis", ""))[1]
-        self.header.units = dict.fromkeys(self.header.names, shared) | self.header.units
-        return self.header
 
 
 class Colvars(Dialect):
@@ -224,6 +180,3 @@ class OpenMMLog(Dialect):
 
     def clean(self, rows: str) -> str:
         return rows.replace(self._separator, "\t")
-
-
-ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]

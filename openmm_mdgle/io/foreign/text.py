@@ -8,17 +8,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ... import limits
 from ...feedback import progress_bar, warn
 from ..hdf5 import FileFormatError, PathLike
 from .cells import last_digit, parse_rows
 from .decoding import pieces
-from .dialects import ENGINES, Dialect, Xvg
+from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plumed
+from .grace import Xvg, side_by_side
 from .plain import PlainTable
-from .table import Block, Header, Table, missing_columns
+from .table import Block, Table, missing_columns
 
+ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]
 HEAD = 20_000
 """Characters enough to hold any program's header."""
 TITLE_LINES = 20
@@ -78,7 +78,7 @@ def read_text(
             f"Rows of {source} from line {skipped[0][0]} lack the chosen columns, and are dropped."
         )
     if in_sets:
-        blocks = [_side_by_side(source, blocks, sets, columns)]
+        blocks = [side_by_side(source, blocks, sets, columns)]
     return Table(source, blocks, resolution=resolution, keep_earlier=dialect.keep_earlier)
 
 
@@ -152,32 +152,3 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
 
 def _restarts(rest: str, dialect: Dialect) -> bool:
     return bool(re.search(dialect.signature, rest + "\n", re.IGNORECASE))
-
-
-def _side_by_side(
-    source: str, blocks: list[Block], sets: list[int], columns: Sequence[Any] | None
-) -> Block:
-    """The sets of an .xvg file as columns of one table."""
-    groups = [[b for b, s in zip(blocks, sets) if s == k] for k in sorted(set(sets))]
-    clocks = [np.concatenate([block.clock for block in group]) for group in groups]  # type: ignore[misc]
-    for group, clock in zip(groups, clocks):
-        if not np.array_equal(clock, clocks[0]):
-            raise FileFormatError(
-                f"{source}, line {group[0].line}: the set after the & has other times than "
-                "the first. Put each set in a file of its own."
-            )
-    first = groups[0][0]
-    header = Header(
-        ["time", *(name for group in groups for name in group[0].names)], 0, first.header.clock_unit
-    )
-    header.units = {name: unit for group in groups for name, unit in group[0].header.units.items()}
-    if (chosen := header.choose(columns)) is None:
-        raise missing_columns(source, columns, header)
-    values = np.hstack([np.concatenate([block.values for block in group]) for group in groups])
-    return Block(
-        header,
-        [header.names[i] for i in chosen],
-        values[:, np.array(chosen) - 1],
-        clocks[0],
-        first.line,
-    )
