@@ -45,11 +45,13 @@ def read(
 
     Reads our own files, PLUMED COLVAR, GROMACS .xvg, Colvars .traj, LAMMPS fix ave/time and
     fix print, cpptraj, OpenMM logs, CSV and plain tables, .npy and .npz, and gzipped text.
-    Restarts are joined, and a warning says whenever rows are dropped.
+    Restarts are joined, and a warning says whenever rows are dropped. Walkers that share a
+    table are separated. Signs of a bias, in any column, are warned of and kept as `doubts`.
 
     Args:
         columns: Names or indices. Indices count all of a table's columns from 0, its clock
-            included; in our own files they count the CVs. By default, all but the clock.
+            included; in our own files they count the CVs. By default, all but clocks, ids and
+            the columns of a bias.
         dt: The time between rows, for a file that does not say.
         timestep: Or the MD step, for a file that counts steps.
         time_unit: Or the unit of its time column, such as "fs".

@@ -13,7 +13,7 @@ from ...series import Series
 from ...units import Array
 from ..hdf5 import FileFormatError, PathLike
 from .dialects import ASSUMED_PS
-from .table import Block, Header, Table, missing_columns
+from .table import Header, Table, make_block, missing_columns
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 SHORT_LIST = 100
@@ -80,7 +80,8 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
     if step is not None and header.clock is None:
         header.clock, header.clock_unit, clock = -1, "ps", float(step) * np.arange(len(clock))
     values = np.stack([data[i] for i in chosen] or [clock], axis=1).astype(float)
-    return Table(str(path), [Block(header, [header.names[i] for i in chosen], values, clock, 1)])
+    watched = {i: np.array(data[i], dtype=float) for i in header.watched}
+    return Table(str(path), [make_block(header, chosen, values, clock, watched, 1)])
 
 
 def series_from(arguments: dict[str, Any], dt: float | None, path: PathLike) -> Series:

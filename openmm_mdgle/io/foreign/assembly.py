@@ -13,11 +13,14 @@ from ...immutable import frozen
 from ...series import Series
 from ...units import UNIT_WORDS, Array
 from ..hdf5 import FileFormatError
+from .biases import doubts_of
 from .clock import Piece, cut, looks_like_clock
 from .given import Given
 from .table import Header, Table
 from .time_scale import time_scale
 
+MOST_LISTED = 12
+"""Names enough to show what a file holds."""
 WRAP_SAMPLE = 200_000
 """Frames enough to see an angle wrap."""
 WHOLE_TURN = (0.9, 1.001)
@@ -45,7 +48,10 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
             name for name in names if not (is_clock and all_columns and name == header.names[0])
         ]
     if not names:
-        raise FileFormatError(f"{source} has no column of numbers besides its clock.")
+        raise FileFormatError(
+            f"{source} has no column of CVs that all its rows share, besides its clock and any "
+            f"bias. It starts with {quoted(header.names[:MOST_LISTED])}; choose with columns=."
+        )
     values = np.concatenate(
         [
             b.values if b.names == names else b.values[:, [b.names.index(n) for n in names]]
@@ -56,6 +62,9 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     for block in table.blocks:
         declared.units |= block.header.units
         declared.periods |= block.header.periods
+    doubts = doubts_of((span for block in table.blocks for span in block.spans), source)
+    for doubt in doubts:
+        warn(doubt)
     table.blocks.clear()
 
     pieces = [Piece([(0, len(values))], 0.0, 1.0)]
@@ -66,7 +75,7 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     scale = time_scale(
         header.clock_unit if stamps is not None else None, longest.step, given, source
     )
-    labels = convert(values, declared, given, source)
+    labels = convert(values, declared, given, source) | {"doubts": doubts}
     series = []
     for ranges, start, step in pieces:
         rows = (

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,16 +52,21 @@ class Style:
         return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
 
-def parse_rows(
-    lines: list[str],
-    style: Style,
-    names: Sequence[str],
-    wanted: Sequence[int],
-    where: tuple[str, int],
-) -> Array:
-    """The wanted columns, (rows, wanted). `where` is the file and the number of the first line."""
+class Columns(NamedTuple):
+    """Which of a table's columns to convert."""
+
+    names: Sequence[str]
+    wanted: Sequence[int]
+    """These must hold numbers."""
+    watched: Sequence[int] = ()
+    """These were not asked for, so a cell that is no number becomes NaN."""
+
+
+def parse_rows(lines: list[str], style: Style, columns: Columns, where: tuple[str, int]) -> Array:
+    """The wanted, then the watched columns. `where` is the file and the first line's number."""
+    read = [*columns.wanted, *columns.watched]
     # Other columns are not converted, but they are counted, which finds broken rows.
-    kinds = [(f"c{i}", "f8" if i in wanted else "U1") for i in range(len(names))]
+    kinds = [(f"c{i}", "f8" if i in read else "U1") for i in range(len(columns.names))]
     plain: list[str] | None = lines
     if style.decimal == ",":
         text = "\n".join(lines)
@@ -73,20 +79,16 @@ def parse_rows(
                 warnings.simplefilter("ignore", UserWarning)  # That there were only blank lines.
                 quote = None if style.delimiter is None else '"'
                 rows = np.loadtxt(plain, kinds, None, style.delimiter, ndmin=1, quotechar=quote)
-            return np.stack([rows[f"c{i}"] for i in wanted], axis=1)
+            return np.stack([rows[f"c{i}"] for i in read], axis=1)
         except ValueError:
             pass
-    return _parse_slowly(lines, style, names, wanted, where)
+    return _parse_slowly(lines, style, columns, where)
 
 
 def _parse_slowly(
-    lines: list[str],
-    style: Style,
-    names: Sequence[str],
-    wanted: Sequence[int],
-    where: tuple[str, int],
+    lines: list[str], style: Style, columns: Columns, where: tuple[str, int]
 ) -> Array:
-    rows = []
+    names, wanted, rows = columns.names, columns.wanted, []
     for number, line in enumerate(lines, where[1]):
         place = f"{where[0]}, line {number}"
         if "\0" in line:
@@ -114,7 +116,8 @@ def _parse_slowly(
                 'Give decimal="." or decimal=",".' if marks else "Mend it, or choose other columns."
             )
             raise FileFormatError(f"{place}: the column {names[i]!r} {found}. {remedy}")
-    return np.array(rows, dtype=float).reshape(-1, len(wanted))
+        rows[-1] += [style.number(cells[i]) if i < len(cells) else None for i in columns.watched]
+    return np.array(rows, dtype=float).reshape(-1, len(wanted) + len(columns.watched))
 
 
 def last_digit(cell: str) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...feedback import warn
 from ..hdf5 import FileFormatError
+from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
 from .cells import Style
 from .table import Header
 
@@ -66,6 +67,9 @@ class Plumed(Dialect):
                     "not a time series (a grid, perhaps). Use the COLVAR file that PRINT wrote."
                 )
             self.header.clock, self.header.clock_unit = 0, "ps"
+            names = self.header.names
+            bare = {i: Sign.NONZERO for i, name in enumerate(names) if name.lower() == "bias"}
+            self.header.mark_biases(bare | plumed_biases(names) | deposit_biases(names))
         elif (
             len(words) == 3
             and words[0].upper() == "SET"
@@ -112,7 +116,7 @@ class Colvars(Dialect):
             for word, cell in zip(self._words, cells + [""] * len(self._words)):
                 parts = cell.count(",") + 1
                 names += [f"{word}[{k}]" for k in range(parts)] if "(" in cell else [word]
-            self.header = Header(names, 0, "step")
+            self.header = Header(names, 0, "step").mark_biases(colvars_biases(names))
             for name, cell in zip(names, self.clean(first_row).split()):
                 if name.startswith("v_") and self.style.number(cell) == 0:
                     warn(

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...feedback import warn
 from ..hdf5 import FileFormatError
+from .biases import Sign, pull_biases
 from .dialects import ASSUMED_PS, Dialect
 from .table import Block, Header, missing_columns, split_unit
 
@@ -49,13 +51,23 @@ class Xvg(Dialect):
         numbers = range(self._n_before, self._n_before + count)
         headings = [labels.get(f"s{k}") or f"column{k + 1}" for k in numbers]
         self.header = Header.from_headings(["time", *headings])
-        self.header.clock, self.header.ignored = 0, set()
+        self.header.clock, self.header.ignored = 0, set(self.header.biases)
+        self._mark_pull(labels.get("title", "").casefold())
         self.header.clock_unit = unit if axis.casefold() in ("time", "t") else "step"
         if not self.header.clock_unit and not self.n_sets:
             self.header.clock_unit = ASSUMED_PS
         shared = split_unit(labels.get("yaxis", ""))[1]
         self.header.units = dict.fromkeys(self.header.names, shared) | self.header.units
         return self.header
+
+    def _mark_pull(self, title: str) -> None:
+        names = self.header.names
+        by_name = not title and "pullf" in Path(self.source).name.casefold()
+        if by_name or re.match(r"pull (average )?force", title):
+            # The forces are all that such a file holds, so they stay its default columns.
+            self.header.biases |= dict.fromkeys(range(1, len(names)), Sign.NONZERO)
+        elif not title or "pull" in title:
+            self.header.mark_biases(pull_biases(names))
 
 
 def side_by_side(
@@ -75,13 +87,16 @@ def side_by_side(
         ["time", *(name for group in groups for name in group[0].names)], 0, first.header.clock_unit
     )
     header.units = {name: unit for group in groups for name, unit in group[0].header.units.items()}
+    unchosen = [i in g[0].header.ignored for g in groups for i in range(1, len(g[0].header.names))]
+    header.ignored = {i for i, is_ignored in enumerate(unchosen, 1) if is_ignored}
     if (chosen := header.choose(columns)) is None:
         raise missing_columns(source, columns, header)
     values = np.hstack([np.concatenate([block.values for block in group]) for group in groups])
     return Block(
         header,
         [header.names[i] for i in chosen],
-        values[:, np.array(chosen) - 1],
+        values[:, np.array(chosen, dtype=int) - 1],
         clocks[0],
         first.line,
+        [span for block in blocks for span in block.spans],
     )

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...units import Array
 from ..hdf5 import FileFormatError
+from .biases import Sign, Span, exported_biases
 
 TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
 STEP_NAMES = ("step", "steps", "timestep", "time step", "frame", "frames")
@@ -39,6 +42,19 @@ class Header:
     periods: dict[str, float] = field(default_factory=dict)
     ignored: set[int] = field(default_factory=set)
     """Bookkeeping and text, which are read only when asked for."""
+    biases: dict[int, Sign] = field(default_factory=dict)
+    """Columns that may show a bias. They are looked at whether or not they are chosen."""
+
+    @property
+    def watched(self) -> list[int]:
+        """The columns that say something of the chosen ones."""
+        return [i for i, sign in self.biases.items() if sign is not Sign.NEVER]
+
+    def mark_biases(self, biases: Mapping[int, Sign]) -> Header:
+        """Note columns that a bias wrote, which are no CVs."""
+        self.biases |= biases
+        self.ignored |= set(biases)
+        return self
 
     @classmethod
     def from_headings(cls, headings: Sequence[str]) -> Header:
@@ -61,7 +77,7 @@ class Header:
             header.clock, header.clock_unit = times[0], parts[times[0]][1]
         elif steps:
             header.clock, header.clock_unit = steps[0], "step"
-        return header
+        return header.mark_biases(exported_biases(names))
 
     def find(self, wanted: Any) -> list[int]:
         """The columns with that index or name. Case and unit may be left out, if that is clear."""
@@ -111,6 +127,24 @@ class Block(NamedTuple):
     clock: Array | None
     line: int
     """Of the first row."""
+    spans: Sequence[Span] = ()
+    """Of the header's bias columns."""
+
+
+def make_block(
+    header: Header,
+    chosen: Sequence[int],
+    values: Array,
+    clock: Array | None,
+    watched: Mapping[int, Array],
+    line: int,
+) -> Block:
+    """A block that keeps what it needs of the header's watched columns."""
+    spans = []
+    for i, sign in header.biases.items():
+        if i in watched and len(column := watched[i][~np.isnan(watched[i])]):
+            spans.append(Span(header.names[i], sign, column.min(), column.max()))
+    return Block(header, [header.names[i] for i in chosen], values, clock, line, spans)
 
 
 @dataclass

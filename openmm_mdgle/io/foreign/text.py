@@ -11,12 +11,12 @@ from typing import Any
 from ... import limits
 from ...feedback import progress_bar, warn
 from ..hdf5 import FileFormatError, PathLike
-from .cells import last_digit, parse_rows
+from .cells import Columns, last_digit, parse_rows
 from .decoding import pieces
 from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plumed
 from .grace import Xvg, side_by_side
 from .plain import PlainTable
-from .table import Block, Table, missing_columns
+from .table import Table, make_block, missing_columns
 
 ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]
 HEAD = 20_000
@@ -36,14 +36,13 @@ def read_text(
     in_sets = isinstance(dialect, Xvg) and any(
         "\n&" in piece or piece[:1] == "&" for piece in pieces(path, encoding)
     )
-    wanted = None if in_sets else columns
     blocks, sets, size, skipped, resolution = [], [], 0, [], 0.0
     with progress_bar(None, f"Reading {Path(path).name}", " rows", None) as bar:
         for line, rows in _runs_of_rows(itertools.chain([start], stream), dialect):
             header = dialect.describe(next(row for row in rows if row.strip()))
             if not header.names:
                 raise FileFormatError(f"{source}, line {line}: these rows come before any header.")
-            chosen = header.choose(wanted)
+            chosen = list(range(1, len(header.names))) if in_sets else header.choose(columns)
             if chosen is None:
                 skipped.append((line, header))
                 continue
@@ -55,16 +54,21 @@ def read_text(
                 if type(dialect).clean is Dialect.clean
                 else dialect.clean("\n".join(rows)).split("\n")
             )
+            needed = [*parsed, *chosen]
+            if not needed:
+                raise FileFormatError(f"{source} has no column of numbers that could be a CV.")
+            extra = [i for i in header.watched if i not in needed]
             values = parse_rows(
-                cleaned, dialect.style, header.names, [*parsed, *chosen], (source, line)
+                cleaned, dialect.style, Columns(header.names, needed, extra), (source, line)
             )
             if not len(values):
                 continue
             size += values.size
             limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
-            names = [header.names[i] for i in chosen]
+            watched = {i: values[:, [*needed, *extra].index(i)] for i in header.watched}
             clock = values[:, 0] if parsed else None
-            blocks.append(Block(header, names, values[:, len(parsed) :], clock, line))
+            kept = values[:, len(parsed) : len(needed)]
+            blocks.append(make_block(header, chosen, kept, clock, watched, line))
             sets.append(dialect.n_sets)
             if parsed and (cells := dialect.style.split(cleaned[-1])[parsed[0] :]):
                 resolution = last_digit(cells[0])

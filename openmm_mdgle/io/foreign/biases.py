@@ -1,0 +1,99 @@
+"""Columns that a bias writes: which they are, and whether they show that it acted."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from enum import Enum
+from typing import NamedTuple
+
+from ...feedback import quoted
+
+MOST_NAMED = 3
+"""More names make the sentence long and no clearer."""
+_ACTING = re.compile(r"(r|max|trans)?bias|rct|work|force2|.+_(bias|work)", re.IGNORECASE)
+_ADAPTING = re.compile(r"acc|zed|neff|nker|.+_(cntr|kappa)", re.IGNORECASE)
+# Any table that starts with "# step" is read as Colvars', and may hold the system's own energies.
+_OWN_ENERGY = re.compile(
+    r"E_(pot(ential)?|kin(etic)?|tot(al)?|vdwl?|elec|coul|pair|bond|angle|mol|long|lj|[pk])",
+    re.IGNORECASE,
+)
+
+
+class Sign(Enum):
+    """What a column must do to show that a bias acted."""
+
+    NONZERO = "an energy, a force or a work"
+    CHANGING = "a centre or a counter"
+    NEVER = "the bias's other bookkeeping"
+
+
+class Span(NamedTuple):
+    """The range of a bias column in some rows."""
+
+    name: str
+    sign: Sign
+    low: float
+    high: float
+
+
+def plumed_biases(names: Sequence[str]) -> dict[int, Sign]:
+    """All the `label.component` columns of each action that has a component of a bias."""
+    parts = [name.rpartition(".") for name in names]
+    signs = {}
+    for i, (label, _, component) in enumerate(parts):
+        if label and _ACTING.fullmatch(component):
+            signs[i] = Sign.NONZERO
+        elif label and _ADAPTING.fullmatch(component):
+            signs[i] = Sign.CHANGING
+    labels = {parts[i][0] for i in signs}
+    return {i: Sign.NEVER for i, part in enumerate(parts) if part[0] in labels} | signs
+
+
+def exported_biases(names: Sequence[str]) -> dict[int, Sign]:
+    """PLUMED's columns in another table, where a name like `sensor.acc` alone means nothing."""
+    telling = any(name.lower().endswith((".bias", ".rbias", ".rct")) for name in names)
+    return plumed_biases(names) if telling else {}
+
+
+def deposit_biases(names: Sequence[str]) -> dict[int, Sign]:
+    """The columns that PLUMED's lists of hills and kernels add to their CVs."""
+    if "height" not in names or not any(name.startswith("sigma_") for name in names):
+        return {}
+    return {
+        i: Sign.NONZERO if name == "height" else Sign.NEVER
+        for i, name in enumerate(names)
+        if re.fullmatch(r"height|sigma_.+|biasf|logweight|clock", name)
+    }
+
+
+def colvars_biases(names: Sequence[str]) -> dict[int, Sign]:
+    """Bias energies, applied forces, the centres of restraints and their work."""
+    return {
+        i: Sign.NONZERO
+        for i, name in enumerate(names)
+        if re.match(r"(E|fa|x0|W)_.", name) and not _OWN_ENERGY.fullmatch(name)
+    }
+
+
+def pull_biases(names: Sequence[str]) -> dict[int, Sign]:
+    """The reference values of GROMACS, which also prints them for a coordinate without force."""
+    return {i: Sign.CHANGING for i, name in enumerate(names) if re.fullmatch(r"\d+ ref", name)}
+
+
+def doubts_of(spans: Iterable[Span], source: str) -> tuple[str, ...]:
+    """The sentence on a file in which a bias acted, or none."""
+    first: dict[str, float] = {}
+    acted: dict[str, None] = {}
+    for name, sign, low, high in spans:
+        rest = 0.0 if sign is Sign.NONZERO else first.setdefault(name, low)
+        if sign is not Sign.NEVER and not low == high == rest:
+            acted[name] = None
+    if not acted:
+        return ()
+    return (
+        f"{source} comes from a run with a bias or a pull, as shown by "
+        f"{quoted(list(acted)[:MOST_NAMED])}, so its landscape and dynamics are not the system's "
+        "own. Use an unbiased run. For a constant bias such as an umbrella, "
+        "series.without_drive() gives the dynamics of the biased system.",
+    )
