@@ -20,7 +20,7 @@ from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .foreign.assembly import to_series
 from .foreign.given import Given
-from .foreign.table import Block, Header, Table
+from .foreign.table import FRAMES, Block, Header, Table
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 
 TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
@@ -61,7 +61,7 @@ def read_trajectory(
     masses = np.array([atom.element.mass if atom.element else 0.0 for atom in topology.atoms])
     # A CV that is told of periodic boundaries still ignores them in frames that have no box.
     measured = CVSet(cvs, Molecules(masses, True, topology))
-    header = Header(["time", *measured.labels["names"]], 0, "ps" if timed else "step")
+    header = Header(["time", *measured.labels["names"]], 0, "ps" if timed else FRAMES)
     header.units = dict(zip(header.names[1:], measured.labels["units"]))
     header.periods = {cv.name: cv.period for cv in cvs if cv.period}
 
@@ -92,7 +92,7 @@ def read_trajectory(
     stamps = np.concatenate([block.clock for block in blocks])  # type: ignore[misc]
     resolution = float(np.spacing(np.float32(np.abs(stamps).max())))
     if not stamps.any():  # The writer left the times out.
-        header.clock_unit = "step"
+        header.clock_unit = FRAMES
         blocks = [b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in blocks]
     table = Table(source, blocks, resolution=resolution)
     return to_series(table, Given(dt=dt), all_columns=False)

@@ -12,8 +12,7 @@ from ... import limits
 from ...series import Series
 from ...units import Array
 from ..hdf5 import FileFormatError, PathLike
-from .dialects import ASSUMED_PS
-from .table import Header, Table, make_block, missing_columns
+from .table import ASSUMED_PS, Header, Table, make_block, missing_columns
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 SHORT_LIST = 100

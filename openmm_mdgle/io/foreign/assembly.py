@@ -16,7 +16,7 @@ from ..hdf5 import FileFormatError
 from .biases import doubts_of
 from .clock import Piece, cut, looks_like_clock
 from .given import Given
-from .table import Header, Table
+from .table import FRAMES, STEPS, Header, Table
 from .time_scale import time_scale
 
 MOST_LISTED = 12
@@ -69,11 +69,15 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
 
     pieces = [Piece([(0, len(values))], 0.0, 1.0)]
     if stamps is not None:
-        resolution = 0.0 if header.clock_unit == "step" else table.resolution
+        resolution = 0.0 if header.clock_unit in (STEPS, FRAMES) else table.resolution
         pieces = cut(stamps, resolution, source, keep_earlier=table.keep_earlier)
     longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
     scale = time_scale(
-        header.clock_unit if stamps is not None else None, longest.step, given, source
+        header.clock_unit if stamps is not None else None,
+        header.timestep,
+        longest.step,
+        given,
+        source,
     )
     labels = convert(values, declared, given, source) | {"doubts": doubts}
     series = []

@@ -7,14 +7,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...feedback import warn
+from ...feedback import quoted, warn
 from ..hdf5 import FileFormatError
 from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
 from .cells import Style
-from .table import Header
+from .table import FRAMES, STEPS, Header, numbered_apart
 
-ASSUMED_PS = "ps?"
-"""The clock unit of a time column that names none."""
+COLVARS_NAME = 21
+"""Colvars cuts the name of a scalar to the width of its column."""
+VECTOR_WIDTHS = (3, 6, 9)
+"""The numbers in cpptraj's vector, its vector with an origin, and its matrix."""
 ROUNDED_TURN = 1e-3
 """A period this near to 2π is 2π, typed with few digits."""
 
@@ -31,10 +33,15 @@ class Dialect:
     style = Style()
     skip = 0
     """Lines at the start that are no rows, though unmarked."""
+    no_rows = "holds no rows of numbers"
 
     def __init__(self, source: str) -> None:
         self.source, self.header = source, Header([])
         self.n_sets = 0
+
+    def sift(self, piece: str) -> str:
+        """Text with the lines left empty that are neither rows nor marked."""
+        return piece
 
     def marked(self, line: str) -> None:
         """Take a comment or header line."""
@@ -60,7 +67,7 @@ class Plumed(Dialect):
         words = line[2:].split() if line.startswith("#!") else []
         if words[:1] and words[0].upper() == "FIELDS":
             known, self._bounds = self.header.periods, {}
-            self.header = Header(words[1:], periods=dict(known))
+            self.header = Header(numbered_apart(words[1:]), periods=dict(known))
             if [word.lower() for word in words[1:2]] != ["time"]:
                 raise FileFormatError(
                     f"{self.source} is a PLUMED file whose first field is not the time, so it is "
@@ -113,10 +120,11 @@ class Colvars(Dialect):
     def describe(self, first_row: str) -> Header:
         if not self.header.names and self._words:
             cells, names = re.findall(r"\([^)]*\)|\S+", first_row), []
-            for word, cell in zip(self._words, cells + [""] * len(self._words)):
+            for word, cell in zip(numbered_apart(self._words), cells + [""] * len(self._words)):
                 parts = cell.count(",") + 1
                 names += [f"{word}[{k}]" for k in range(parts)] if "(" in cell else [word]
-            self.header = Header(names, 0, "step").mark_biases(colvars_biases(names))
+            self.header = Header(names, 0, STEPS, name_length=COLVARS_NAME)
+            self.header.mark_biases(colvars_biases(names))
             for name, cell in zip(names, self.clean(first_row).split()):
                 if name.startswith("v_") and self.style.number(cell) == 0:
                     warn(
@@ -147,23 +155,56 @@ class LammpsAverages(Dialect):
                     f"The rows of {self.source} may be averages, which the file does not say and "
                     "which distort a kernel. They are not if fix ave/time had Nrepeat = 1."
                 )
-            self.header = Header(words, 0, "step")
+            self.header = Header(numbered_apart(words), 0, STEPS)
 
     def describe(self, first_row: str) -> Header:
         self.header = (
-            self.header if self.header.names else Header(self._numbered(first_row), 0, "step")
+            self.header if self.header.names else Header(self._numbered(first_row), 0, STEPS)
         )
         return self.header
 
 
 class Cpptraj(Dialect):
-    """Frames count from 1, and there is no time."""
+    """It counts saved frames from 1, and writes a vector's numbers under one name."""
 
     signature = r"^#Frame\s[^\n,;]*\n"
+    _heading = ""
 
     def marked(self, line: str) -> None:
         if line.lower().startswith("#frame"):
-            self.header = Header(line[1:].split(), 0, "step")
+            self._heading, self.header = line, Header([])
+
+    def describe(self, first_row: str) -> Header:
+        if not self.header.names and self._heading:
+            words = numbered_apart(self._heading[1:].split())
+            names = []
+            for word, width in zip(words, self._widths(words, first_row)):
+                names += [f"{word}[{k}]" for k in range(width)] if width > 1 else [word]
+            self.header = Header(names, 0, FRAMES)
+        return self.header
+
+    def _widths(self, words: list[str], row: str) -> list[int]:
+        """The number of cells under each name."""
+        cells = [cell.end() for cell in re.finditer(r"\S+", row)]
+        if len(cells) <= len(words):
+            return [1] * len(words)
+        # Each name but the first ends where its last cell does.
+        ends = [word.end() for word in re.finditer(r"\S+", self._heading)][1:]
+        layouts = []
+        if set(ends) <= set(cells):
+            layouts.append([1, *np.diff([0, *map(cells.index, ends)]).tolist()])
+        # Where the spacing was lost, the vectors must be alike. "v[Mag]" is never one.
+        layouts += [
+            [1, *(1 if word.endswith("]") else width for word in words[1:])]
+            for width in VECTOR_WIDTHS
+        ]
+        for widths in layouts:
+            if sum(widths) == len(cells) and set(widths) <= {1, *VECTOR_WIDTHS}:
+                return widths
+        raise FileFormatError(
+            f"{self.source} has {len(cells)} columns under the names {quoted(words)}, and its "
+            "spacing does not show which are vectors. Give each column a name in the first line."
+        )
 
 
 class OpenMMLog(Dialect):

@@ -9,15 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from ...feedback import warn
+from ...feedback import quoted, warn
 from ..hdf5 import FileFormatError
 from .biases import Sign, pull_biases
-from .dialects import ASSUMED_PS, Dialect
-from .table import Block, Header, missing_columns, split_unit
+from .dialects import Dialect
+from .table import (
+    ASSUMED_PS,
+    TIME_NAMES,
+    Block,
+    Header,
+    counted,
+    missing_columns,
+    numbered_apart,
+    split_unit,
+)
+
+_TARGET = r"@\s*target\s+(?:g(\d+)\.)?s(\d+)"
+
+
+def has_sets(text: str) -> bool:
+    """Whether some text of such a file ends or starts a set."""
+    if "&" not in text and "@" not in text:
+        return False
+    return bool(re.search(rf"^[ \t]*(&|{_TARGET})", text, re.IGNORECASE | re.MULTILINE))
 
 
 class Xvg(Dialect):
-    """GROMACS. A line with & separates variables over the same times."""
+    """A line with & ends a set, and one with @target starts one. Sets share their times."""
 
     signature = r"^\s*(@|&\s*$|#.*(GROMACS|G R O M A C S))"
     markers = "#@&"
@@ -25,40 +43,55 @@ class Xvg(Dialect):
     def __init__(self, source: str) -> None:
         super().__init__(source)
         self._labels: dict[str, str] = {}
-        self._n_before = 0
+        self._legends: dict[tuple[int, int], str] = {}
+        self._graph = self._n_before = 0
+        self._target: tuple[int, int] | None = None
         self._stale = True
 
     def marked(self, line: str) -> None:
-        if line.startswith("&") and not self._stale:
-            self.n_sets, self._stale = self.n_sets + 1, True
+        target = re.match(_TARGET, line, re.IGNORECASE)
+        if (target or line.startswith("&")) and not self._stale:
+            self.n_sets, self._stale, self._target = self.n_sets + 1, True, None
             self._n_before += len(self.header.names) - 1
-        pattern = r'@\s*(title|[xy]axis|s\d+)\s+(?:label\s+|legend\s+)?"(.*)"'
-        if match := re.match(pattern, line, re.IGNORECASE):
+        if target:
+            self._target = int(target[1] or self._graph), int(target[2])
+        elif match := re.match(r"@\s*with\s+g(\d+)", line, re.IGNORECASE):
+            self._graph = int(match[1])
+        elif match := re.match(r'@\s*s(\d+)\s+legend\s+"(.*)"', line, re.IGNORECASE):
+            key = self._graph, int(match[1])
+            # Files of different variables, joined end to end, are no runs of one variable.
+            self._stale |= self._legends.get(key, match[2]) != match[2]
+            self._legends[key] = match[2]
+        elif match := re.match(r'@\s*(title|[xy]axis)\s+(?:label\s+)?"(.*)"', line, re.IGNORECASE):
             self._labels[match[1].lower()] = match[2]
 
     def describe(self, first_row: str) -> Header:
         if not self._stale:
             return self.header
-        self._stale, labels, count = False, self._labels, len(first_row.split()) - 1
+        self._stale, labels = False, self._labels
         axis, unit = split_unit(labels.get("xaxis", "Time"))
-        if axis.casefold() not in ("time", "t", "frame", "step"):
+        if axis.casefold() not in TIME_NAMES and not counted(axis):
             raise FileFormatError(f"{self.source} is not a time series: its x axis is {axis!r}.")
         if not self.n_sets and re.search("pull average", labels.get("title", ""), re.IGNORECASE):
             warn(
                 f"{self.source} holds averages over each output interval, which distort a kernel. "
                 "Run with pull-xout-average = no."
             )
-        numbers = range(self._n_before, self._n_before + count)
-        headings = [labels.get(f"s{k}") or f"column{k + 1}" for k in numbers]
-        self.header = Header.from_headings(["time", *headings])
+        self.header = Header.from_headings(["time", *self._headings(len(first_row.split()) - 1)])
         self.header.clock, self.header.ignored = 0, set(self.header.biases)
+        self.header.clock_unit = counted(unit) or unit or counted(axis) or ASSUMED_PS
         self._mark_pull(labels.get("title", "").casefold())
-        self.header.clock_unit = unit if axis.casefold() in ("time", "t") else "step"
-        if not self.header.clock_unit and not self.n_sets:
-            self.header.clock_unit = ASSUMED_PS
         shared = split_unit(labels.get("yaxis", ""))[1]
         self.header.units = dict.fromkeys(self.header.names, shared) | self.header.units
         return self.header
+
+    def _headings(self, count: int) -> list[str]:
+        numbers = range(self._n_before, self._n_before + count)
+        if self._target is None:
+            return [self._legends.get((self._graph, k)) or f"column{k + 1}" for k in numbers]
+        # A target has one legend, even with error bars.
+        legend = self._legends.get(self._target)
+        return [legend if legend and k == self._n_before else f"column{k + 1}" for k in numbers]
 
     def _mark_pull(self, title: str) -> None:
         names = self.header.names
@@ -73,30 +106,36 @@ class Xvg(Dialect):
 def side_by_side(
     source: str, blocks: list[Block], sets: list[int], columns: Sequence[Any] | None
 ) -> Block:
-    """The sets of an .xvg file as columns of one table."""
+    """The chosen sets of a file as columns of one table."""
     groups = [[b for b, s in zip(blocks, sets) if s == k] for k in sorted(set(sets))]
-    clocks = [np.concatenate([block.clock for block in group]) for group in groups]  # type: ignore[misc]
-    for group, clock in zip(groups, clocks):
-        if not np.array_equal(clock, clocks[0]):
+    for group in groups:
+        if other := next((b for b in group if b.names != group[0].names), None):
             raise FileFormatError(
-                f"{source}, line {group[0].line}: the set after the & has other times than "
-                "the first. Put each set in a file of its own."
+                f"{source}, line {other.line}: other variables follow here. Put them in a file of "
+                "their own."
             )
-    first = groups[0][0]
-    header = Header(
-        ["time", *(name for group in groups for name in group[0].names)], 0, first.header.clock_unit
-    )
-    header.units = {name: unit for group in groups for name, unit in group[0].header.units.items()}
-    unchosen = [i in g[0].header.ignored for g in groups for i in range(1, len(g[0].header.names))]
-    header.ignored = {i for i, is_ignored in enumerate(unchosen, 1) if is_ignored}
+    places = [(group, k) for group in groups for k in range(len(group[0].names))]
+    names = numbered_apart(["time", *(group[0].names[k] for group, k in places)])
+    header = Header(names, 0, blocks[0].header.clock_unit)
+    for i, (group, k) in enumerate(places, 1):
+        header.units[names[i]] = group[0].header.units.get(group[0].names[k], "")
+        if k + 1 in group[0].header.ignored:
+            header.ignored.add(i)
     if (chosen := header.choose(columns)) is None:
         raise missing_columns(source, columns, header)
-    values = np.hstack([np.concatenate([block.values for block in group]) for group in groups])
-    return Block(
-        header,
-        [header.names[i] for i in chosen],
-        values[:, np.array(chosen, dtype=int) - 1],
-        clocks[0],
-        first.line,
-        [span for block in blocks for span in block.spans],
-    )
+    if not chosen:
+        raise FileFormatError(f"{source} has no column of numbers that could be a CV.")
+
+    clock, values = None, []
+    for group, k in (places[i - 1] for i in chosen):
+        times = np.concatenate([block.clock for block in group])  # type: ignore[misc]
+        if clock is not None and not np.array_equal(times, clock):
+            raise FileFormatError(
+                f"{source}, line {group[0].line}: this set has other times than the first. Read "
+                f"one at a time, with columns= one of {quoted(names[1:])}."
+            )
+        clock = times
+        values.append(np.concatenate([block.values[:, k] for block in group]))
+    spans = [span for block in blocks for span in block.spans]
+    kept = [names[i] for i in chosen]
+    return Block(header, kept, np.stack(values, axis=1), clock, blocks[0].line, spans)

@@ -8,8 +8,8 @@ from collections import Counter
 from ..hdf5 import FileFormatError
 from .cells import Style
 from .decoding import readable
-from .dialects import ASSUMED_PS, Dialect
-from .table import Header
+from .dialects import Dialect
+from .table import ASSUMED_PS, Header
 
 START_LINES = 400
 """Lines enough to get past any title, and to meet a number that shows its decimal mark."""
@@ -17,6 +17,7 @@ BODY_LINES = 60
 """The last so many of them are rows, and show the delimiter."""
 TEXT_ROWS = 20
 """A column with no number in so many rows holds text. With fewer, it has flawed cells."""
+_BANNER = re.compile(r"^\s*#\s*Fix print output", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _UNITS = re.compile(r"[(\[]?([fpnuµμm]?s|nm|Å|rad|deg\w*|°)[)\]]?", re.IGNORECASE)
 
@@ -27,7 +28,7 @@ class PlainTable(Dialect):
     def __init__(self, source: str, start: str, decimal: str | None) -> None:
         super().__init__(source)
         lines = start.split("\n")[:START_LINES]
-        self.killable = bool(re.match(r"#\s*Fix print output", start, re.IGNORECASE))
+        self.killable = bool(_BANNER.search(start))
         rows = [
             (n, line)
             for n, line in enumerate(lines)
@@ -35,7 +36,9 @@ class PlainTable(Dialect):
         ]
         self.style, width = _delimiter([line for _, line in rows[-BODY_LINES:]], source)
         first = _first_row(self.style, rows, width)
-        above = [line for line in lines[:first] if re.search(r"\w", line)]
+        above = [
+            line for line in lines[:first] if re.search(r"\w", line) and not _BANNER.match(line)
+        ]
         rows = [(n, line) for n, line in rows if n >= first]
         self.style, width = _decimal_mark(self.style, width, rows, above, decimal, source)
 

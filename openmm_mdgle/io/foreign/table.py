@@ -13,8 +13,16 @@ from ...units import Array
 from ..hdf5 import FileFormatError
 from .biases import Sign, Span, exported_biases
 
+STEPS, FRAMES = "step", "frame"
+"""The units of clocks that count MD steps, and saved frames."""
+ASSUMED_PS = "ps?"
+"""The unit of a time column that names none."""
 TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
-STEP_NAMES = ("step", "steps", "timestep", "time step", "frame", "frames")
+_COUNTER = re.compile(
+    r"(?:n_?|md[ _]?)?(?:(frame)|(?:time[ _]?)?step)s?"
+    r"(?:[ _.-]?(?:num(?:ber)?|n[or]\.?|i(?:d|dx|ndex)|#))?",
+    re.IGNORECASE,
+)
 _WITH_UNIT = re.compile(
     r"(.*?)(?:\s*\(([^()]*)\)|\s*\[([^\d\[\]][^\[\]]*)\]|\s+/\s*(\S+)|[_/]([fpnuµμm]?s))\s*$",
     re.IGNORECASE,
@@ -29,6 +37,18 @@ def split_unit(heading: str) -> tuple[str, str]:
     return match[1], next(group for group in match.groups()[1:] if group is not None).strip()
 
 
+def counted(word: str) -> str:
+    """STEPS or FRAMES for a heading such as "Step" or "frame_number", else nothing."""
+    if not (match := _COUNTER.fullmatch(word)):
+        return ""
+    return FRAMES if match[1] else STEPS
+
+
+def numbered_apart(names: Sequence[str]) -> list[str]:
+    """Names, with its index after each that is not the only one of its kind."""
+    return [f"{name}#{i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
 @dataclass
 class Header:
     """The columns of some rows, in the file's order."""
@@ -37,13 +57,17 @@ class Header:
     clock: int | None = None
     """The column that counts time, if there is one."""
     clock_unit: str = ""
-    """A unit of time, "step", or nothing where the file does not say."""
+    """A unit of time, STEPS, FRAMES, or nothing where the file does not say."""
     units: dict[str, str] = field(default_factory=dict)
     periods: dict[str, float] = field(default_factory=dict)
     ignored: set[int] = field(default_factory=set)
     """Bookkeeping and text, which are read only when asked for."""
     biases: dict[int, Sign] = field(default_factory=dict)
     """Columns that may show a bias. They are looked at whether or not they are chosen."""
+    timestep: float | None = None
+    """The MD step in ps, where the file gives it."""
+    name_length: int | None = None
+    """The length to which the program cuts longer names."""
 
     @property
     def watched(self) -> list[int]:
@@ -64,7 +88,7 @@ class Header:
         parts = [split_unit(name) for name in names]
         header = cls(names, units={n: unit for n, (_, unit) in zip(names, parts) if unit})
         header.ignored = {i for i, heading in enumerate(headings) if not heading}
-        steps = [i for i, (bare, _) in enumerate(parts) if bare.casefold() in STEP_NAMES]
+        steps = [i for i, (bare, _) in enumerate(parts) if counted(bare)]
         # "T (K)" is a temperature, and so is a "T" that is not the first column.
         times = [
             i
@@ -76,7 +100,7 @@ class Header:
         if times and (parts[times[0]][1] or not steps or len(parts[times[0]][0]) > 1):
             header.clock, header.clock_unit = times[0], parts[times[0]][1]
         elif steps:
-            header.clock, header.clock_unit = steps[0], "step"
+            header.clock, header.clock_unit = steps[0], counted(parts[steps[0]][0])
         return header.mark_biases(exported_biases(names))
 
     def find(self, wanted: Any) -> list[int]:
@@ -90,6 +114,7 @@ class Header:
             lambda name: name == wanted,
             lambda name: name.casefold() == key,
             lambda name: split_unit(name)[0].casefold() == key,
+            lambda name: re.sub(r"#\d+$", "", name).casefold() == key[: self.name_length],
         ):
             found = [i for i, name in enumerate(self.names) if matches(name)]
             if len(found) > 1:

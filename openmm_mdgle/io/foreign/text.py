@@ -14,7 +14,8 @@ from ..hdf5 import FileFormatError, PathLike
 from .cells import Columns, last_digit, parse_rows
 from .decoding import pieces
 from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plumed
-from .grace import Xvg, side_by_side
+from .grace import Xvg, has_sets, side_by_side
+from .namd import NamdSteering
 from .plain import PlainTable
 from .table import Table, make_block, missing_columns
 
@@ -33,9 +34,7 @@ def read_text(
     start = next(stream, "")
     dialect = _recognise(source, start, decimal)
     # Columns that are spread over several sets are chosen from once those are joined.
-    in_sets = isinstance(dialect, Xvg) and any(
-        "\n&" in piece or piece[:1] == "&" for piece in pieces(path, encoding)
-    )
+    in_sets = isinstance(dialect, Xvg) and any(map(has_sets, pieces(path, encoding)))
     blocks, sets, size, skipped, resolution = [], [], 0, [], 0.0
     with progress_bar(None, f"Reading {Path(path).name}", " rows", None) as bar:
         for line, rows in _runs_of_rows(itertools.chain([start], stream), dialect):
@@ -76,7 +75,7 @@ def read_text(
     if not blocks:
         if skipped:
             raise missing_columns(source, columns, skipped[-1][1])
-        raise FileFormatError(f"{source} holds no rows of numbers.")
+        raise FileFormatError(f"{source} {dialect.no_rows}.")
     if skipped:
         warn(
             f"Rows of {source} from line {skipped[0][0]} lack the chosen columns, and are dropped."
@@ -92,6 +91,9 @@ def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
         raise FileFormatError(f"{source} is empty.")
     if re.search(r"^(ATOM  |HETATM|ITEM: TIMESTEP)", head, re.MULTILINE):
         raise FileFormatError(f"{source} holds coordinates, not CVs. Use read_trajectory().")
+    # A log is mostly words, which must not be taken for a title.
+    if re.search(NamdSteering.signature, start, re.IGNORECASE | re.MULTILINE):
+        return NamdSteering(source)
     # A title may have been typed above the program's own header.
     title = re.match(rf"(?:[^\S\n]*(?:[^\W\d].*)?\n){{0,{TITLE_LINES}}}(?=\s*[#@])", start)
     head = start[title.end() :][:HEAD].lstrip() if title else head
@@ -112,6 +114,7 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
     """Unmarked lines with the number of the first. Marked lines go to the dialect as they pass."""
     number, marker = 1, re.compile(f"[{dialect.markers}]")
     for piece in stream:
+        piece = dialect.sift(piece)
         lines = piece.split("\n")
         if not (last := lines.pop()).isspace() and last:
             whole = sum(map(bool, dialect.style.split(last))) >= len(dialect.header.names) - len(

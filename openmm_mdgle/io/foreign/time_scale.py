@@ -9,8 +9,8 @@ from openmm import unit
 from ...feedback import warn
 from ...units import to_positive
 from ..hdf5 import FileFormatError
-from .dialects import ASSUMED_PS
 from .given import Given
+from .table import ASSUMED_PS, FRAMES, STEPS
 
 SAME_DT = 0.01
 """A given dt within this share of the file's own differs by the rounding of its stamps."""
@@ -36,9 +36,11 @@ def _in_ps(name: Any) -> float | None:
     return _TIME_UNITS.get(text.replace("seconds", "s").replace("second", "s").replace("sec", "s"))
 
 
-def time_scale(clock_unit: str | None, step: float, given: Given, source: str) -> float:
+def time_scale(
+    clock_unit: str | None, timestep: float | None, step: float, given: Given, source: str
+) -> float:
     """Picoseconds to one unit of the file's clock. `clock_unit` is None where there is no clock."""
-    declared = None if clock_unit is None else _in_ps(clock_unit)
+    declared = None if clock_unit is None else timestep or _in_ps(clock_unit)
     if given.dt is not None:
         if declared is not None and abs(step * declared / given.dt - 1) > SAME_DT:
             warn(
@@ -46,9 +48,9 @@ def time_scale(clock_unit: str | None, step: float, given: Given, source: str) -
                 "apart."
             )
         return given.dt / step
-    if given.timestep is not None and clock_unit in ("step", ""):
+    if given.timestep is not None and clock_unit in (STEPS, ""):
         return given.timestep
-    if given.time_unit is not None and clock_unit not in (None, "step"):
+    if given.time_unit is not None and clock_unit not in (None, STEPS, FRAMES):
         if (scale := _in_ps(given.time_unit)) is None:
             raise ValueError(
                 f"time_unit must be one of {list(_TIME_UNITS)}, not {given.time_unit!r}."
@@ -63,9 +65,11 @@ def time_scale(clock_unit: str | None, step: float, given: Given, source: str) -
     if declared is not None:
         return declared
     reason, other = "has no time column", ""
-    if clock_unit == "step":
+    if clock_unit == FRAMES:
+        reason = "counts saved frames, not time"
+    elif clock_unit == STEPS:
         reason, other = (
-            f"counts steps or frames ({step:g} to a row), not time",
+            f"counts steps ({step:g} to a row), not time",
             ", or timestep=, the MD step",
         )
     elif clock_unit is not None:
