@@ -85,9 +85,10 @@ def read(
         if start.startswith(SIGNATURES):
             found = read_arrays(parts[0], columns)
         else:
-            found, *later = (read_text(part, columns, decimal, encoding) for part in parts)
+            found, *later = (read_text(one, columns, decimal, encoding) for one in parts)
             assert isinstance(found, Table)
-            found.blocks += [block for table in later for block in table.blocks]
+            for part in later:
+                found.blocks += [part.blocks[0]._replace(after_header=True), *part.blocks[1:]]
         if isinstance(found, Table):
             series += to_series(found, given, all_columns=columns is None)
         else:

@@ -94,7 +94,7 @@ def read_trajectory(
     if not stamps.any():  # The writer left the times out.
         header.clock_unit = FRAMES
         blocks = [b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in blocks]
-    table = Table(source, blocks, resolution=resolution)
+    table = Table(source, blocks, last_digits={"time": resolution})
     return to_series(table, Given(dt=dt), all_columns=False)
 
 

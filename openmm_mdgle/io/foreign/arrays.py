@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import zipfile
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,8 @@ from ... import limits
 from ...series import Series
 from ...units import Array
 from ..hdf5 import FileFormatError, PathLike
-from .table import ASSUMED_PS, Header, Table, make_block, missing_columns
+from .clock_choice import is_whole
+from .table import ASSUMED_PS, MOST_LABELS, Header, Table, make_block, missing_columns
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 SHORT_LIST = 100
@@ -68,6 +70,8 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
             f"arguments of Series. It holds {shapes}."
         )
     header, data = Header.from_headings(list(found)), list(found.values())
+    whole = (i for i, column in enumerate(data) if i != header.clock and is_whole(column))
+    header.labels = set(itertools.islice(whole, MOST_LABELS))
     if header.clock is not None and not header.clock_unit:
         header.clock_unit = ASSUMED_PS
     if (chosen := header.choose(columns)) is None:

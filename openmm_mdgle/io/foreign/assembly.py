@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,10 +15,12 @@ from ...series import Series
 from ...units import UNIT_WORDS, Array
 from ..hdf5 import FileFormatError
 from .biases import doubts_of
-from .clock import Piece, cut, looks_like_clock
+from .clock import Piece, Rows, cut
+from .clock_choice import choose_clock, warn_of_guesses
 from .given import Given
-from .table import FRAMES, STEPS, Header, Table
+from .table import Block, Header, Table
 from .time_scale import time_scale
+from .tracks import find_ids, separate
 
 MOST_LISTED = 12
 """Names enough to show what a file holds."""
@@ -30,55 +33,51 @@ LEAP, CREEP = 0.8, 0.1
 
 
 def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
-    """The stretches of a table."""
-    header, source = table.blocks[0].header, table.source
-    names = [name for name in table.blocks[0].names if all(name in b.names for b in table.blocks)]
-    if left_out := sorted({name for block in table.blocks for name in block.names} - set(names)):
-        warn(
-            f"Only some runs in {source} have {quoted(left_out)}, left out unless named in "
-            "columns=."
-        )
-    stamps = (
-        None if table.blocks[0].clock is None else np.concatenate([b.clock for b in table.blocks])
-    )  # type: ignore[misc]
-    if header.clock is None:
-        is_clock = stamps is not None and len(header.names) > 1 and looks_like_clock(stamps)
-        stamps = stamps if is_clock else None
-        names = [
-            name for name in names if not (is_clock and all_columns and name == header.names[0])
-        ]
+    """The stretches of a table. Its blocks are used up."""
+    blocks, header, source = table.blocks, table.blocks[0].header, table.source
+    names = _shared_names(table)
+    others = {
+        name: np.concatenate([block.others[name] for block in blocks])
+        for name in blocks[0].others
+        if all(name in block.others for block in blocks)
+    }
+    first = None if blocks[0].clock is None else np.concatenate([b.clock for b in blocks])  # type: ignore[misc]
+    clock, spent = choose_clock(header, first, others, table.last_digits, given, source)
+    named, unnamed = _possible_ids(table, names, first, others, all_columns)
+    ids = find_ids(named, _without(unnamed, spent), clock)
+    if all_columns:
+        _warn_of_left_out(header, spent, ids, source)
+        names = [name for name in names if name not in spent and name not in ids]
     if not names:
         raise FileFormatError(
             f"{source} has no column of CVs that all its rows share, besides its clock and any "
             f"bias. It starts with {quoted(header.names[:MOST_LISTED])}; choose with columns=."
         )
-    values = np.concatenate(
-        [
-            b.values if b.names == names else b.values[:, [b.names.index(n) for n in names]]
-            for b in table.blocks
-        ]
-    )
+    values = _columns(blocks, names)
     declared = Header(names)
-    for block in table.blocks:
+    for block in blocks:
         declared.units |= block.header.units
         declared.periods |= block.header.periods
-    doubts = doubts_of((span for block in table.blocks for span in block.spans), source)
+    doubts = doubts_of((span for block in blocks for span in block.spans), source)
     for doubt in doubts:
         warn(doubt)
-    table.blocks.clear()
+    begins = np.cumsum([0, *(len(block.values) for block in blocks[:-1])])
+    restarts = begins[[block.after_header for block in blocks]]
+    blocks.clear()
 
-    pieces = [Piece([(0, len(values))], 0.0, 1.0)]
-    if stamps is not None:
-        resolution = 0.0 if header.clock_unit in (STEPS, FRAMES) else table.resolution
-        pieces = cut(stamps, resolution, source, keep_earlier=table.keep_earlier)
+    tracks = separate(clock, values, ids, restarts, source)
+    if tracks.rows is not None:
+        values, restarts = values[tracks.rows], np.flatnonzero(np.isin(tracks.rows, restarts))
+        clock = None if clock is None else clock._replace(stamps=clock.stamps[tracks.rows])
+    if clock is None:
+        bounds = itertools.pairwise([0, *tracks.firsts, len(values)])
+        pieces = [Piece([ends], 0.0, 1.0) for ends in bounds]
+    else:
+        ordered = Rows(clock, values, tracks.firsts, restarts, keep_earlier=table.keep_earlier)
+        pieces, of_use = cut(ordered, source, dt_given=given.dt is not None)
+        clock = clock if of_use else None
     longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
-    scale = time_scale(
-        header.clock_unit if stamps is not None else None,
-        header.timestep,
-        longest.step,
-        given,
-        source,
-    )
+    scale = time_scale(clock, header.timestep, longest.step, given, source)
     labels = convert(values, declared, given, source) | {"doubts": doubts}
     series = []
     for ranges, start, step in pieces:
@@ -88,13 +87,67 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
             else np.concatenate([values[a:b] for a, b in ranges])
         )
         dt = float(f"{step * scale:.12g}")
-        for first, last in _finite_parts(rows, source, start, step):
+        for begin, end in _finite_parts(rows, source, start, step):
             series.append(
-                Series(frozen(rows[first:last]), dt, start=start * scale + first * dt, **labels)
+                Series(frozen(rows[begin:end]), dt, start=start * scale + begin * dt, **labels)
             )
     if not series:
         raise FileFormatError(f"{source} has no row in which all of {quoted(names)} are finite.")
     return series
+
+
+def _shared_names(table: Table) -> list[str]:
+    names = [name for name in table.blocks[0].names if all(name in b.names for b in table.blocks)]
+    if left_out := sorted({name for block in table.blocks for name in block.names} - set(names)):
+        warn(
+            f"Only some runs in {table.source} have {quoted(left_out)}, left out unless named in "
+            "columns=."
+        )
+    return names
+
+
+def _columns(blocks: list[Block], names: list[str]) -> Array:
+    return np.concatenate(
+        [
+            b.values if b.names == names else b.values[:, [b.names.index(n) for n in names]]
+            for b in blocks
+        ]
+    )
+
+
+def _possible_ids(
+    table: Table, names: list[str], first: Array | None, others: dict[str, Array], all_columns: bool
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The columns that are named as ids, and the others that could be."""
+    header = table.blocks[0].header
+    named = {name: others[name] for i in header.ids if (name := header.names[i]) in others}
+    unnamed = {name: column for name, column in others.items() if name not in named}
+    if header.clock is None and first is not None and header.names[0] not in named:
+        unnamed[header.names[0]] = first
+    if not all_columns:
+        return named, _without(unnamed, names)
+    # A table's only CV is no id, whatever its name.
+    cvs = [name for name in names if name not in named]
+    return named if cvs else {}, unnamed if len(names) > 1 else _without(unnamed, names)
+
+
+def _without(columns: dict[str, Array], names: list[str]) -> dict[str, Array]:
+    return {name: column for name, column in columns.items() if name not in names}
+
+
+def _warn_of_left_out(
+    header: Header, spent: list[str], ids: Mapping[str, Array], source: str
+) -> None:
+    """Name each column of numbers that is neither a CV nor known to be something else."""
+    warn_of_guesses(header, spent, source)
+    counters = {i for i in header.other_clocks if i in header.ignored}
+    for indices, reason in [
+        (header.unread, "its first cells are no plain numbers. Mend them to read it"),
+        (counters, "it is named as a counter, though it is none. Name it in columns= to read it"),
+    ]:
+        for name in (header.names[i] for i in sorted(indices)):
+            if name not in spent and name not in ids:
+                warn(f"The column {name!r} of {source} is left out, as {reason}.")
 
 
 def _finite_parts(rows: Array, source: str, start: float, step: float) -> list[list[int]]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ import numpy as np
 from ...units import Array
 from ..hdf5 import FileFormatError
 
+FIRST_CODE = 2**40
+"""Labels are numbered from here, beyond any id that is a number itself."""
+LONGEST_LABEL = 200
+"""Characters enough for a path as a label."""
 _NUMBER = re.compile(
     r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
 )
@@ -60,26 +65,39 @@ class Columns(NamedTuple):
     """These must hold numbers."""
     watched: Sequence[int] = ()
     """These were not asked for, so a cell that is no number becomes NaN."""
+    labels: Mapping[int, dict[str, int]] = MappingProxyType({})
+    """For watched columns that may be ids: the number that stands for each text, so far."""
+    text: Collection[int] = ()
+    """Columns that are expected to hold text."""
+
+    def code(self, column: int, cell: str) -> int:
+        """The number that stands for a label."""
+        codes = self.labels[column]
+        return codes.setdefault(cell.strip().strip('"'), FIRST_CODE + len(codes))
 
 
 def parse_rows(lines: list[str], style: Style, columns: Columns, where: tuple[str, int]) -> Array:
     """The wanted, then the watched columns. `where` is the file and the first line's number."""
     read = [*columns.wanted, *columns.watched]
     # Other columns are not converted, but they are counted, which finds broken rows.
-    kinds = [(f"c{i}", "f8" if i in read else "U1") for i in range(len(columns.names))]
+    coded = [i for i in columns.labels if i in columns.text]
+    types = dict.fromkeys(read, "f8") | dict.fromkeys(coded, f"U{LONGEST_LABEL}")
+    kinds = [(f"c{i}", types.get(i, "U1")) for i in range(len(columns.names))]
     plain: list[str] | None = lines
     if style.decimal == ",":
         text = "\n".join(lines)
-        plain = (
-            None if "." in text or style.delimiter == "," else text.replace(",", ".").split("\n")
-        )
+        unsafe = "." in text or style.delimiter == "," or coded
+        plain = None if unsafe else text.replace(",", ".").split("\n")
     if plain is not None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # That there were only blank lines.
                 quote = None if style.delimiter is None else '"'
                 rows = np.loadtxt(plain, kinds, None, style.delimiter, ndmin=1, quotechar=quote)
-            return np.stack([rows[f"c{i}"] for i in read], axis=1)
+            found = {i: rows[f"c{i}"] for i in read}
+            for i in coded:
+                found[i] = np.array([columns.code(i, cell) for cell in found[i].tolist()], float)
+            return np.stack([found[i] for i in read], axis=1)
         except ValueError:
             pass
     return _parse_slowly(lines, style, columns, where)
@@ -116,7 +134,12 @@ def _parse_slowly(
                 'Give decimal="." or decimal=",".' if marks else "Mend it, or choose other columns."
             )
             raise FileFormatError(f"{place}: the column {names[i]!r} {found}. {remedy}")
-        rows[-1] += [style.number(cells[i]) if i < len(cells) else None for i in columns.watched]
+        for i in columns.watched:
+            cell = cells[i] if i < len(cells) else ""
+            value = None if i in columns.text else style.number(cell)
+            rows[-1].append(
+                columns.code(i, cell) if value is None and i in columns.labels else value
+            )
     return np.array(rows, dtype=float).reshape(-1, len(wanted) + len(columns.watched))
 
 

@@ -38,6 +38,7 @@ class Dialect:
     def __init__(self, source: str) -> None:
         self.source, self.header = source, Header([])
         self.n_sets = 0
+        self.codes: dict[str, int] = {}
 
     def sift(self, piece: str) -> str:
         """Text with the lines left empty that are neither rows nor marked."""

@@ -9,7 +9,7 @@ from ..hdf5 import FileFormatError
 from .cells import Style
 from .decoding import readable
 from .dialects import Dialect
-from .table import ASSUMED_PS, Header
+from .table import ASSUMED_PS, MOST_LABELS, Header
 
 START_LINES = 400
 """Lines enough to get past any title, and to meet a number that shows its decimal mark."""
@@ -17,6 +17,10 @@ BODY_LINES = 60
 """The last so many of them are rows, and show the delimiter."""
 TEXT_ROWS = 20
 """A column with no number in so many rows holds text. With fewer, it has flawed cells."""
+_MAYBE_NUMBER = re.compile(
+    r"(?!\d+[-/.]\d+[-/.]\d|\d+:\d\d)\W*(\d|$|(n/?a|null|none)\W*$)", re.IGNORECASE
+)
+"""A number with a sign or a unit, or a missing value. Dates and times of day are not."""
 _BANNER = re.compile(r"^\s*#\s*Fix print output", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _UNITS = re.compile(r"[(\[]?([fpnuµμm]?s|nm|Å|rad|deg\w*|°)[)\]]?", re.IGNORECASE)
@@ -46,16 +50,35 @@ class PlainTable(Dialect):
         headings = _headings(self.style, above, width, len(cells))
         if headings is None:
             self.header = Header(self._numbered(lines[first]))
-            self.header.ignored = {i for i, cell in enumerate(cells) if not cell}
         else:
             self.header = Header.from_headings([readable(heading, source) for heading in headings])
             if self.header.clock is not None and not self.header.clock_unit:
                 self.header.clock_unit = ASSUMED_PS
-        sample = [self.style.split(line) for _, line in rows[:TEXT_ROWS]]
-        for i in range(len(self.header.names)):
-            if all(i >= len(row) or self.style.number(row[i]) is None for row in sample):
-                self.header.ignored.add(i)
+        self._judge_columns([self.style.split(line) for _, line in rows], headings or [])
         self.skip = first
+
+    def _judge_columns(self, rows: list[list[str]], headings: list[str]) -> None:
+        """Set aside the columns of text, and note those that may tell walkers apart."""
+        header = self.header
+        columns = [[r[i] if i < len(r) else "" for r in rows] for i in range(len(header.names))]
+        stamps = columns[header.clock or 0][:TEXT_ROWS]
+        for i, cells in enumerate(columns):
+            numbers = [self.style.number(cell) for cell in cells[:TEXT_ROWS]]
+            named = i < len(headings) and bool(headings[i])
+            if all(number is None for number in numbers):
+                header.ignored.add(i)
+                header.text.add(i)
+                if (named or any(cells)) and any(map(_MAYBE_NUMBER.match, cells)):
+                    header.unread.add(i)
+                could_label = any(cells)
+            else:
+                could_label = all(number is not None and number.is_integer() for number in numbers)
+                if not named and not could_label:  # No data frame's index, then.
+                    header.ignored.discard(i)
+            # An id stays the same from row to row, or else the time does.
+            steady = cells[:1] == cells[1:2] or len(set(stamps)) < len(stamps)
+            if could_label and steady and i != header.clock and len(header.labels) < MOST_LABELS:
+                header.labels.add(i)
 
 
 def _is_numeric(cell: str) -> bool:

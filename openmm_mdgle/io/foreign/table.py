@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +18,20 @@ STEPS, FRAMES = "step", "frame"
 """The units of clocks that count MD steps, and saved frames."""
 ASSUMED_PS = "ps?"
 """The unit of a time column that names none."""
+EITHER = "either"
+"""The unit of a clock that could be either of two columns."""
+MOST_LABELS = 4
+"""Each column that is watched as a possible id costs time, and no table needs more."""
 TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
 _COUNTER = re.compile(
     r"(?:n_?|md[ _]?)?(?:(frame)|(?:time[ _]?)?step)s?"
     r"(?:[ _.-]?(?:num(?:ber)?|n[or]\.?|i(?:d|dx|ndex)|#))?",
+    re.IGNORECASE,
+)
+_MORE_TIME = re.compile(r"((v_)?(?i:time)|t)(_?\d+|[.#]\d+)?")
+_ID = re.compile(
+    r"id|(walker|replica|rep|particle|track|traj(ectory)?|molecule|mol|bead|atom|run|data[ _]?set)"
+    r"[ _.-]?(id|idx|index|n[or]\.?|num(ber)?|#)?",
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(
@@ -68,11 +79,49 @@ class Header:
     """The MD step in ps, where the file gives it."""
     name_length: int | None = None
     """The length to which the program cuts longer names."""
+    labels: set[int] = field(default_factory=set)
+    """Columns that could be ids, to judge by their cells."""
+    text: set[int] = field(default_factory=set)
+    """Columns that do not start with numbers."""
+    unread: set[int] = field(default_factory=set)
+    """Those of them that may hold numbers all the same."""
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the file names no columns."""
+        return self.names[0] == "column0"
+
+    @property
+    def ids(self) -> list[int]:
+        """The columns whose names say that they tell walkers apart."""
+        return [i for i, name in enumerate(self.names) if _ID.fullmatch(name)]
+
+    @property
+    def other_clocks(self) -> dict[int, str]:
+        """The units of the columns besides the clock that may tell the time too."""
+        if self.clock is None:
+            return {1: ""} if len(self.names) > 2 and 1 not in self.ignored else {}
+        found = {}
+        for i, name in enumerate(self.names):
+            bare, unit = split_unit(re.sub(r"#\d+$", "", name))
+            if i == self.clock or i in self.text:
+                continue
+            if counted(bare):
+                found[i] = counted(bare)
+            elif _MORE_TIME.fullmatch(bare) and unit[-1:].lower() in ("", "s"):
+                found[i] = unit
+        return found
+
+    @property
+    def telling(self) -> list[int]:
+        """The columns that may say when a row is, or whose."""
+        return sorted({*self.other_clocks, *self.ids, *self.labels})
 
     @property
     def watched(self) -> list[int]:
         """The columns that say something of the chosen ones."""
-        return [i for i, sign in self.biases.items() if sign is not Sign.NEVER]
+        biases = {i for i, sign in self.biases.items() if sign is not Sign.NEVER}
+        return sorted({*biases, *self.telling})
 
     def mark_biases(self, biases: Mapping[int, Sign]) -> Header:
         """Note columns that a bias wrote, which are no CVs."""
@@ -87,7 +136,8 @@ class Header:
         names = [f"{n}#{i}" if n in names[:i] else n for i, n in enumerate(names)]
         parts = [split_unit(name) for name in names]
         header = cls(names, units={n: unit for n, (_, unit) in zip(names, parts) if unit})
-        header.ignored = {i for i, heading in enumerate(headings) if not heading}
+        # A first column with no heading is the index that a data frame writes.
+        header.ignored = set() if headings[0] else {0}
         steps = [i for i, (bare, _) in enumerate(parts) if counted(bare)]
         # "T (K)" is a temperature, and so is a "T" that is not the first column.
         times = [
@@ -99,8 +149,11 @@ class Header:
         header.ignored |= set(steps)
         if times and (parts[times[0]][1] or not steps or len(parts[times[0]][0]) > 1):
             header.clock, header.clock_unit = times[0], parts[times[0]][1]
+            header.clock_unit = counted(header.clock_unit) or header.clock_unit
         elif steps:
             header.clock, header.clock_unit = steps[0], counted(parts[steps[0]][0])
+            if parts[steps[0]][1][-1:].lower() == "s" and not counted(parts[steps[0]][1]):
+                header.clock_unit = parts[steps[0]][1]
         return header.mark_biases(exported_biases(names))
 
     def find(self, wanted: Any) -> list[int]:
@@ -154,6 +207,10 @@ class Block(NamedTuple):
     """Of the first row."""
     spans: Sequence[Span] = ()
     """Of the header's bias columns."""
+    others: Mapping[str, Array] = MappingProxyType({})
+    """The header's telling columns."""
+    after_header: bool = False
+    """Whether a program's header precedes these rows, as at a restart."""
 
 
 def make_block(
@@ -169,7 +226,8 @@ def make_block(
     for i, sign in header.biases.items():
         if i in watched and len(column := watched[i][~np.isnan(watched[i])]):
             spans.append(Span(header.names[i], sign, column.min(), column.max()))
-    return Block(header, [header.names[i] for i in chosen], values, clock, line, spans)
+    others = {header.names[i]: watched[i] for i in header.telling}
+    return Block(header, [header.names[i] for i in chosen], values, clock, line, spans, others)
 
 
 @dataclass
@@ -178,8 +236,8 @@ class Table:
 
     source: str
     blocks: list[Block]
-    resolution: float = 0.0
-    """The last digit of the clock as it is printed."""
+    last_digits: dict[str, float] = field(default_factory=dict)
+    """Of the columns that may be clocks, as they are printed."""
     keep_earlier: bool = False
     """Which of two rows with the same stamp to keep, at a restart."""
 

@@ -17,7 +17,7 @@ from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plum
 from .grace import Xvg, has_sets, side_by_side
 from .namd import NamdSteering
 from .plain import PlainTable
-from .table import Table, make_block, missing_columns
+from .table import Block, Header, Table, make_block, missing_columns
 
 ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]
 HEAD = 20_000
@@ -35,9 +35,9 @@ def read_text(
     dialect = _recognise(source, start, decimal)
     # Columns that are spread over several sets are chosen from once those are joined.
     in_sets = isinstance(dialect, Xvg) and any(map(has_sets, pieces(path, encoding)))
-    blocks, sets, size, skipped, resolution = [], [], 0, [], 0.0
+    blocks, sets, size, skipped, last_digits = [], [], 0, [], {}
     with progress_bar(None, f"Reading {Path(path).name}", " rows", None) as bar:
-        for line, rows in _runs_of_rows(itertools.chain([start], stream), dialect):
+        for line, rows, marked in _runs_of_rows(itertools.chain([start], stream), dialect):
             header = dialect.describe(next(row for row in rows if row.strip()))
             if not header.names:
                 raise FileFormatError(f"{source}, line {line}: these rows come before any header.")
@@ -48,30 +48,21 @@ def read_text(
             limits.check_cvs(len(chosen))
             # Where no clock is named, the first column is read too, as it may turn out to be one.
             parsed = [] if header.clock is None and 0 in header.ignored else [header.clock or 0]
-            cleaned = (
-                rows
-                if type(dialect).clean is Dialect.clean
-                else dialect.clean("\n".join(rows)).split("\n")
-            )
-            needed = [*parsed, *chosen]
-            if not needed:
+            if not parsed and not chosen:
                 raise FileFormatError(f"{source} has no column of numbers that could be a CV.")
-            extra = [i for i in header.watched if i not in needed]
-            values = parse_rows(
-                cleaned, dialect.style, Columns(header.names, needed, extra), (source, line)
-            )
-            if not len(values):
+            if type(dialect).clean is not Dialect.clean:
+                rows = dialect.clean("\n".join(rows)).split("\n")
+            block = _block(rows, dialect, header, parsed, chosen, line)
+            if not len(block.values):
                 continue
-            size += values.size
+            size += len(block.values) * (len(parsed) + len(chosen) + len(block.others))
             limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
-            watched = {i: values[:, [*needed, *extra].index(i)] for i in header.watched}
-            clock = values[:, 0] if parsed else None
-            kept = values[:, len(parsed) : len(needed)]
-            blocks.append(make_block(header, chosen, kept, clock, watched, line))
+            blocks.append(block._replace(after_header=dialect.killable and marked))
             sets.append(dialect.n_sets)
-            if parsed and (cells := dialect.style.split(cleaned[-1])[parsed[0] :]):
-                resolution = last_digit(cells[0])
-            bar.update(len(values))
+            cells = dialect.style.split(next(row for row in reversed(rows) if row.strip()))
+            for i in (i for i in [*parsed, *header.other_clocks] if i < len(cells)):
+                last_digits[header.names[i]] = last_digit(cells[i])
+            bar.update(len(block.values))
     if not blocks:
         if skipped:
             raise missing_columns(source, columns, skipped[-1][1])
@@ -82,7 +73,30 @@ def read_text(
         )
     if in_sets:
         blocks = [side_by_side(source, blocks, sets, columns)]
-    return Table(source, blocks, resolution=resolution, keep_earlier=dialect.keep_earlier)
+    return Table(source, blocks, last_digits=last_digits, keep_earlier=dialect.keep_earlier)
+
+
+def _block(
+    rows: list[str],
+    dialect: Dialect,
+    header: Header,
+    parsed: list[int],
+    chosen: list[int],
+    line: int,
+) -> Block:
+    needed, watched = [*parsed, *chosen], header.watched
+    extra = [i for i in watched if i not in needed]
+    labels = {i: dialect.codes for i in extra if i in header.labels or i in header.ids}
+    columns = Columns(header.names, needed, watched=extra, labels=labels, text=header.text)
+    values = parse_rows(rows, dialect.style, columns, (dialect.source, line))
+    return make_block(
+        header,
+        chosen,
+        values[:, len(parsed) : len(needed)],
+        values[:, 0] if parsed else None,
+        {i: values[:, [*needed, *extra].index(i)] for i in watched},
+        line,
+    )
 
 
 def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
@@ -110,9 +124,13 @@ def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
     return PlainTable(source, start, decimal)
 
 
-def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
-    """Unmarked lines with the number of the first. Marked lines go to the dialect as they pass."""
+def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int, list[str], bool]]:
+    """Unmarked lines, the number of the first, and whether they follow a marked one.
+
+    Marked lines go to the dialect as they pass.
+    """
     number, marker = 1, re.compile(f"[{dialect.markers}]")
+    after_mark = False
     for piece in stream:
         piece = dialect.sift(piece)
         lines = piece.split("\n")
@@ -150,8 +168,10 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
                     "dropped."
                 )
             if any(map(str.strip, rows := lines[begin:end])):
-                yield number + begin, rows
+                yield number + begin, rows, after_mark
+                after_mark = False
             if found:
+                after_mark = True
                 dialect.marked(lines[end][found.start() :])
             begin = end + 1
         number += len(lines)

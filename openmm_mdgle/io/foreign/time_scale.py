@@ -9,8 +9,9 @@ from openmm import unit
 from ...feedback import warn
 from ...units import to_positive
 from ..hdf5 import FileFormatError
+from .clock_choice import Clock, is_whole
 from .given import Given
-from .table import ASSUMED_PS, FRAMES, STEPS
+from .table import ASSUMED_PS, EITHER, FRAMES, STEPS
 
 SAME_DT = 0.01
 """A given dt within this share of the file's own differs by the rounding of its stamps."""
@@ -37,10 +38,10 @@ def _in_ps(name: Any) -> float | None:
 
 
 def time_scale(
-    clock_unit: str | None, timestep: float | None, step: float, given: Given, source: str
+    clock: Clock | None, timestep: float | None, step: float, given: Given, source: str
 ) -> float:
-    """Picoseconds to one unit of the file's clock. `clock_unit` is None where there is no clock."""
-    declared = None if clock_unit is None else timestep or _in_ps(clock_unit)
+    """Picoseconds to one tick of a clock with `step` ticks to a row. `timestep` is the file's."""
+    declared = None if clock is None else timestep or _in_ps(clock.unit)
     if given.dt is not None:
         if declared is not None and abs(step * declared / given.dt - 1) > SAME_DT:
             warn(
@@ -48,15 +49,20 @@ def time_scale(
                 "apart."
             )
         return given.dt / step
-    if given.timestep is not None and clock_unit in (STEPS, ""):
+    if clock is None:
+        raise _unknown(source, "has no time column")
+    counts = clock.unit in (STEPS, FRAMES, "") and is_whole(clock.stamps)
+    if given.timestep is not None and counts and clock.unit != FRAMES:
         return given.timestep
-    if given.time_unit is not None and clock_unit not in (None, STEPS, FRAMES):
+    # cpptraj, for one, keeps the heading "Frame" when it is told to write times.
+    is_counter = counts and (clock.unit == STEPS or (clock.unit == FRAMES and step == 1))
+    if given.time_unit is not None and not is_counter and clock.unit != EITHER:
         if (scale := _in_ps(given.time_unit)) is None:
             raise ValueError(
                 f"time_unit must be one of {list(_TIME_UNITS)}, not {given.time_unit!r}."
             )
         return scale
-    if clock_unit == ASSUMED_PS:
+    if clock.unit == ASSUMED_PS:
         warn(
             f"{source} does not give its unit of time, so it is read as ps. If not, give "
             "time_unit=."
@@ -64,15 +70,19 @@ def time_scale(
         return 1.0
     if declared is not None:
         return declared
-    reason, other = "has no time column", ""
-    if clock_unit == FRAMES:
-        reason = "counts saved frames, not time"
-    elif clock_unit == STEPS:
-        reason, other = (
-            f"counts steps ({step:g} to a row), not time",
-            ", or timestep=, the MD step",
-        )
-    elif clock_unit is not None:
-        unknown = f"the unknown unit {clock_unit!r}" if clock_unit else "no unit"
-        reason, other = f"has a clock with {unknown}", ", or time_unit="
-    raise FileFormatError(f"{source} {reason}. Give dt=, the time between its rows in ps{other}.")
+    if clock.unit == EITHER:
+        raise _unknown(source, "has two columns that rise evenly, and either could be the time")
+    if is_counter and clock.unit == FRAMES:
+        raise _unknown(source, "counts saved frames, not time")
+    if is_counter:
+        reason = f"counts steps ({step:g} to a row), not time"
+        raise _unknown(source, reason, ", or timestep=, the MD step")
+    if clock.unit in (STEPS, FRAMES):
+        reason = f"has {clock.unit}s {step:g} apart, which may be times"
+        raise _unknown(source, reason, ", or, if they are, time_unit=")
+    unknown = f"the unknown unit {clock.unit!r}" if clock.unit else "no unit"
+    raise _unknown(source, f"has a clock with {unknown}", ", or time_unit=")
+
+
+def _unknown(source: str, reason: str, other: str = "") -> FileFormatError:
+    return FileFormatError(f"{source} {reason}. Give dt=, the time between its rows in ps{other}.")
