@@ -14,17 +14,20 @@ from ..cvs.bound import Molecules, to_structure
 from ..cvs.boxes import minimum_image, reduced
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
-from ..feedback import progress_bar, warn
+from ..feedback import progress_bar, quoted, warn
 from ..linalg import diagonal
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
 from .foreign.assembly import to_series
+from .foreign.box_doubts import box_doubt
 from .foreign.given import Given
 from .foreign.table import FRAMES, Block, Header, Table
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 
 TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
 """The formats for which mdtraj gives real times. For the rest it counts frames."""
+SAME_VALUE = 1e-6
+"""A box that changes a CV by less has folded nothing."""
 CHUNK_ATOMS = 2**21
 """The positions of so many atoms take 25 MB."""
 
@@ -36,27 +39,30 @@ def read_trajectory(
     *,
     dt: Quantity = None,
     unwrap: bool = False,
+    periodic: bool | None = None,
     progress: bool | None = None,
 ) -> list[Series]:
     """The CVs of a trajectory, read in chunks: one Series, without velocities, for each stretch.
 
     Args:
         topology: A structure file, or an mdtraj or OpenMM Topology. Masses are the elements'.
-        dt: The time between frames. A DCD, among others, needs it.
+        dt: The time between frames. A DCD needs it, as does any file that only numbers them.
         unwrap: Undo the jumps of atoms that were wrapped into the box, as a `Position` needs.
+        periodic: Whether the run had periodic boundaries. By default the file's box is believed
+            unless it looks like a placeholder; a warning says so where that changes a value.
     """
     if not isinstance(path, PATH_TYPES):
-        settings: Any = {"dt": dt, "unwrap": unwrap, "progress": progress}
+        settings: Any = {"dt": dt, "unwrap": unwrap, "periodic": periodic, "progress": progress}
         return [s for one in path for s in read_trajectory(one, topology, cvs, **settings)]
     source, cvs = os.fspath(path), to_cvs(cvs)
     if not os.path.isfile(source):
         raise FileNotFoundError(f"There is no trajectory file {source}.")
     dt = None if dt is None else to_positive(dt, "dt", PS)
+    if unwrap and periodic is False:
+        raise ValueError("unwrap=True follows atoms through a periodic box. Leave periodic out.")
     timed = source.lower().endswith(TIMED)
     if dt is None and not timed:
-        raise FileFormatError(
-            f"mdtraj gives no real times for {source}. Give dt=, the time between its frames in ps."
-        )
+        raise _no_times(source)
     topology = to_structure(topology)
     masses = np.array([atom.element.mass if atom.element else 0.0 for atom in topology.atoms])
     # A CV that is told of periodic boundaries still ignores them in frames that have no box.
@@ -65,15 +71,25 @@ def read_trajectory(
     header.units = dict(zip(header.names[1:], measured.labels["units"]))
     header.periods = {cv.name: cv.period for cv in cvs if cv.period}
 
-    blocks, previous, done = [], None, 0
+    blocks, previous, done, doubt = [], None, 0, ""
     positional, jumped = [isinstance(cv, Position) for cv in cvs], False
+    folded = np.zeros(len(cvs), dtype=bool)
     with progress_bar(None, "Reading", " frames", progress) as bar:
         for chunk in _chunks(source, topology):
             positions = chunk.xyz[:, measured.atoms].astype(float)
-            box = None if chunk.unitcell_vectors is None else reduced(chunk.unitcell_vectors)
+            box = _box(chunk, periodic, source)
+            if not done and timed and _only_numbered(chunk, source):
+                if dt is None:
+                    raise _no_times(source)
+                timed, header.clock_unit = False, FRAMES
+            if not done and box is not None and periodic is None and not unwrap:
+                doubt = box_doubt(box, topology)
             if unwrap and box is not None:
                 positions, previous = _followed(positions, box, previous)
             values = measured.evaluate(positions, box)[0]
+            if doubt:
+                in_box, values = values, measured.evaluate(positions, None)[0]
+                folded |= ~np.isclose(in_box, values, SAME_VALUE, SAME_VALUE).all(axis=0)
             if box is not None and not unwrap:
                 jumped |= bool(
                     np.any(np.abs(np.diff(values[:, positional], axis=0)) > diagonal(box).min() / 2)
@@ -89,13 +105,44 @@ def read_trajectory(
         raise FileFormatError(f"{source} holds no frames.")
     if jumped:
         warn(f"A Position in {source} jumps across the box. Pass unwrap=True to follow it.")
-    stamps = np.concatenate([block.clock for block in blocks])  # type: ignore[misc]
-    resolution = float(np.spacing(np.float32(np.abs(stamps).max())))
-    if not stamps.any():  # The writer left the times out.
-        header.clock_unit = FRAMES
-        blocks = [b._replace(clock=b.line - 1.0 + np.arange(len(b.values))) for b in blocks]
-    table = Table(source, blocks, last_digits={"time": resolution})
+    if folded.any():
+        warn(
+            f"The box in {source} {doubt}, so it is ignored. It would change "
+            f"{quoted(np.array(header.names[1:])[folded].tolist())}. Give periodic=True if the "
+            "box is real, and periodic=False if not."
+        )
+    latest = max(np.abs(block.clock).max() for block in blocks)  # type: ignore[arg-type]
+    table = Table(source, blocks, last_digits={"time": float(np.spacing(np.float32(latest)))})
     return to_series(table, Given(dt=dt), all_columns=False)
+
+
+def _no_times(source: str) -> FileFormatError:
+    return FileFormatError(
+        f"mdtraj gives no real times for {source}. Give dt=, the time between its frames in ps."
+    )
+
+
+def _only_numbered(chunk: Any, source: str) -> bool:
+    """Whether the first times are the 0, 1, 2 or the zeros that stand in where there are none."""
+    import mdtraj
+
+    if len(chunk.time) > 1 and not chunk.time.any():
+        return True
+    if not np.array_equal(chunk.time, np.arange(len(chunk.time))):
+        return False
+    if not source.lower().endswith((".xtc", ".trr")):
+        return True
+    # These hold the MD step too, and a run with frames 1 ps apart takes many steps to each.
+    with mdtraj.open(source) as file:
+        return bool(np.ptp(file.read(2)[2]) <= 1)
+
+
+def _box(chunk: Any, periodic: bool | None, source: str) -> Array | None:
+    if periodic and chunk.unitcell_vectors is None:
+        raise FileFormatError(f"{source} holds no box. Leave periodic out, or save the box too.")
+    if periodic is False or chunk.unitcell_vectors is None:
+        return None
+    return reduced(chunk.unitcell_vectors)
 
 
 def _chunks(source: str, topology: Any) -> Any:

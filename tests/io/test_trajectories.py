@@ -57,3 +57,47 @@ def test_a_wrapped_position_is_noticed_and_can_be_followed(frames, tmp_path):
     )
     with pytest.raises(mdgle.FileFormatError, match="topology of 9 atoms"):
         mdgle.read_trajectory(path, frames.topology.subset(range(9)), [mdgle.Position(3, "x")])
+
+
+def pair_in(edge, n_waters=0):
+    """Two atoms 1.6 nm apart, in a cube."""
+    topology = mdtraj.Topology()
+    chain = topology.add_chain()
+    for name in ["X", "X"] + ["HOH"] * n_waters:
+        topology.add_atom("O", mdtraj.element.oxygen, topology.add_residue(name, chain))
+    xyz = np.zeros((5, topology.n_atoms, 3))
+    xyz[:, 1, 0] = 1.6
+    return mdtraj.Trajectory(xyz, topology, np.arange(5) / 2, [[edge] * 3] * 5, [[90] * 3] * 5)
+
+
+def test_a_placeholder_box_folds_nothing_in_silence(tmp_path):
+    def distance(frames, atom=1, **settings):
+        frames.save(path := str(tmp_path / "run.trr"))
+        cvs = [mdgle.Distance(0, atom, name="d")]
+        return mdgle.read_trajectory(path, frames.topology, cvs, **settings)[0].values.mean()
+
+    for edge in (2.0, 0.1):
+        with pytest.warns(mdgle.MdgleWarning, match="box.*'d'.*periodic=True"):
+            assert distance(pair_in(edge)) == pytest.approx(1.6)
+    assert distance(pair_in(2.0, 1), atom=2) == 0
+    assert distance(pair_in(2.0), periodic=True) == pytest.approx(0.4)
+    assert distance(pair_in(2.0, 200)) == pytest.approx(0.4)
+    assert distance(pair_in(2.5)) == pytest.approx(0.9)
+    assert distance(pair_in(2.5), periodic=False) == pytest.approx(1.6)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "xtc", "trr"])
+@pytest.mark.filterwarnings("ignore::UserWarning:mdtraj")
+def test_numbered_frames_are_no_times(frames, tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("openmm_mdgle.io.trajectories.CHUNK_ATOMS", 22 * 7)
+    path = str(tmp_path / f"run.{suffix}")
+    with mdtraj.open(path, "w") as file:
+        file.write(frames.xyz)
+    with pytest.raises(mdgle.FileFormatError, match="no real times.*dt="):
+        mdgle.read_trajectory(path, frames.topology, CVS[:1])
+    (series,) = mdgle.read_trajectory(path, frames.topology, CVS[:1], dt=0.2)
+    assert (series.n_frames, series.dt) == (30, 0.2)
+    if suffix != "nc":
+        with mdtraj.open(path, "w") as file:
+            file.write(frames.xyz, time=np.arange(30.0), step=500 * np.arange(30))
+        assert mdgle.read_trajectory(path, frames.topology, CVS[:1])[0].dt == 1
