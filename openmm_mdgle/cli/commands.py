@@ -14,7 +14,7 @@ from ..data.stretches import conditions_of, thinned_values, total_frames
 from ..diagnostics.regimes import classify
 from ..estimation.fit.fitting import POTENTIALS, fit
 from ..estimation.kernel.extraction import extract
-from ..feedback import paragraph, table, with_error
+from ..feedback import table, with_error
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..integrators.stepping import BACKENDS
@@ -23,7 +23,7 @@ from ..models.gle_model import GLEModel
 from ..periodic import spread
 from ..units import to_positive
 from .inputs import add_data_options, holds_result, open_data, read_settings
-from .wording import in_flags
+from .wording import for_terminal
 
 MOST_INSPECTED = 8
 """The matrices of more CVs do not fit a terminal."""
@@ -90,7 +90,7 @@ def _inspect(options: argparse.Namespace) -> None:
         print(classify(data))
         print(extract(c if c.has_velocities else data))
     except ValueError as reason:
-        print(paragraph(f"No kernel: {in_flags(str(reason))}"))
+        print(for_terminal(f"No kernel: {reason}", options))
 
 
 def add_fit(subparsers: Any) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 
 import openmm
 
-from ..feedback import MdgleWarning, paragraph
+from ..feedback import MdgleWarning
 from ..version import __version__
 from . import commands, demo
-from .wording import in_flags
+from .wording import for_terminal
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         getattr(stream, "reconfigure", dict)(errors="replace")
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(paragraph(f"warning: {in_flags(str(message))}"), file=sys.stderr)
+        print(for_terminal(f"warning: {message}", options), file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", MdgleWarning)
@@ -55,6 +55,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             text = str(error)
             if isinstance(error, OSError) and error.strerror:
                 text = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
-            print(paragraph(f"mdgle: error: {in_flags(text)}"), file=sys.stderr)
+            print(for_terminal(f"mdgle: error: {text}", options), file=sys.stderr)
             return 1
     return 0

@@ -1,35 +1,97 @@
-"""The library's messages, reworded for the command line."""
+"""The library's messages, reworded for the command line. The user's own words stay as they are."""
 
 from __future__ import annotations
 
+import argparse
 import re
+import textwrap
+from collections.abc import Iterable
 
-_ARGUMENT = re.compile(
-    r"\b(columns|dt|timestep|time_unit|units|periods|decimal|encoding|temperature|potential|overwrite)="
-    r'(True|"[^"]*"|(?=\S*\d))?'
+WIDTH = 96
+"""Of a message in a terminal, as of the library's summaries."""
+_KEYWORDS = (
+    "columns dt timestep time_unit units periods decimal encoding temperature potential overwrite "
+    "exposure refine"
 )
-_WORDS = {
-    "fit()": "mdgle fit",
+_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _KEYWORDS.split()}
+_NAMES = {
     "max_lag": "--max-lag",
+    "n_modes": "--modes",
     "n_walkers": "--walkers",
     "n_steps": "--steps",
 }
+"""Arguments that are no English words, and so are known even without their equals sign."""
+_PHRASES = {
+    "series.without_drive()": "--without-drive",
+    "without_drive()": "--without-drive",
+    "read(path, units=...)": "--units",
+    "read(path, columns=...)": "--columns",
+}
+_OURS = "|".join(
+    [
+        rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})",
+        r"fit\((?P<call>(?:\w+=[^()]*)?)\)",
+        rf"(?P<keyword>{'|'.join([*_FLAGS, *_NAMES])})="
+        r"""(?P<value>True\b|False\b|"[^"]*"|'[^']*'|(?=[-+.]?\d))?""",
+        rf"(?P<name>{'|'.join(_NAMES)})(?![\w-])",
+    ]
+)
+# The library quotes names and cells as Python does, and leaves paths bare.
+_QUOTED = r"""(?<![\w=])(?:'(?:[^'\\]|\\.)*'|"[^"']*'[^"]*")(?!\w)"""
+_PATH = r"(?<!\S)(?![^\s/\\]*[()])(?:\S*[/\\]\S*|\S+\.[A-Za-z]\S*)"
+_KEPT_SPACE = "\0"
+"""Stands for a space at which no line may break. No path can hold it."""
 
 
-def in_flags(message: str) -> str:
-    """A library message with its Python arguments written as the command's options."""
+def typed_words(options: argparse.Namespace) -> list[str]:
+    """The paths, names and other texts on the command line."""
+    values = (value if isinstance(value, list) else [value] for value in vars(options).values())
+    return [word for words in values for word in words if isinstance(word, str)]
 
-    def flag(match: re.Match[str]) -> str:
-        value = (
-            ""
-            if match[2] in (None, "True")
-            else " " + (match[2] if match[2] in ('","', '"."') else match[2].strip('"'))
-        )
-        return f"--{match[1].replace('_', '-')}{value}"
 
-    message = _ARGUMENT.sub(
-        flag, message.replace('fit(potential="pmf")', "mdgle fit --potential pmf")
+def in_flags(message: str, typed: Iterable[str] = (), *, space: str = " ") -> str:
+    """A library message with its Python arguments written as the command's options.
+
+    Paths, quoted texts and the `typed` words are kept, with `space` for each space in them.
+    """
+    # An output's folder, and its default name, are made of pieces of what was typed.
+    pieces = {
+        piece
+        for word in typed
+        for piece in (word, *(p for p in re.split(r"[/\\]|\.\w+$", word) if " " in p))
+        if " " in piece or re.search(_OURS, piece)
+    }
+    own = "|".join(map(re.escape, sorted(pieces, key=len, reverse=True))) or "(?!)"
+    typed_text = rf"(?<![\w=])(?:\S*[/\\])?(?:{own})(?!\w)(?:[/\\.-](?:{own}|\S)*)?"
+    pattern = rf"(?P<kept>{_QUOTED}|{typed_text}|{_PATH})|(?<![\w-])(?:{_OURS})"
+
+    def reworded(match: re.Match[str]) -> str:
+        if match["kept"]:
+            return match["kept"].replace(" ", space)
+        if match["phrase"]:
+            return _PHRASES[match["phrase"]]
+        if match["call"] is not None:
+            return " ".join(["mdgle fit", *map(in_flags, re.findall(r"[^,\s]+", match["call"]))])
+        if match["name"]:
+            return _NAMES[match["name"]]
+        flag, value = (_FLAGS | _NAMES)[match["keyword"]], match["value"]
+        if value in (None, "True"):
+            return flag
+        if value == "False":
+            return f"no {flag}"
+        bare = value.strip("\"'")
+        return f"{flag} {value if bare in ('.', ',') else bare}"
+
+    return re.sub(pattern, reworded, message)
+
+
+def for_terminal(message: str, options: argparse.Namespace) -> str:
+    """A message in the command's words, in lines that never break inside a path or a name."""
+    text = textwrap.fill(
+        in_flags(message, typed_words(options), space=_KEPT_SPACE),
+        WIDTH,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
     )
-    for word, option in _WORDS.items():
-        message = re.sub(rf"(?<![\w/.]){re.escape(word)}(?![\w/])", option, message)
-    return message
+    return text.replace(_KEPT_SPACE, " ")

@@ -17,7 +17,7 @@ from . import hdf5
 from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import convert, to_series
 from .foreign.given import Given
-from .foreign.table import Header, Table
+from .foreign.table import Header, NameOrIndex, Table
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, StoredSeries, open_run
@@ -135,7 +135,11 @@ def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Ser
     """Apply `read`'s settings to frames that came with their own time step."""
     if given.dt is not None and abs(given.dt / series.dt - 1) > ROUND_OFF:
         raise ValueError(f"{path} records frames {series.dt:g} ps apart. Leave dt out.")
-    series = series if columns is None else series.select(columns)
+    if columns is not None:
+        header = Header(list(series.names))
+        series = series.select(
+            [(header.find(c) or [c])[0] if isinstance(c, NameOrIndex) else c for c in columns]
+        )
     if given.units is None and given.periods is None:
         return series
     names, values = list(series.names), series.values.copy()

@@ -60,6 +60,10 @@ def numbered_apart(names: Sequence[str]) -> list[str]:
     return [f"{name}#{i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
 
 
+class NameOrIndex(int):
+    """A number typed on the command line, where it could as well be a column's name."""
+
+
 @dataclass
 class Header:
     """The columns of some rows, in the file's order."""
@@ -158,6 +162,14 @@ class Header:
 
     def find(self, wanted: Any) -> list[int]:
         """The columns with that index or name. Case and unit may be left out, if that is clear."""
+        if isinstance(wanted, NameOrIndex) and str(wanted) in self.names:
+            named = self.names.index(str(wanted))
+            if wanted in (named, self.clock) or not 0 <= wanted < len(self.names):
+                return [named]
+            raise FileFormatError(
+                f"The column {wanted} is ambiguous: one has that name, and {self.names[wanted]!r} "
+                f"has that index. Write name:{wanted} or index:{wanted}."
+            )
         if not isinstance(wanted, str):
             return (
                 [wanted % len(self.names)] if -len(self.names) <= wanted < len(self.names) else []
