@@ -15,7 +15,8 @@ from ..series import Series
 from ..units import PS, Quantity, to_positive
 from . import hdf5
 from .foreign.arrays import SIGNATURES, read_arrays, series_from
-from .foreign.assembly import convert, to_series
+from .foreign.assembly import to_series
+from .foreign.conversion import convert
 from .foreign.given import Given
 from .foreign.table import Header, NameOrIndex, Table
 from .foreign.text import read_text
