@@ -109,3 +109,12 @@ def test_what_is_one_walker_stays_one(tmp_path):
     assert (series.n_frames, "too rounded" in said) == (400, True)
     (series,), said = read(tmp_path, "frame id mol\n" + lines(k, k, x), dt=1)
     assert (series.names, said) == (("id", "mol"), "")
+    assert len(read(tmp_path, "frame mol\n" + lines(k, k // 7 % 3), dt=1, columns="mol")[0]) == 1
+
+
+@pytest.mark.parametrize("head", ["x\n", "# x\n"])
+def test_joined_tables_without_a_clock(tmp_path, head):
+    walkers = table(EQUAL, False)[-1]
+    series, said = read(tmp_path, "".join(head + lines(x) for x in walkers), dt=1)
+    assert first_cvs(series) == walkers
+    assert "3 series" in said

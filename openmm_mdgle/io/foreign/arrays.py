@@ -80,7 +80,8 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
         len(chosen) * len(data[0]), f"The columns of {path}", "Choose fewer with columns="
     )
     clock = np.array(data[header.clock or 0], dtype=float)
-    if step is not None and header.clock is None:
+    # Where walkers share the rows, the time between rows is not that between frames.
+    if step is not None and header.clock is None and not header.ids:
         header.clock, header.clock_unit, clock = -1, "ps", float(step) * np.arange(len(clock))
     values = np.stack([data[i] for i in chosen] or [clock], axis=1).astype(float)
     watched = {i: np.array(data[i], dtype=float) for i in header.watched}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -55,7 +55,8 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     for doubt in doubts:
         warn(doubt)
     begins = np.cumsum([0, *(len(block.values) for block in blocks[:-1])])
-    restarts = begins[[block.after_header for block in blocks]]
+    seams = begins[[block.after_header for block in blocks]]
+    restarts = seams if table.restartable else seams[:0]
     blocks.clear()
 
     tracks = separate(clock, values, ids, restarts, source)
@@ -63,15 +64,15 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
         values, restarts = values[tracks.rows], np.flatnonzero(np.isin(tracks.rows, restarts))
         clock = None if clock is None else clock._replace(stamps=clock.stamps[tracks.rows])
     if clock is None:
-        bounds = itertools.pairwise([0, *tracks.firsts, len(values)])
-        pieces = [Piece([ends], 0.0, 1.0) for ends in bounds]
+        pieces = _without_clock(len(values), tracks.firsts, seams, source)
     else:
         ordered = Rows(clock, values, tracks.firsts, restarts, keep_earlier=table.keep_earlier)
         pieces, of_use = cut(ordered, source, dt_given=given.dt is not None)
         clock = clock if of_use else None
     longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
     scale = time_scale(clock, header.timestep, longest.step, given, source)
-    labels = convert(values, declared, given, source) | {"doubts": doubts}
+    labels = convert(values, declared, given, source)
+    labels["doubts"] = doubts
     series = []
     for ranges, start, step in pieces:
         rows = (
@@ -87,6 +88,16 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     if not series:
         raise FileFormatError(f"{source} has no row in which all of {quoted(names)} are finite.")
     return series
+
+
+def _without_clock(n_rows: int, firsts: Sequence[int], seams: Array, source: str) -> list[Piece]:
+    """Nothing says that the rows after a heading follow on from those before it."""
+    if not firsts and (firsts := seams[seams > 0].tolist()):
+        warn(
+            f"{source} has headings or comments between its rows, and no clock to join them by, "
+            f"so it is read as {len(firsts) + 1} series."
+        )
+    return [Piece([ends], 0.0, 1.0) for ends in itertools.pairwise([0, *firsts, n_rows])]
 
 
 def _shared_names(table: Table) -> list[str]:
@@ -118,7 +129,9 @@ def _possible_ids(
     if header.clock is None and first is not None and header.names[0] not in named:
         unnamed[header.names[0]] = first
     if not all_columns:
-        return named, _without(unnamed, names)
+        # What was asked for as a CV is an id too only if the clock calls for one.
+        asked = {name: column for name, column in named.items() if name in names and len(names) > 1}
+        return _without(named, names), asked | _without(unnamed, names)
     # A table's only CV is no id, whatever its name.
     cvs = [name for name in names if name not in named]
     return named if cvs else {}, unnamed if len(names) > 1 else _without(unnamed, names)

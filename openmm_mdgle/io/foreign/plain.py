@@ -56,6 +56,13 @@ class PlainTable(Dialect):
                 self.header.clock_unit = ASSUMED_PS
         self._judge_columns([self.style.split(line) for _, line in rows], headings or [])
         self.skip = first
+        self._heading = above[-1] if headings and not _COMMENT.match(above[-1]) else ""
+
+    def sift(self, piece: str) -> str:
+        """Mark the heading where it stands again, as in files that were joined."""
+        if not self._heading or self._heading not in piece:
+            return piece
+        return re.sub(rf"^(?={re.escape(self._heading)}$)", "#", piece, flags=re.MULTILINE)
 
     def _judge_columns(self, rows: list[list[str]], headings: list[str]) -> None:
         """Set aside the columns of text, and note those that may tell walkers apart."""

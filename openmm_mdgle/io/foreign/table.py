@@ -222,7 +222,7 @@ class Block(NamedTuple):
     others: Mapping[str, Array] = MappingProxyType({})
     """The header's telling columns."""
     after_header: bool = False
-    """Whether a program's header precedes these rows, as at a restart."""
+    """Whether a heading or a comment precedes these rows."""
 
 
 def make_block(
@@ -250,6 +250,8 @@ class Table:
     blocks: list[Block]
     last_digits: dict[str, float] = field(default_factory=dict)
     """Of the columns that may be clocks, as they are printed."""
+    restartable: bool = False
+    """Whether a program wrote it, whose header between rows announces a restart."""
     keep_earlier: bool = False
     """Which of two rows with the same stamp to keep, at a restart."""
 

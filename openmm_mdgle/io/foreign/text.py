@@ -57,7 +57,7 @@ def read_text(
                 continue
             size += len(block.values) * (len(parsed) + len(chosen) + len(block.others))
             limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
-            blocks.append(block._replace(after_header=dialect.killable and marked))
+            blocks.append(block._replace(after_header=marked))
             sets.append(dialect.n_sets)
             cells = dialect.style.split(next(row for row in reversed(rows) if row.strip()))
             for i in (i for i in [*parsed, *header.other_clocks] if i < len(cells)):
@@ -73,7 +73,13 @@ def read_text(
         )
     if in_sets:
         blocks = [side_by_side(source, blocks, sets, columns)]
-    return Table(source, blocks, last_digits=last_digits, keep_earlier=dialect.keep_earlier)
+    return Table(
+        source,
+        blocks,
+        last_digits=last_digits,
+        restartable=dialect.killable,
+        keep_earlier=dialect.keep_earlier,
+    )
 
 
 def _block(

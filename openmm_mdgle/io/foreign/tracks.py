@@ -72,7 +72,7 @@ def separate(
             "in a fixed order, and each is read as its own series."
         )
         return found
-    return _without_doubles(tracks, clock, values, source)
+    return _without_doubles(tracks, clock, values, restarts, source)
 
 
 def _could_be_id(column: Array) -> bool:
@@ -206,7 +206,9 @@ def _check_order(values: Array, count: int, source: str) -> None:
         )
 
 
-def _without_doubles(tracks: Tracks, clock: Clock, values: Array, source: str) -> Tracks:
+def _without_doubles(
+    tracks: Tracks, clock: Clock, values: Array, restarts: Array, source: str
+) -> Tracks:
     """Drop each row that is the one before it once more."""
     stamps = clock.stamps if tracks.rows is None else clock.stamps[tracks.rows]
     repeats = stamps[1:] == stamps[:-1]
@@ -214,6 +216,7 @@ def _without_doubles(tracks: Tracks, clock: Clock, values: Array, source: str) -
     if not repeats.any():
         return tracks
     rows = np.arange(len(stamps)) if tracks.rows is None else tracks.rows
+    repeats &= ~np.isin(rows[1:], restarts)
     equal = np.all(values[rows[1:]] == values[rows[:-1]], axis=1)
     doubled, steps = repeats & equal, np.abs(np.diff(stamps))
     if not doubled.any() or not steps.any():
