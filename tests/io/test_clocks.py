@@ -113,3 +113,5 @@ def test_columns_with_odd_headings_are_kept_or_named(tmp_path):
     assert table("time (ps),t1,T\n", T, X, 300 + T) == (("t1", "T"), "")
     assert "'step'" in table("time (ps),x,step\n", T, X, X)[1]
     assert "'extension'" in table("extension,force\n", T, X, dt=1)[1]
+    names, said = table("time (ps),x,tilt\n", T, X, [""] * N)
+    assert (names, "'tilt'" in said) == (("x",), True)

@@ -187,12 +187,14 @@ def _headings(style: Style, above: list[str], width: int, n_cells: int) -> list[
     for line in reversed(above):
         line = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
         cells = style.split(line)
-        if style.delimiter is None or _width(cells) != width:
+        # The last columns may have names and no values.
+        over_empty = bool(style.delimiter) and width < _width(cells) <= n_cells
+        if not over_empty and (style.delimiter is None or _width(cells) != width):
             cells = re.findall(r'(?:"[^"]*"|\S+)(?:\s+(?:\([^)]*\)|\[[^\]]*\]|/\s*\S+))?', line)
             cells = [cell.strip('"') for cell in cells]
             if style.delimiter and (len(cells) != width or line.strip().endswith(style.delimiter)):
                 cells = style.split(line)
-        if _width(cells) != width:
+        if not over_empty and _width(cells) != width:
             continue
         cells = (cells + [""] * n_cells)[:n_cells]
         if not units and _UNITS.fullmatch(cells[0]) and line != above[0]:
