@@ -46,6 +46,7 @@ SIDE_CHAINS = {
 
 Peptide = list[tuple[str, dict[str, np.ndarray]]]
 """Each residue's name, and the positions of its heavy atoms."""
+STACKED = 0.7  # nm. Strands of one sheet are 0.48 apart, and facing sheets about 1.
 
 
 class Layer(NamedTuple):
@@ -148,7 +149,7 @@ def layer_from_pdb(path: str) -> Layer:
     traces = np.array([trace(p) for p in peptides])
     offsets = traces[:, None] - traces
     apart = np.linalg.norm(offsets, axis=3).mean(axis=2)
-    neighbours = (apart < 0.7) & (apart > 0)
+    neighbours = (apart < STACKED) & (apart > 0)
     if not neighbours.any():
         raise SystemExit(f"No two peptides in {path} are stacked in register, as in a fibril.")
     steps = offsets[neighbours].mean(axis=1)

@@ -23,6 +23,8 @@ from tqdm import trange
 import openmm_mdgle as mdgle
 
 TEMPERATURE, STEP, CHECKPOINT = 300.0, 0.002, 2500
+FEWEST_BONDS = 4  # Between two layers. With fewer they no longer form a sheet.
+BONDS_KEPT, CONTACTS_KEPT = 0.6, 0.5  # Shares of the early counts; settling loses less.
 
 
 def build(options: argparse.Namespace, field: app.ForceField) -> app.Modeller:
@@ -60,8 +62,9 @@ def equilibrate(options: argparse.Namespace, field: app.ForceField, start: app.M
         if atom.name == "CA":
             hold.addParticle(atom.index, start.positions[atom.index])
     # Only the box's cross-section may change: its height is the fibril's period.
-    barostat = [openmm.MonteCarloAnisotropicBarostat([1, 1, 1], TEMPERATURE, True, True, False)]
-    simulation = make_simulation(options, field, start.topology, hold, *barostat * options.water)
+    barostat = openmm.MonteCarloAnisotropicBarostat([1, 1, 1], TEMPERATURE, True, True, False)
+    barostats = [barostat] if options.water else []
+    simulation = make_simulation(options, field, start.topology, hold, *barostats)
     simulation.context.setPositions(start.positions)
     simulation.minimizeEnergy(maxIterations=300)
     simulation.context.setVelocitiesToTemperature(TEMPERATURE)
@@ -140,9 +143,9 @@ def check_integrity(folder: Path) -> None:
         f"Contacts between protofilaments: {early[-1]:.0f}, then {late[-1]:.0f}."
     )
     if (
-        late[:-1].min() < 0.6 * early[:-1].mean()
-        or late[:-1].min() < 4
-        or late[-1] < 0.5 * early[-1]
+        late[:-1].min() < BONDS_KEPT * early[:-1].mean()
+        or late[:-1].min() < FEWEST_BONDS
+        or late[-1] < CONTACTS_KEPT * early[-1]
     ):
         raise SystemExit("The fibril has not held together, so its CVs are not analysed.")
     print("The fibril holds together.")

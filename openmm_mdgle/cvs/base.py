@@ -17,6 +17,11 @@ from ..units import Quantity, to_array, to_positive
 from .bound import BoundCombination, BoundCV, Molecules
 from .shadow import ShadowCV
 
+READABLE = 200
+"""A longer definition is no use in a message, so a digest stands for it."""
+NAMED_TERMS = 3
+"""A combination's default name spells out this many terms, to fit in a table."""
+
 
 class CV(ABC):
     """A function of the positions, with a `name`, a `unit` and a `period` (or None).
@@ -73,7 +78,7 @@ class CV(ABC):
 
 def digest_of(kind: type, text: str) -> str:
     """A CV's definition, kept readable where it is short."""
-    short = text if len(text) < 200 else hashlib.sha256(text.encode()).hexdigest()[:16]
+    short = text if len(text) < READABLE else hashlib.sha256(text.encode()).hexdigest()[:16]
     return f"{kind.__name__} {short}"
 
 
@@ -105,8 +110,8 @@ class LinearCombination(CV):
             f"{w:+.3g}*{cv.name}".replace("1*", "", 1 if abs(w) == 1 else 0)
             for cv, w in zip(self.cvs, self.weights)
         ]
-        if len(terms) > 3:
-            terms[3:] = [f"+{len(terms) - 3}more"]
+        if len(terms) > NAMED_TERMS:
+            terms[NAMED_TERMS:] = [f"+{len(terms) - NAMED_TERMS}more"]
         self.name = name or "".join(terms).lstrip("+")
         units = {cv.unit for cv in self.cvs}
         self.unit = units.pop() if len(units) == 1 else ""

@@ -14,6 +14,9 @@ import openmm
 
 from ..units import Array
 
+MAX_INNER_FORCES = 32
+"""A CustomCVForce gives each of its Forces a force group, of which OpenMM has this many."""
+
 
 def to_structure(topology: Any) -> Any:
     """An mdtraj Topology from one of OpenMM's or mdtraj's, a holder of one, or a file."""
@@ -80,8 +83,10 @@ class BoundCV(ABC):
 
 def force_of(energy: str, definition: str, inner: Sequence[openmm.Force]) -> openmm.Force:
     """A Force of `energy`, in which ``cv`` is defined by the energies e0, e1, … of other Forces."""
-    if len(inner) > 32:
-        raise ValueError(f"OpenMM can drive a combination of 32 CVs at most, not {len(inner)}.")
+    if len(inner) > MAX_INNER_FORCES:
+        raise ValueError(
+            f"OpenMM can drive a combination of {MAX_INNER_FORCES} CVs at most, not {len(inner)}."
+        )
     force = openmm.CustomCVForce(f"{energy}; cv={definition}")
     for k, part in enumerate(inner):
         force.addCollectiveVariable(f"e{k}", part)

@@ -18,6 +18,10 @@ from .sites import SiteLike, find_atoms, site_label, to_site
 
 SKIN = 0.2
 """How much further than they reach, in nm, pairs are listed, so that a list lasts many frames."""
+PAIRS_AT_ONCE = 2**18
+TERMS_AT_ONCE = 2**19
+FRAMES_AT_ONCE = 256
+"""Limits on what is searched, summed and looked ahead at, which keep arrays to tens of MB."""
 
 
 class Switch(NamedTuple):
@@ -78,14 +82,15 @@ class _BoundCount(BoundCV):
         start = 0
         while start < len(positions) and np.isfinite(positions[start]).all():
             x, cell = positions[start], None if box is None else box[start : start + 1]
-            found, rows = [], max(2**18 // len(self._second), 1)
+            found, rows = [], max(PAIRS_AT_ONCE // len(self._second), 1)
             for row in range(0, len(self._first), rows):
                 links = x[self._second] - x[self._first[row : row + rows], None]
                 squares = np.sum(minimum_image(links.reshape(1, -1, 3), cell) ** 2, axis=2)
                 i, j = np.nonzero(squares.reshape(len(links), -1) < (self._reach + SKIN) ** 2)
                 found.append(np.stack([i + row, j])[:, self._allowed(i + row, j)])
             i, j = np.concatenate(found, axis=1)
-            ahead = slice(start, start + int(np.clip(2**19 // max(len(i), len(x)), 1, 256)))
+            n_frames = int(np.clip(TERMS_AT_ONCE // max(len(i), len(x)), 1, FRAMES_AT_ONCE))
+            ahead = slice(start, start + n_frames)
             moved = 2 * np.sqrt(np.sum((positions[ahead] - x) ** 2, axis=2).max(axis=1))
             if box is not None:
                 moved += 3 * np.abs(box[ahead] - box[start]).sum(axis=(1, 2))

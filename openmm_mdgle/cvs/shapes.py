@@ -13,6 +13,9 @@ from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole
 from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site
 
+PERFECT_FIT = 1e-12
+"""In nm. At a smaller RMSD the gradient has no direction, and is left to vanish."""
+
 
 class _GroupCV(CV):
     unit = "nm"
@@ -122,7 +125,7 @@ class _BoundRMSD(_BoundGroup):
         misfit = offsets - self._reference @ left @ right
         value = np.sqrt(np.sum(misfit**2, axis=(1, 2)) / n)
         # The fit is at a minimum, so the rotation's own change adds nothing to the gradient.
-        return value, misfit / (n * np.maximum(value, 1e-12))[:, None, None]
+        return value, misfit / (n * np.maximum(value, PERFECT_FIT))[:, None, None]
 
     def create_force(self, energy: str) -> openmm.Force:
         reference = np.zeros((self._n_particles, 3))

@@ -18,6 +18,13 @@ SiteLike = int | Iterable[int] | str
 """An atom index, a list of them, or an mdtraj selection such as "resid 3 and backbone"."""
 Site = tuple[int, ...] | str
 
+LISTED_ATOMS = 3
+"""A default name lists a group of up to this many atoms, and gives a larger one's range."""
+MOVED = 1e-6
+"""In nm. Making a group whole moves an atom by round-off, or else by a box vector."""
+NEARLY_HALF = 0.45
+"""Atoms this share of the box apart can pass half of it by thermal motion, and change images."""
+
 
 def to_site(site: Any) -> Site:
     """Check the form of a site, before any system is known."""
@@ -39,7 +46,7 @@ def site_label(site: Site) -> str:
     """A short text for default names."""
     if isinstance(site, str):
         return re.sub(r"\W+", "-", site).strip("-")
-    return "+".join(map(str, site)) if len(site) <= 3 else f"{site[0]}..{site[-1]}"
+    return "+".join(map(str, site)) if len(site) <= LISTED_ATOMS else f"{site[0]}..{site[-1]}"
 
 
 def find_atoms(site: Site, molecules: Molecules, cv_name: str) -> Array:
@@ -85,12 +92,12 @@ def check_group(positions: Array, box: Array | None, cv_name: str, *, driven: bo
     if box is None or positions.shape[1] == 1:
         return
     whole = made_whole(positions, box)
-    if driven and not np.allclose(whole, positions, atol=1e-6):
+    if driven and not np.allclose(whole, positions, atol=MOVED):
         raise ValueError(
             f"A group of {cv_name!r} is split across the periodic box, and OpenMM would drive "
             "the centre of the pieces as they stand. Make the group whole before the run."
         )
-    if np.any(np.abs(np.diff(whole, axis=1)) > 0.45 * diagonal(box)[:, None]):
+    if np.any(np.abs(np.diff(whole, axis=1)) > NEARLY_HALF * diagonal(box)[:, None]):
         warn(
             f"Successive atoms in a group of {cv_name!r} are almost half the box apart, so its "
             "centre may jump between images. Use a compact group, or periodic=False."

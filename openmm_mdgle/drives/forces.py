@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,6 +22,8 @@ PREFIX = "mdgle: "
 LEDGER_NAME = f"{PREFIX}ledger"
 LEDGER = ("mdgle_ledger", "mdgle_ledger_step", "mdgle_ledger_time")
 """Context parameters that carry the running work, so that checkpoints hold it."""
+N_FORCE_GROUPS = 32
+"""OpenMM's limit."""
 
 
 class BaseDrive(ABC):
@@ -47,13 +50,13 @@ class BaseDrive(ABC):
             f.getReciprocalSpaceForceGroup() for f in forces if isinstance(f, openmm.NonbondedForce)
         }
         if force_group is None:
-            force_group = max(set(range(32)) - used, default=0)
+            force_group = max(set(range(N_FORCE_GROUPS)) - used, default=0)
         if force_group in used:
             raise ValueError(
                 f"Force group {force_group} is in use, but a drive needs one of its own to "
                 "measure its work. Free one of the groups 0 to 31."
             )
-        names = (f"{PREFIX}{self.label}" + (f" ({i})" if i > 1 else "") for i in range(1, 34))
+        names = (f"{PREFIX}{self.label}" + (f" ({i})" if i > 1 else "") for i in itertools.count(1))
         name = next(name for name in names if name not in taken)
         force = self.create_force(Molecules.from_system(system, topology), name)
         force.setName(name)
@@ -203,8 +206,7 @@ class Drive(BaseDrive):
     """
 
     def __init__(self, force: openmm.Force, parameters: Mapping[str, ProtocolLike]) -> None:
-        count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
-        known = [force.getGlobalParameterName(i) for i in range(count)]
+        known = global_parameters(force)
         missing = [name for name in parameters if name not in known]
         if missing or not parameters:
             raise ValueError(
@@ -225,14 +227,21 @@ class Drive(BaseDrive):
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         for other in molecules.system.getForces():
-            for i in range(getattr(other, "getNumGlobalParameters", int)()):
-                if other.getGlobalParameterName(i) in self.protocols:
+            for parameter in global_parameters(other):
+                if parameter in self.protocols:
                     raise ValueError(
                         f"The System already has a force with the parameter "
-                        f"{other.getGlobalParameterName(i)!r}, whose work would go unrecorded. "
+                        f"{parameter!r}, whose work would go unrecorded. "
                         "Let attach() add the force, and give its parameters names of their own."
                     )
         return openmm.XmlSerializer.deserialize(self._xml)
+
+
+def global_parameters(force: openmm.Force) -> list[str]:
+    """The names of the parameters that a Force declares."""
+    if not hasattr(force, "getNumGlobalParameters"):
+        return []
+    return [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
 
 
 def to_drives(drive: Any) -> list[BaseDrive]:

@@ -10,6 +10,8 @@ from ..units import PS, Array, to_array, to_float
 
 ProtocolLike = Any
 """A constant, a function of the time in ps, or a table."""
+CLOCK_SLACK = 1e-9
+"""By this share of its time a run may pass a table's end, since a clock gathers round-off."""
 
 
 class Protocol:
@@ -59,7 +61,7 @@ class Protocol:
 
     def check_covers(self, first: float, last: float) -> None:
         """Refuse a run from `first` to `last` ps that a table does not cover."""
-        slack = 1e-9 * max(abs(last), 1.0)
+        slack = CLOCK_SLACK * max(abs(last), 1.0)
         if last > self.end + slack:
             raise ValueError(
                 f"The protocol of {self.name} ends at {self.end:g} ps, before the run does (it "

@@ -16,6 +16,11 @@ from ..units import KJ_MOL
 from .run_conditions import active_integrator
 from .sampler import current_frame
 
+SAME_TIME = 0.01
+"""A checkpoint's time is the ledger's if within this share of a step; round-off is far less."""
+NET_FORCE = 1e-4
+"""Internal forces cancel to this share of their size, even in single precision."""
+
 
 class _Torque(NamedTuple):
     """A Pull on a periodic CV. Its energy jumps at the branch cut, and that jump is not work."""
@@ -60,7 +65,11 @@ class Driver:
             if isinstance(drive, Pull) and (angle := drive.last_angle(force.getName())):
                 cv: Any = drive.cv
                 (name,) = parameters
-                self._torques.append(_Torque(name, angle, force.getForceGroup(), cv.period))
+                self._torques.append(
+                    _Torque(
+                        force=name, last_angle=angle, group=force.getForceGroup(), period=cv.period
+                    )
+                )
         if len(self._protocols) < len(named_protocols(drives)):
             raise ValueError("A drive is listed twice. List each drive once.")
         self.names = tuple(named_protocols(drives))
@@ -76,7 +85,7 @@ class Driver:
         self._ledger, noted_step, noted_time = map(self._context.getParameter, LEDGER)
         behind = step - noted_step
         resumes = may_resume and behind in (0, 1)
-        resumes = resumes and abs(noted_time + behind * self._dt - time) < 0.01 * self._dt
+        resumes = resumes and abs(noted_time + behind * self._dt - time) < SAME_TIME * self._dt
         self._next = self._values_at(time)
         if resumes and behind:
             # The checkpoint was written just before this step's update.
@@ -171,7 +180,7 @@ class Driver:
         state = self._context.getState(forces=True, groups=self._groups)
         self._set(original)
         forces = np.asarray(state.getForces(asNumpy=True))[molecules.masses > 0]
-        return bool(np.linalg.norm(forces.sum(axis=0)) > 1e-4 * np.abs(forces).sum())
+        return bool(np.linalg.norm(forces.sum(axis=0)) > NET_FORCE * np.abs(forces).sum())
 
 
 def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:

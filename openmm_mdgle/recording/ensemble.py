@@ -15,7 +15,7 @@ from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..data.source import run_temperature
-from ..drives.forces import LEDGER_NAME, named_protocols, to_drives
+from ..drives.forces import LEDGER_NAME, global_parameters, named_protocols, to_drives
 from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
 from ..series import Sampled, Series
@@ -26,6 +26,12 @@ from .replica import Outcome, Recipe, Task, run_replica
 
 BURN_IN = 10
 """A chain runs for this many spacings before its first start, to leave the others behind."""
+MIN_SPACING = 500
+"""Steps between a chain's starts by default: about a picosecond, in which velocities forget."""
+ON_A_FRAME = 1e-3
+"""A start time within this share of a frame is on it, but for round-off."""
+HOPELESS = 8
+"""After this many failures and no success, the fault is in the settings and not in chance."""
 
 
 def run_ensemble(
@@ -64,13 +70,13 @@ def run_ensemble(
             ``get_executor()``. It does not change the result.
     """
     n_steps, interval = to_count(n_steps, "n_steps"), to_count(report_interval, "report_interval")
-    spacing = max(n_steps, 500) if spacing is None else to_count(spacing, "spacing")
+    spacing = max(n_steps, MIN_SPACING) if spacing is None else to_count(spacing, "spacing")
     starts = np.unique(to_array(start_times, "start_times", PS))
     dt = run_conditions.active_integrator(simulation).getStepSize().value_in_unit(PS)
     delays = (starts - starts[0]) / (dt * interval)
     if (
         n_steps % interval
-        or np.any(np.abs(delays - delays.round()) > 1e-3)
+        or np.any(np.abs(delays - delays.round()) > ON_A_FRAME)
         or delays[-1] > n_steps / interval - 2
     ):
         raise ValueError(
@@ -142,10 +148,8 @@ def _recipe(
             system.removeForce(i)
             continue
         # Parameters that the user has set in the Context become the copies' defaults.
-        for k in range(getattr(force, "getNumGlobalParameters", int)()):
-            force.setGlobalParameterDefaultValue(
-                k, context.getParameter(force.getGlobalParameterName(k))
-            )
+        for k, name in enumerate(global_parameters(force)):
+            force.setGlobalParameterDefaultValue(k, context.getParameter(name))
     CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
     run, timing = (
         run_conditions.thermostat(simulation),
@@ -233,7 +237,7 @@ def _run(
                         said.add(message)
                         warn(message)
                 tick()
-            if not store.replicas and (len(failures) >= 8 or not (running or any(queues))):
+            if not store.replicas and (len(failures) >= HOPELESS or not (running or any(queues))):
                 raise RuntimeError(f"Every replica so far has failed, the first with {failures[0]}")
     except BrokenExecutor as error:
         if not store.replicas:

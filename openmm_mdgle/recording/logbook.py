@@ -19,6 +19,19 @@ from ..io.run_files import RunLayout, Segment, read_index, stored_segments
 from ..io.run_writer import RunWriter
 from ..units import Array
 
+SAME_SETTING = 1e-6
+"""Settings that agree to this share differ by a conversion of units, or by single precision."""
+CLOCK_DRIFT = 1e-6
+"""A Context adds up its time step by step, so its round-off grows as this share of the run."""
+SAME_STATE = 1e-4
+"""What single precision loses of a CV or its velocity in a saved State."""
+NEARBY = 50
+"""Frames on each side of a restart, which show how far the run moves in one."""
+FEWEST_NEARBY = 10
+"""Fewer than this say too little about that."""
+LONGEST_STRIDE = 1.5
+"""A move this many times the longest of those belongs to another run."""
+
 
 def existing_layout(path: PathLike | None) -> RunLayout | None:
     """The layout of the run at `path`, if there is one."""
@@ -38,7 +51,7 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
     for key, value in wanted.items():
         old = getattr(stored, key)
         numbers = isinstance(old, float) and isinstance(value, float)
-        if not (np.isclose(old, value, rtol=1e-6, atol=0) if numbers else old == value):
+        if not (np.isclose(old, value, rtol=SAME_SETTING, atol=0) if numbers else old == value):
             raise ValueError(
                 f"Cannot append to {path}, which was recorded with other settings "
                 f"({words.get(key, key)}: {old}, not {value}). It is left as it is. Use the same "
@@ -94,8 +107,7 @@ class Logbook:
             return False
         last, layout = self._segments[-1], self.layout
         expected = last.start + last.n_frames * layout.dt
-        # A Context adds up its time step by step, so its round-off grows with the run.
-        on_time = abs(time - expected) < layout.dt / 4 + 1e-6 * abs(time)
+        on_time = abs(time - expected) < layout.dt / 4 + CLOCK_DRIFT * abs(time)
         return on_time and step == last.first_step + last.n_frames * layout.interval
 
     def end_segment(self) -> None:
@@ -168,8 +180,10 @@ class Logbook:
         n_rows = segment.first_row + min(frame + 1, segment.n_frames)
         if frame >= segment.n_frames:
             return n_rows
-        first = max(frame - 50, 0)
-        stored = stored_segments(self._writer.path)[k].window(slice(None), slice(first, frame + 50))
+        first = max(frame - NEARBY, 0)
+        stored = stored_segments(self._writer.path)[k].window(
+            slice(None), slice(first, frame + NEARBY)
+        )
         nearby = np.concatenate([part[0] for part in stored if part is not None], axis=1)
         recorded, state = nearby[frame - first], state[: nearby.shape[1]]
         if not between:
@@ -178,7 +192,7 @@ class Logbook:
         periods = [*self.layout.periods, *[None] * self.layout.n_cvs][: len(state)]
         strides = np.abs(periodic.shortest(np.diff(nearby, axis=0), periods)).max(axis=0, initial=0)
         moved = np.abs(periodic.shortest(state - recorded, periods))
-        if len(nearby) > 10 and np.any(moved > 1.5 * strides + 1e-4):
+        if len(nearby) > FEWEST_NEARBY and np.any(moved > LONGEST_STRIDE * strides + SAME_STATE):
             return None
         if origin is None and 2 * n_rows < self._writer.n_rows:
             self._keep_copy(self._writer.path, step)
@@ -195,4 +209,4 @@ class Logbook:
 
 def _same(recorded: Array, state: Array) -> bool:
     """Equal but for what single precision loses in a saved State."""
-    return bool(np.allclose(recorded, state, rtol=1e-4, atol=1e-4))
+    return bool(np.allclose(recorded, state, rtol=SAME_STATE, atol=SAME_STATE))

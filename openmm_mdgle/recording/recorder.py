@@ -25,6 +25,9 @@ from .sampler import Sampler, current_frame
 from .two_time_feed import ReplicaFeed
 
 FLUSH_SECONDS = 60
+"""A killed run loses no more than this, however slow it is."""
+OFF_TIME = 1e-3
+"""A clock that is off by this share of a step was set, or the step size was: it is no round-off."""
 BLOWN_UP = 1e100
 """Values past this are as good as NaN, and their squares would overflow."""
 _NEEDED = ["positions", "velocities"]
@@ -86,7 +89,7 @@ class Recorder:
         # A State's time is in ps, and a Quantity hands on its number's attributes at little cost.
         step, time = state.getStepCount(), state.getTime().real
         if self._driver is not None:
-            if abs(time - self._time - self._dt) > 1e-3 * self._dt:
+            if abs(time - self._time - self._dt) > OFF_TIME * self._dt:
                 self.flush()
                 self._watch.check()
             self._driver.advance(step, time)
@@ -156,7 +159,7 @@ class Recorder:
     def _take(self, state: Any, step: int, time: float) -> None:
         sampler = self._sampler
         elapsed = sampler.count * self._interval
-        off_time = abs(time - self._block_time - elapsed * self._dt) > 1e-3 * self._dt
+        off_time = abs(time - self._block_time - elapsed * self._dt) > OFF_TIME * self._dt
         if not elapsed or off_time or step != self._block_step + elapsed:
             self.flush()
             self._watch.check()

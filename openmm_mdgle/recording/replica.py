@@ -19,6 +19,7 @@ from ..io.reading import read
 from ..series import Series
 from .reporter import CVReporter
 
+HOST_PLATFORMS = ("Reference", "CPU")
 _SHARED_GENERATOR = threading.Lock()
 """Reference and CPU draw from one generator in each process, so threads must take turns."""
 
@@ -61,7 +62,7 @@ class Outcome(NamedTuple):
 def run_replica(recipe: Recipe, task: Task) -> Outcome:
     """Run one task. A failure of the driven part is returned, so that the chain goes on."""
     rng = np.random.default_rng(task.seed)
-    shared = recipe.platform in ("Reference", "CPU")
+    shared = recipe.platform in HOST_PLATFORMS
     with _SHARED_GENERATOR if shared else contextlib.nullcontext():
         chain = _simulation(recipe, [], task.state, rng)
         if not recipe.thermostatted:

@@ -15,7 +15,21 @@ from ..integrators.marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from ..units import PS
 
 TIMINGS = ("auto", "half_step", "on_step", "none")
+CHANGED = 1e-6
+"""A setting that moves by less has only passed through other units, or single precision."""
 
+_UNEVEN = (
+    openmm.VariableVerletIntegrator,
+    openmm.VariableLangevinIntegrator,
+    openmm.RPMDIntegrator,
+)
+_BAROSTATS = (
+    openmm.MonteCarloBarostat,
+    openmm.MonteCarloAnisotropicBarostat,
+    openmm.MonteCarloFlexibleBarostat,
+    openmm.MonteCarloMembraneBarostat,
+    openmm.RPMDMonteCarloBarostat,
+)
 _LEAPFROG = (
     "VerletIntegrator",
     "LangevinMiddleIntegrator",
@@ -41,7 +55,7 @@ def active_integrator(simulation: Any) -> Any:
 def velocity_timing(integrator: Any, requested: str) -> str:
     """Whether velocities are held half a step behind the positions, on the step, or not at all."""
     kinds, name = {cls.__name__ for cls in type(integrator).__mro__}, type(integrator).__name__
-    if name.startswith("Variable") or "RPMDIntegrator" in kinds:
+    if isinstance(integrator, _UNEVEN):
         raise ValueError(
             f"{name} does not give one trajectory of evenly spaced frames. Use an integrator "
             "with a fixed step, such as LangevinMiddleIntegrator."
@@ -87,7 +101,7 @@ def thermostat(simulation: Any) -> dict[str, Any]:
 def warn_of_barostat(system: openmm.System) -> None:
     """Warn where volume moves make the CVs jump."""
     for force in system.getForces():
-        if "Barostat" in type(force).__name__ and force.getFrequency() > 0:
+        if isinstance(force, _BAROSTATS) and force.getFrequency() > 0:
             warn(
                 "The barostat's moves shift molecules with no matching velocity. That distorts "
                 "the kernel of any position, and of any CV between molecules. Equilibrate at "
@@ -124,7 +138,7 @@ class Watch:
     def check(self) -> None:
         """Refuse a new step size or temperature, and warn of a drive that is not recorded."""
         for (name, old), new in zip(self._settings.items(), self._read().values()):
-            if abs(new - old) > 1e-6 * old:
+            if abs(new - old) > CHANGED * old:
                 raise ValueError(
                     f"The {name} changed from {old:g} to {new:g}, but a recording can have only "
                     "one. The frames so far are kept. Record the rest with a new reporter and file."

@@ -10,6 +10,9 @@ from openmm import unit
 from ..cvs.collection import CVSet
 from ..units import Array
 
+BUFFERED_ATOMS = 2**18
+"""Atoms times frames that may wait in memory, which is 12 MB."""
+
 
 class Sampler:
     """Turns OpenMM States into A and Ȧ.
@@ -20,7 +23,7 @@ class Sampler:
 
     def __init__(self, cvs: CVSet, periodic: bool, delay: float, capacity: int) -> None:
         self.cvs, self.delay, self.count = cvs, delay, 0
-        self.capacity = max(min(capacity, 2**18 // len(cvs.atoms)), 1)
+        self.capacity = max(min(capacity, BUFFERED_ATOMS // len(cvs.atoms)), 1)
         self._positions, self._velocities = np.empty((2, self.capacity, len(cvs.atoms), 3))
         self._boxes = np.empty((self.capacity, 3, 3)) if periodic else None
 

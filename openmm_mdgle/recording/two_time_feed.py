@@ -9,6 +9,9 @@ import numpy as np
 from ..io.run_files import RunLayout, Segment
 from ..series import Series
 
+SAME_SPACING = 1e-5
+"""Frame spacings that agree to this share differ only in how they were typed."""
+
 
 class ReplicaFeed:
     """Gathers each segment until it reaches the end of the target's time grid.
@@ -20,7 +23,7 @@ class ReplicaFeed:
     def __init__(self, target: Any, layout: RunLayout) -> None:
         if not layout.has_work:
             raise ValueError("two_time needs a drive, which marks where replicas start. Give one.")
-        if abs(layout.dt / target.dt - 1) > 1e-5:
+        if abs(layout.dt / target.dt - 1) > SAME_SPACING:
             raise ValueError(
                 f"The reporter's frames are {layout.dt:g} ps apart, but the time grid of two_time "
                 f"has {target.dt:g} ps. Make dt the step size times report_interval."
