@@ -12,6 +12,7 @@ from ..units import Array
 from .base import CV, to_cv
 from .bound import BoundCV, Molecules
 from .shadow import ShadowCV
+from .virtual_sites import OnVirtualSites, sites_among
 
 
 def to_cvs(cvs: Any) -> list[CV]:
@@ -23,16 +24,10 @@ def to_cvs(cvs: Any) -> list[CV]:
 
 
 def _bind(cv: CV, molecules: Molecules) -> BoundCV:
-    bound, system = cv.bind(molecules), molecules.system
-    massless = bound.atoms[molecules.masses[bound.atoms] == 0].tolist()
-    if (
-        system is None
-        or isinstance(bound, ShadowCV)
-        or not any(map(system.isVirtualSite, massless))
-    ):
+    bound = cv.bind(molecules)
+    if isinstance(bound, ShadowCV) or not sites_among(bound.atoms, molecules):
         return bound
-    # A virtual site has no velocity of its own, but OpenMM passes its gradient to real atoms.
-    return ShadowCV(lambda: bound.create_force("cv"), molecules)
+    return OnVirtualSites(bound, molecules)
 
 
 def labels_of(cvs: Sequence[CV]) -> dict[str, Any]:

@@ -41,6 +41,10 @@ class Shadow:
         self.context.setPositions(positions)
         self.context.computeVirtualSites()
 
+    def positions(self) -> Array:
+        """All positions, with the virtual sites in their places."""
+        return np.asarray(self.context.getState(positions=True).getPositions(asNumpy=True))
+
     def evaluate(self) -> tuple[float, Array]:
         """The energy and the forces. Those on virtual sites have been passed to their atoms."""
         state = self.context.getState(energy=True, forces=True)

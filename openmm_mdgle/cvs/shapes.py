@@ -11,7 +11,7 @@ from ..units import Array, Quantity, to_array
 from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole
-from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site
+from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site, with_mass
 
 PERFECT_FIT = 1e-12
 """In nm. At a smaller RMSD the gradient has no direction, and is left to vanish."""
@@ -61,6 +61,8 @@ class RadiusOfGyration(_GroupCV):
 class _BoundGyration(_BoundGroup):
     def __init__(self, cv: RadiusOfGyration, molecules: Molecules) -> None:
         super().__init__(cv, molecules, 2)
+        if cv.mass_weighted:
+            self.atoms = with_mass(self.atoms, molecules)
         even = np.full(len(self.atoms), 1 / len(self.atoms))
         self._weights = mass_weights(self.atoms, molecules, cv.name) if cv.mass_weighted else even
 
