@@ -65,6 +65,8 @@ class BoundCV(ABC):
     """A CV on one system. `atoms` lists the atoms it depends on, and may repeat some."""
 
     atoms: Array
+    sees_wrapping: bool = True
+    """Whether its Force may change when a GPU moves a molecule into the periodic box."""
 
     @abstractmethod
     def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
@@ -99,6 +101,7 @@ class BoundCombination(BoundCV):
     def __init__(self, parts: list[BoundCV], weights: list[float], period: float | None) -> None:
         self._parts, self._weights, self._period = parts, weights, period
         self.atoms = np.concatenate([part.atoms for part in parts])
+        self.sees_wrapping = any(part.sees_wrapping for part in parts)
         self._cuts = np.cumsum([len(part.atoms) for part in parts])[:-1]
 
     def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:

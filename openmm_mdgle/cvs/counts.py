@@ -15,6 +15,7 @@ from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import minimum_image
 from .sites import SiteLike, find_atoms, site_label, to_site
+from .wrapping import moved_together
 
 SKIN = 0.2
 """How much further than they reach, in nm, pairs are listed, so that a list lasts many frames."""
@@ -51,8 +52,13 @@ def _distance_switch(cutoff: Quantity, width: Quantity) -> Switch:
 class _BoundCount(BoundCV):
     """A sum over pairs of an atom from `first` and one from `second`, which index `atoms`."""
 
-    def __init__(self, switch: Switch, periodic: bool, first: Array, second: Array) -> None:
-        self._switch, self._reach, self._periodic = switch, switch.middle + switch.width, periodic
+    sees_wrapping = False
+
+    def __init__(
+        self, cv: Contacts | HydrogenBonds, molecules: Molecules, first: Array, second: Array
+    ) -> None:
+        self._switch, self._reach = cv.switch, cv.switch.middle + cv.switch.width
+        self._in_box, self._periodic = molecules.periodic, cv.periodic and molecules.periodic
         self._first, self._second = first, second
 
     @abstractmethod
@@ -98,11 +104,15 @@ class _BoundCount(BoundCV):
             yield slice(start, end), i, j
             start = end
 
-    def _cut_off(self, force: Any) -> None:
-        force.setNonbondedMethod(
-            force.CutoffPeriodic if self._periodic else force.CutoffNonPeriodic
+    def _force_of(self, energy: str, count: Any) -> openmm.Force:
+        count.setNonbondedMethod(
+            count.CutoffPeriodic if self._periodic else count.CutoffNonPeriodic
         )
-        force.setCutoffDistance(self._reach)
+        count.setCutoffDistance(self._reach)
+        parts = [count]
+        if self._in_box and not self._periodic:
+            parts.append(moved_together(self.atoms))
+        return force_of(energy, "e0", parts)
 
 
 def _length(vectors: Array) -> tuple[Array, Array]:
@@ -140,7 +150,7 @@ class _BoundContacts(_BoundCount):
         self._groups = a, b = [find_atoms(site, molecules, cv.name) for site in cv.sites]
         self.atoms, self._n_particles = np.union1d(a, b), len(molecules.masses)
         first, second = np.searchsorted(self.atoms, a), np.searchsorted(self.atoms, b)
-        super().__init__(cv.switch, cv.periodic and molecules.periodic, first, second)
+        super().__init__(cv, molecules, first, second)
         self._shared = np.isin(a, b), np.isin(b, a)
 
     def _allowed(self, i: Array, j: Array) -> Array:
@@ -157,8 +167,7 @@ class _BoundContacts(_BoundCount):
         for _ in range(self._n_particles):
             count.addParticle()
         count.addInteractionGroup(*(group.tolist() for group in self._groups))
-        self._cut_off(count)
-        return force_of(energy, "e0", [count])
+        return self._force_of(energy, count)
 
 
 class HydrogenBonds(CV):
@@ -217,7 +226,7 @@ class _BoundHydrogenBonds(_BoundCount):
         self._donors, first, second = (
             np.searchsorted(self.atoms, x) for x in (donors, hydrogens, acceptors)
         )
-        super().__init__(cv.switch, cv.periodic and molecules.periodic, first, second)
+        super().__init__(cv, molecules, first, second)
         self._bend, self._sides = cv.bend, (member[donors], member[acceptors])
 
     def _allowed(self, i: Array, j: Array) -> Array:
@@ -254,5 +263,4 @@ class _BoundHydrogenBonds(_BoundCount):
             donor = count.addDonor(atoms[h], atoms[d], -1, [float(side)])
             if d in order:
                 count.addExclusion(donor, order[d])
-        self._cut_off(count)
-        return force_of(energy, "e0", [count])
+        return self._force_of(energy, count)

@@ -51,6 +51,7 @@ class _BoundSiteCV(BoundCV):
         ]
         self.weights = [mass_weights(group, molecules, cv.name) for group in self.groups]
         self.atoms = np.concatenate(self.groups)
+        self.sees_wrapping = len(self.groups) == 1  # OpenMM moves all sites of a CV together.
         self._sizes = [len(group) for group in self.groups]
         if molecules.system is not None and _is_rigid(self.atoms, len(self.groups), molecules):
             raise ValueError(

@@ -9,6 +9,7 @@ import openmm
 
 from ..units import KJ_MOL, Array
 from .bound import BoundCV, Molecules, force_of
+from .wrapping import may_see_wrapping
 
 
 def without_forces(system: openmm.System) -> openmm.System:
@@ -28,7 +29,7 @@ class Shadow:
         for force in forces:
             bare.addForce(force)
         n = bare.getNumParticles()
-        self._real = np.array([[not bare.isVirtualSite(i)] for i in range(n)])
+        self.real = np.array([[not bare.isVirtualSite(i)] for i in range(n)])
         # Any stochastic integrator would reseed the Reference platform's one global generator.
         self._system, self._integrator = bare, openmm.VerletIntegrator(0.001)
         platform = openmm.Platform.getPlatformByName("Reference")
@@ -49,7 +50,7 @@ class Shadow:
         """The energy and the forces. Those on virtual sites have been passed to their atoms."""
         state = self.context.getState(energy=True, forces=True)
         forces = np.asarray(state.getForces(asNumpy=True))
-        return state.getPotentialEnergy().value_in_unit(KJ_MOL), forces * self._real
+        return state.getPotentialEnergy().value_in_unit(KJ_MOL), forces * self.real
 
 
 class ShadowCV(BoundCV):
@@ -64,7 +65,9 @@ class ShadowCV(BoundCV):
             bare.setDefaultPeriodicBoxVectors(*np.eye(3) * 1e3)  # Until a frame brings its own.
         else:
             bare = without_forces(molecules.system)
-        self._shadow = Shadow(bare, [make()])
+        force = make()
+        self.sees_wrapping = may_see_wrapping(force)
+        self._shadow = Shadow(bare, [force])
 
     def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:
         values, forces = np.full(len(positions), np.nan), np.zeros_like(positions)

@@ -12,6 +12,7 @@ from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole
 from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site, with_mass
+from .wrapping import moved_together
 
 PERFECT_FIT = 1e-12
 """In nm. At a smaller RMSD the gradient has no direction, and is left to vanish."""
@@ -26,9 +27,11 @@ class _GroupCV(CV):
 
 
 class _BoundGroup(BoundCV):
+    sees_wrapping = False
+
     def __init__(self, cv: _GroupCV, molecules: Molecules, fewest: int) -> None:
         self.atoms, self._name = find_atoms(cv.site, molecules, cv.name), cv.name
-        self._periodic = cv.periodic and molecules.periodic
+        self._in_box, self._periodic = molecules.periodic, cv.periodic and molecules.periodic
         if len(self.atoms) < fewest:
             raise ValueError(f"{cv.name!r} needs at least {fewest} atoms, or it is constant.")
 
@@ -132,4 +135,7 @@ class _BoundRMSD(_BoundGroup):
     def create_force(self, energy: str) -> openmm.Force:
         reference = np.zeros((self._n_particles, 3))
         reference[self.atoms] = self._reference
-        return force_of(energy, "e0", [openmm.RMSDForce(reference, self.atoms.tolist())])
+        parts = [openmm.RMSDForce(reference, self.atoms.tolist())]
+        if self._in_box:
+            parts.append(moved_together(self.atoms))
+        return force_of(energy, "e0", parts)

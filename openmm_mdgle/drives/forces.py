@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
+import re
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -126,8 +128,7 @@ class CVDrive(BaseDrive):
         return other
 
     def parameters(self, force_name: str) -> dict[str, Protocol]:
-        prefix = f"mdgle_{zlib.crc32(force_name.encode()):08x}"
-        return {f"{prefix}_{key}": protocol for key, protocol in self.protocols.items()}
+        return {_parameter(force_name, key): p for key, p in self.protocols.items()}
 
     def definition(self) -> str:
         return self.cv.definition() if isinstance(self.cv, CV) else str(self.cv)
@@ -143,7 +144,10 @@ class CVDrive(BaseDrive):
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         bound = self.bind(molecules)
-        return self.force_on(bound.create_force, getattr(self.cv, "period", None), name)
+        make: Callable[[str], Any] = bound.create_force
+        if molecules.periodic and bound.sees_wrapping:
+            make = functools.partial(_shifted_force, bound, name)
+        return self.force_on(make, getattr(self.cv, "period", None), name)
 
     def force_on(self, make: Callable[[str], Any], period: float | None, name: str) -> Any:
         """The Force that `make` builds from this drive's energy, as an expression in ``cv``."""
@@ -235,6 +239,27 @@ class Drive(BaseDrive):
                         "Let attach() add the force, and give its parameters names of their own."
                     )
         return openmm.XmlSerializer.deserialize(self._xml)
+
+
+def _parameter(force_name: str, key: str) -> str:
+    return f"mdgle_{zlib.crc32(force_name.encode()):08x}_{key}"
+
+
+def image_parameters(force_name: str) -> tuple[str, str]:
+    """For a Pull or a Trap on a CV that sees wrapping: the names of two further parameters.
+
+    The first is added to the CV. The second turns the energy into the CV as the Force sees it.
+    """
+    return _parameter(force_name, "shift"), _parameter(force_name, "reveal")
+
+
+def _shifted_force(bound: BoundCV, force_name: str, energy: str) -> openmm.Force:
+    shift, reveal = image_parameters(force_name)
+    value, separator, definitions = re.sub(r"\bcv\b", f"(cv+{shift})", energy).partition(";")
+    force = bound.create_force(f"select({reveal}, cv, {value}){separator}{definitions}")
+    force.addGlobalParameter(shift, 0.0)
+    force.addGlobalParameter(reveal, 0.0)
+    return force
 
 
 def global_parameters(force: openmm.Force) -> list[str]:

@@ -9,12 +9,14 @@ import numpy as np
 import openmm
 
 from ..cvs.bound import Molecules
+from ..cvs.wrapping import may_see_wrapping
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols
 from ..drives.protocols import Protocol
 from ..feedback import warn
 from ..units import KJ_MOL
 from .run_conditions import active_integrator
 from .sampler import current_frame
+from .unwrapping import Shifter, Twin, is_shifted, wraps_molecules
 
 SAME_TIME = 0.01
 """A checkpoint's time is the ledger's if within this share of a step; round-off is far less."""
@@ -55,12 +57,16 @@ class Driver:
         self._context, self._dt = simulation.context, dt
         self._protocols: dict[str, Protocol] = {}
         self._switches, self._torques, self._groups = [], [], 0
+        self._followers: list[Twin] = []
+        self._twins: dict[int, Twin] = {}  # By force group, where the Context's energy jumps.
         for drive in drives:
             force = _attached_force(drive, simulation)
             parameters = drive.parameters(force.getName())
             self._protocols |= parameters
             self._switches += list(parameters) if isinstance(drive, CVDrive) else []
             self._groups |= 1 << force.getForceGroup()
+            if wraps_molecules(simulation):
+                self._allow_for_wrapping(drive, force, simulation)
             _check_groups(drive, force.getForceGroup(), simulation)
             if isinstance(drive, Pull) and (angle := drive.last_angle(force.getName())):
                 cv: Any = drive.cv
@@ -87,6 +93,8 @@ class Driver:
         resumes = may_resume and behind in (0, 1)
         resumes = resumes and abs(noted_time + behind * self._dt - time) < SAME_TIME * self._dt
         self._next = self._values_at(time)
+        for follower in self._followers:
+            follower.follow(None)
         if resumes and behind:
             # The checkpoint was written just before this step's update.
             self._set(self._values_at(time - self._dt))
@@ -102,6 +110,8 @@ class Driver:
 
     def advance(self, step: int, time: float) -> None:
         """Account for the step just taken, and set λ for the next."""
+        for follower in self._followers:
+            follower.follow(step)
         jumps = [(torque.force, torque.jump(self._context)) for torque in self._torques]
 
         def of_jumps() -> float:
@@ -153,8 +163,20 @@ class Driver:
             self._context.setParameter(name, value)
 
     def _energy(self) -> float:
-        state = self._context.getState(energy=True, groups=self._groups)
-        return state.getPotentialEnergy().value_in_unit(KJ_MOL)
+        groups, energy = self._groups, 0.0
+        for group, twin in self._twins.items():
+            groups, energy = groups & ~(1 << group), energy + twin.energy()
+        if groups:
+            state = self._context.getState(energy=True, groups=groups)
+            energy += state.getPotentialEnergy().value_in_unit(KJ_MOL)
+        return energy
+
+    def _allow_for_wrapping(self, drive: BaseDrive, force: openmm.Force, simulation: Any) -> None:
+        if is_shifted(force, self._context):
+            self._followers.append(Shifter(force, simulation))
+        elif not isinstance(drive, CVDrive) and may_see_wrapping(force):
+            self._twins[force.getForceGroup()] = twin = Twin(force, simulation)
+            self._followers.append(twin)
 
     def _check_system(self, drives: list[BaseDrive], simulation: Any) -> None:
         molecules = Molecules.from_system(simulation.system, simulation.topology)

@@ -18,8 +18,8 @@ from ..feedback import collecting_warnings
 from ..io.reading import read
 from ..series import Series
 from .reporter import CVReporter
+from .unwrapping import HOST_PLATFORMS
 
-HOST_PLATFORMS = ("Reference", "CPU")
 _SHARED_GENERATOR = threading.Lock()
 """Reference and CPU draw from one generator in each process, so threads must take turns."""
 
