@@ -179,8 +179,7 @@ class Pull(CVDrive):
 
     def last_angle(self, force_name: str) -> str | None:
         """For a periodic CV, the parameter that keeps its value at the last step."""
-        (name,) = self.parameters(force_name)
-        return f"{name}_angle" if getattr(self.cv, "period", None) else None
+        return _parameter(force_name, "force_angle") if getattr(self.cv, "period", None) else None
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         force = super().create_force(molecules, name)
@@ -251,6 +250,11 @@ def image_parameters(force_name: str) -> tuple[str, str]:
     The first is added to the CV. The second turns the energy into the CV as the Force sees it.
     """
     return _parameter(force_name, "shift"), _parameter(force_name, "reveal")
+
+
+def bookkeeping(force_name: str) -> tuple[str, ...]:
+    """The parameters that a drive's Force may have which do not say how strongly it acts."""
+    return (*image_parameters(force_name), _parameter(force_name, "force_angle"))
 
 
 def _shifted_force(bound: BoundCV, force_name: str, energy: str) -> openmm.Force:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_prot
 from ..drives.protocols import Protocol
 from ..feedback import warn
 from ..units import KJ_MOL
+from .custom_steps import CustomSteps
 from .run_conditions import active_integrator
 from .sampler import current_frame
 from .unwrapping import Shifter, Twin, is_shifted, wraps_molecules
@@ -229,8 +229,7 @@ def _check_groups(drive: BaseDrive, group: int, simulation: Any) -> None:
     integrator = active_integrator(simulation)
     applied = bool(integrator.getIntegrationForceGroups() >> group & 1)
     if isinstance(integrator, openmm.CustomIntegrator):
-        steps = map(integrator.getComputationStep, range(integrator.getNumComputations()))
-        used = set(re.findall(r"\bf\d*\b", " ".join(step[2] for step in steps)))
+        used = CustomSteps.of(integrator).used
         applied = (applied and "f" in used) or f"f{group}" in used
     if not applied:
         raise ValueError(

@@ -23,6 +23,7 @@ from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions
 from .ensemble_store import EnsembleRecord, Store
 from .replica import Outcome, Recipe, Task, run_replica
+from .thermostats import find_thermostat
 
 BURN_IN = 10
 """A chain runs for this many spacings before its first start, to leave the others behind."""
@@ -152,7 +153,7 @@ def _recipe(
             force.setGlobalParameterDefaultValue(k, context.getParameter(name))
     CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
     run, timing = (
-        run_conditions.thermostat(simulation),
+        find_thermostat(integrator, context).conditions,
         run_conditions.velocity_timing(integrator, timing),
     )
     if timing == "none":

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import periodic
+from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
 from ..data.stretches import chunks
 from ..feedback import warn
@@ -47,6 +50,7 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
         "definitions": "CVs",
         "protocol_names": "drives",
         "dt": "frame spacing",
+        "thermostat_friction": "thermostat's friction",
     }
     for key, value in wanted.items():
         old = getattr(stored, key)
@@ -59,10 +63,31 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
             )
 
 
+def _check_run(path: PathLike | None, stored: RunLayout, new: RunLayout, inferred: bool) -> None:
+    """`inferred` marks a thermostat that earlier releases did not recognise."""
+    settings = ["dt", "units", "periods", "has_velocities", "protocol_names", "n_replicas"]
+    thermostat = ["temperature", "thermostat_friction"]
+    unknown = [k for k in thermostat if inferred and getattr(stored, k) is None]
+    settings += [key for key in thermostat if key not in unknown]
+    check_appendable(path, stored, **{key: getattr(new, key) for key in settings})
+    if new.doubts and not stored.doubts:
+        raise ValueError(
+            f"Cannot append to {path}, whose frames are free of this doubt: {new.doubts[0]} The "
+            "file is left as it is. To keep this run, use a new file."
+        )
+    if any(getattr(new, key) is not None for key in unknown):
+        warn(
+            f"{path} does not say what the temperature or friction of its thermostat was, so this "
+            "run's cannot be compared with it. If they differ, record to a new file."
+        )
+
+
 class Logbook:
     """The segments of one recording."""
 
-    def __init__(self, path: PathLike | None, layout: RunLayout, n_lags: int, append: bool) -> None:
+    def __init__(
+        self, path: PathLike | None, layout: RunLayout, n_lags: int, *, append: bool, inferred: bool
+    ) -> None:
         self.layout, self._n_lags = layout, n_lags
         self._segments: list[Segment] = []
         self._open = False
@@ -70,13 +95,30 @@ class Logbook:
         self.correlator = self._new_correlator()
         stored = existing_layout(path) if append else None
         if stored is not None:
-            settings = ("dt", "temperature", "has_velocities", "protocol_names", "n_replicas")
-            check_appendable(path, stored, **{key: getattr(layout, key) for key in settings})
+            _check_run(path, stored, layout, inferred)
+            self.layout = dataclasses.replace(layout, doubts=stored.doubts)
         self._writer = None
         if path is not None:
             self._writer = RunWriter(path, stored or layout, resume=stored is not None)
             self._segments = read_index(path).segments
             self._stale = self._open = bool(self._segments)
+        self.add_doubts(layout.doubts)
+
+    def add_doubts(self, doubts: Sequence[str]) -> None:
+        """Keep these with all frames, past and to come."""
+        if not (new := [doubt for doubt in doubts if doubt not in self.layout.doubts]):
+            return
+        doubts = (*self.layout.doubts, *new)
+        if (writer := self._writer) is not None:
+            writer.truncate(writer.n_rows)  # Fails if the file is no longer this run's.
+            stored = dataclasses.replace(writer.layout, doubts=doubts)
+            self._writer = RunWriter(writer.path, stored, resume=True)
+        self.layout = dataclasses.replace(self.layout, doubts=doubts)
+
+    def correlations(self) -> Correlations:
+        """Of all frames so far."""
+        self.catch_up()
+        return dataclasses.replace(self.correlator.result(), doubts=self.layout.doubts)
 
     def add(self, first_step: int, start: float, **frames: Any) -> Segment:
         """Record consecutive frames, and return the segment that they end.

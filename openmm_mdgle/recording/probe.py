@@ -14,11 +14,14 @@ from ..cvs.shadow import Shadow, without_forces
 from ..data.source import run_temperature
 from ..drives.forces import Drive, to_drives
 from ..estimation.driven.closed_forms import local_terms
-from ..feedback import progress_bar
+from ..feedback import progress_bar, warn
 from ..models.driven import LocalTerms
 from ..series import Sampled, Series
 from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions
+from .doubts import find_doubts
+from .thermostats import find_thermostat
+from .watch import Watch
 
 
 def probe_drive(
@@ -46,8 +49,8 @@ def probe_drive(
     dt = integrator.getStepSize().value_in_unit(PS)
     timing = run_conditions.velocity_timing(integrator, velocity_timing)
     delay = dt / 2 if timing == "half_step" else 0.0
-    run = run_conditions.thermostat(simulation)
-    temperature = run_temperature(Sampled(dt=dt, **run), temperature)
+    thermostat = find_thermostat(integrator, simulation.context)
+    temperature = run_temperature(Sampled(dt=dt, **thermostat.conditions), temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)
     measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)
     shadow = Shadow(bare, [item.create_force(molecules, str(k)) for k, item in enumerate(drives)])
@@ -56,11 +59,17 @@ def probe_drive(
         for name, protocol in item.parameters(str(k)).items():
             protocol.check_covers(times.min(), times.max())
             settings[name] = protocol.sample(times)
+    doubts = find_doubts(simulation, thermostat, measured, molecules)
+    watch = Watch(simulation, [], doubts)
+    for doubt in (*doubts, *watch.check()):
+        warn(doubt)
 
     frames, power = np.empty((2, n_samples, len(measured.bound))), np.empty((n_samples, len(times)))
     with progress_bar(n_samples, "Probing", " samples", progress) as bar:
         for sample in range(n_samples):
             simulation.step(interval)
+            for doubt in watch.check():  # The Simulation's own reporters may change it.
+                warn(doubt)
             state = simulation.context.getState(positions=True, velocities=True)
             v = np.asarray(state.getVelocities(asNumpy=True))
             x = np.asarray(state.getPositions(asNumpy=True)) - delay * v

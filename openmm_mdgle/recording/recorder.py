@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time as clock
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +20,13 @@ from ..io.run_files import RunLayout, live_runs
 from ..io.run_writer import check_new
 from ..units import PS, Array
 from . import run_conditions
+from .doubts import find_doubts
 from .driver import Driver
 from .logbook import Logbook
 from .sampler import Sampler, current_frame
+from .thermostats import find_thermostat
 from .two_time_feed import ReplicaFeed
+from .watch import Watch
 
 FLUSH_SECONDS = 60
 """A killed run loses no more than this, however slow it is."""
@@ -57,7 +61,7 @@ class Recorder:
         self._driver: Driver | None = None
         self._logbook: Logbook | None = None
         self._feed: ReplicaFeed | None = None
-        self._closed = False
+        self._closed = self._asked = False
         self._step, self._time, self._phase = sys.maxsize, 0.0, 0
         self._block_step, self._block_time = 0, 0.0
         self._driving: list[list[float]] = []
@@ -69,7 +73,10 @@ class Recorder:
         if self._closed:
             return {"steps": sys.maxsize, "periodic": None, "include": []}
         if simulation.context is not self._context:
+            self._asked = True
             self._attach(simulation)
+        if doubts := self._watch.check():
+            self._doubt(doubts)
         step = self._context.getStepCount()
         if self._driver is None:
             if step < self._step:
@@ -91,7 +98,7 @@ class Recorder:
         if self._driver is not None:
             if abs(time - self._time - self._dt) > OFF_TIME * self._dt:
                 self.flush()
-                self._watch.check()
+                self._watch.check_step_size()
             self._driver.advance(step, time)
         self._step, self._time = step, time
         if (step - self._phase) % self._interval == 0:
@@ -116,7 +123,7 @@ class Recorder:
             }
             segment = self._logbook.add(self._block_step, self._block_time, **frames)
             if self._feed is not None:
-                self._feed.add(segment, frames)
+                self._feed.add(segment, frames, self._logbook.layout.doubts)
         if n < len(good):
             names = [cv.name for cv, ok in zip(self._settings.cvs, sound[n]) if not ok]
             raise ValueError(
@@ -134,8 +141,12 @@ class Recorder:
                 "simulation.step()."
             )
         self.flush()
-        self._logbook.catch_up()
-        return self._logbook.correlator.result()
+        return self._logbook.correlations()
+
+    @property
+    def overlooked(self) -> bool:
+        """Whether a new recording is still waiting for a Simulation to call on it."""
+        return not (self._asked or self._closed or self._settings.append)
 
     def end_segment(self) -> None:
         """As `CVReporter.end_segment`."""
@@ -148,13 +159,8 @@ class Recorder:
         """As `CVReporter.close`."""
         if self._driver is not None and not self._closed:
             self._driver.stop()
-        waiting, self._closed = self._logbook is not None and self._sampler.count, True
+        self._closed = True
         self.flush()
-        if waiting:
-            try:
-                self._watch.check()
-            except ValueError as change:  # It may have come after the last frame.
-                warn(str(change))
 
     def _take(self, state: Any, step: int, time: float) -> None:
         sampler = self._sampler
@@ -162,7 +168,7 @@ class Recorder:
         off_time = abs(time - self._block_time - elapsed * self._dt) > OFF_TIME * self._dt
         if not elapsed or off_time or step != self._block_step + elapsed:
             self.flush()
-            self._watch.check()
+            self._watch.check_step_size()
             self._block_step, self._block_time = step, time
         sampler.add(state)
         if self._driver is not None:
@@ -179,7 +185,7 @@ class Recorder:
             )
         settings, integrator = self._settings, run_conditions.active_integrator(simulation)
         timing = run_conditions.velocity_timing(integrator, settings.timing)
-        self._watch = run_conditions.Watch(simulation, settings.drives)
+        thermostat = find_thermostat(integrator, simulation.context)
         self._dt = integrator.getStepSize().value_in_unit(PS)
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         cvs = CVSet(settings.cvs, molecules)
@@ -191,9 +197,13 @@ class Recorder:
         driver = (
             Driver(settings.drives, simulation, self._dt, delay > 0) if settings.drives else None
         )
+        doubts = find_doubts(simulation, thermostat, cvs, molecules)
+        self._watch = Watch(simulation, settings.drives, doubts)
+        doubts = (*doubts, *self._watch.check())
         layout = RunLayout(
             **cvs.labels,
-            **run_conditions.thermostat(simulation),
+            **thermostat.conditions,
+            doubts=doubts,
             dt=self._dt * self._interval,
             interval=self._interval,
             has_velocities=timing != "none",
@@ -205,10 +215,23 @@ class Recorder:
             self._feed = ReplicaFeed(settings.two_time, layout)
         if settings.path is not None and not (settings.append or settings.overwrite):
             check_new(settings.path, "Give each reporter a file of its own.")
-        self._logbook = Logbook(settings.path, layout, settings.n_lags, settings.append)
+        self._logbook = Logbook(
+            settings.path,
+            layout,
+            settings.n_lags,
+            append=settings.append,
+            inferred=thermostat.inferred,
+        )
         self._context, self._driver, self._fresh = simulation.context, driver, not settings.append
         if settings.path is not None:
             live_runs[settings.path] = self
+        self._doubt(doubts)
+
+    def _doubt(self, doubts: Sequence[str]) -> None:
+        assert self._logbook is not None
+        self._logbook.add_doubts(doubts)
+        for doubt in doubts:
+            warn(doubt)
 
     def _restart(self, step: int) -> None:
         """Take up the run at a step that does not follow from the last one seen."""

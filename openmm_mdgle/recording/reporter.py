@@ -11,6 +11,7 @@ from ..correlation.correlations import Correlations
 from ..cvs.base import CV
 from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import to_drives
+from ..feedback import warn
 from ..io import hdf5
 from ..io.hdf5 import PathLike
 from ..io.run_files import live_runs
@@ -21,6 +22,11 @@ from .recorder import Recorder, Settings
 from .run_conditions import TIMINGS
 
 EXISTS = "Pass append=True to carry it on, or overwrite=True to replace it, or use another name."
+NO_STEPS = (
+    "This reporter saw no step, so nothing was recorded. Append it to simulation.reporters, and "
+    "call simulation.step(). integrator.step() passes reporters by, and so does replica exchange, "
+    "whose swaps bias the kinetics anyway."
+)
 
 
 class CVReporter:
@@ -115,11 +121,26 @@ class CVReporter:
 
     def close(self) -> None:
         """Write the last frames and stop recording. Pulls and traps are switched off."""
+        if self._recorder.overlooked:
+            warn(NO_STEPS)
+        self._finish()
+
+    def _finish(self) -> None:
         self._finalizer.detach()
         self._recorder.close()
+
+    def __call__(self, sampler: Any) -> None:
+        """Refuse to be a reporter of a ReplicaExchangeSampler, which calls them like this."""
+        raise ValueError(
+            "A CVReporter cannot record replica exchange: the replicas take turns in one Context, "
+            "and their exchanges bias the kinetics. Record an unbiased run at one temperature."
+        )
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self._finish()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class ReplicaFeed:
         """Whether a frame at this time is a replica's last."""
         return abs(time - self._end) < self._layout.dt / 2
 
-    def add(self, segment: Segment, frames: dict[str, Any]) -> None:
+    def add(self, segment: Segment, frames: dict[str, Any], doubts: Sequence[str]) -> None:
         """Take the frames with which `segment` now ends."""
         count = len(frames["values"])
         before = segment.n_frames - count
@@ -47,4 +48,5 @@ class ReplicaFeed:
         self._rows = np.concatenate([self._rows[:before], rows])[:needed]
         if len(self._rows) == needed:
             replica, self._rows = self._layout.split(self._rows), self._rows[:0]
-            self._target.add(Series(**replica, **self._layout.conditions, start=segment.start))
+            conditions = self._layout.conditions | {"doubts": doubts}
+            self._target.add(Series(**replica, **conditions, start=segment.start))

@@ -1,0 +1,209 @@
+"""Noticing what changes under a recording, which its frames could not show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import openmm
+
+from ..drives.forces import LEDGER, PREFIX, BaseDrive, bookkeeping, global_parameters
+from ..units import PS
+from .custom_steps import CustomSteps
+from .doubts import UNBIASED, is_applied, is_tabulated_bias
+from .run_conditions import active_integrator
+from .thermostats import TEMPERATURE, Reader, Thermostat, find_thermostat
+
+CHANGED = 1e-6
+"""A setting that moves by less has only passed through other units, or single precision."""
+LARGEST_BIAS = 2**21
+"""Characters of XML. A larger Force is part of the force field, and too slow to read again."""
+LOOK_EVERY = 1000
+XML_PER_CHECK = 10
+"""Forces are read at most every so many checks, and then this many characters for each of them,
+which costs under a percent of the smallest run."""
+
+_BIAS_KINDS = (
+    openmm.CustomCVForce,
+    openmm.CustomExternalForce,
+    openmm.CustomCentroidBondForce,
+    openmm.CustomCompoundBondForce,
+    openmm.CustomBondForce,
+    openmm.CustomAngleForce,
+    openmm.CustomTorsionForce,
+)
+
+
+class _Watched(NamedTuple):
+    read: Reader
+    value: float
+    name: str
+    doubt: str | None
+    """What a change means. Without one it is refused, since the file could not hold it."""
+
+
+class Watch:
+    """Compares a run's settings with those that it began with.
+
+    A Simulation asks its reporters before each stretch of steps, and Python can change nothing
+    during one. So a check at those moments misses no change, and comes before it acts.
+    """
+
+    def __init__(
+        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[str] = ()
+    ) -> None:
+        # Not the Simulation itself: it owns the reporter, which must be free to be collected.
+        self._run = SimpleNamespace(
+            integrator=simulation.integrator, context=simulation.context, system=simulation.system
+        )
+        self._doubts, self._integrator = doubts, active_integrator(simulation)
+        self._dt = self._integrator.getStepSize().value_in_unit(PS)
+        self._compound = isinstance(simulation.integrator, openmm.CompoundIntegrator)
+        self._current = simulation.integrator.getCurrentIntegrator() if self._compound else 0
+        self._thermostat = find_thermostat(self._integrator, simulation.context)
+        self._of_system = list(_parameters(self._run, drives))
+        self._watched = [*_settings(self._integrator, self._thermostat), *self._of_system]
+        self._forces = _possible_biases(simulation.system, self._integrator)
+        self._longest_wait = max(LOOK_EVERY, sum(len(x) for _, x in self._forces) // XML_PER_CHECK)
+        self._checks, self._next_look = 0, 2
+
+    def check(self) -> Sequence[str]:
+        """Refuse another thermostat or integrator, and return any new doubts."""
+        if self._compound and self._run.integrator.getCurrentIntegrator() != self._current:
+            self._switch()
+        found: Sequence[str] = ()
+        for read, value, _, _ in self._watched:
+            if read() != value:
+                found = self._changes()
+                break
+        self._checks += 1
+        if self._checks >= self._next_look:
+            # Often at first, so that a short run is covered too.
+            self._next_look += min(self._checks // 4 + 1, self._longest_wait)
+            found = [*found, *self._changed_forces()]
+        return found
+
+    def check_step_size(self) -> None:
+        """Refuse a new one. It shows on the clock, so there is no need to ask at every check."""
+        dt = active_integrator(self._run).getStepSize().value_in_unit(PS)
+        if _differ(self._dt, dt):
+            raise self._refusal(f"The step size changed from {self._dt:g} to {dt:g}")
+
+    def _changes(self) -> list[str]:
+        kept, doubts = [], []
+        for watched in self._watched:
+            now = watched.read()
+            if not _differ(watched.value, now):
+                kept.append(watched)
+            elif watched.name == TEMPERATURE and not watched.value and self._thermostat.inferred:
+                # A kT that the integrator works out for itself is zero until the first step.
+                kept.append(watched._replace(value=now))
+            elif watched.doubt is None:
+                raise self._refusal(f"The {watched.name} changed from {watched.value:g} to {now:g}")
+            else:
+                doubts.append(watched.doubt)
+        self._watched = kept
+        return list(dict.fromkeys(doubts))
+
+    def _changed_forces(self) -> list[str]:
+        for force, xml in self._forces:
+            if openmm.XmlSerializer.serialize(force) != xml:
+                self._forces = []
+                return [
+                    f"The System's {force.getName()} was changed during the run, as a growing or "
+                    f"moving bias is. {UNBIASED} For a protocol, give the reporter a Drive."
+                ]
+        return []
+
+    def _switch(self) -> None:
+        """Go on only if the other integrator of a CompoundIntegrator does the same."""
+        old, new = self._integrator, active_integrator(self._run)
+        thermostat = find_thermostat(new, self._run.context)
+        before, after = (
+            {w.name: w.value for w in _settings(*pair)}
+            for pair in [(old, self._thermostat), (new, thermostat)]
+        )
+        self.check_step_size()
+        for name in (name for name in before if name in after):
+            if _differ(before[name], after[name]):
+                raise self._refusal(f"The {name} changed from {before[name]:g} to {after[name]:g}")
+        if _scheme(old) != _scheme(new):
+            raise self._refusal(
+                f"The integrator, and with it the thermostat or temperature, changed from a "
+                f"{type(old).__name__} to another {type(new).__name__}"
+            )
+        self._integrator, self._thermostat = new, thermostat
+        self._current = self._run.integrator.getCurrentIntegrator()
+        self._watched = [*_settings(new, thermostat), *self._of_system]
+
+    def _refusal(self, change: str) -> ValueError:
+        remedy = "The frames so far are kept. Record the rest with a new reporter and file."
+        return ValueError(
+            " ".join([f"{change}, but a recording can have only one.", remedy, *self._doubts])
+        )
+
+
+def _differ(old: float, new: float) -> bool:
+    return abs(new - old) > CHANGED * abs(old)
+
+
+def _scheme(integrator: Any) -> tuple[Any, ...]:
+    steps = CustomSteps.of(integrator)
+    return type(integrator), integrator.getIntegrationForceGroups(), steps.expressions
+
+
+def _settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Watched]:
+    for name, read in thermostat.readers.items():
+        yield _Watched(read, read(), name, None)
+    for name, index in CustomSteps.of(integrator).constants.items():
+        read = partial(integrator.getGlobalVariable, index)
+        doubt = (
+            f"The integrator's variable {name!r} changed during the run, so its temperature, "
+            "friction or bias did. Record while the integrator's settings stay as they are."
+        )
+        yield _Watched(read, read(), f"integrator's variable {name!r}", doubt)
+
+
+def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Watched]:
+    """The Context's parameters, but for the thermostat's and those that the drives move."""
+    values, idle = dict(run.context.getParameters()), {}
+    andersen = openmm.AndersenThermostat
+    ignored = {*LEDGER, andersen.Temperature(), andersen.CollisionFrequency()}
+    given = {f.getName(): drive for drive in drives if (f := drive.find_in(run.system))}
+    for force in run.system.getForces():
+        name = force.getName()
+        ignored.update(bookkeeping(name))
+        if name in given:
+            ignored.update(given[name].parameters(name))
+        elif name.startswith(PREFIX):
+            for i, parameter in enumerate(global_parameters(force)):
+                idle[parameter] = name.removeprefix(PREFIX), force.getGlobalParameterDefaultValue(i)
+    for name in sorted(values.keys() - ignored):
+        if name in idle:
+            label, value = idle[name]
+            doubt = (
+                f"The {label} is acting on the system as a bias, but the reporter was not given "
+                "it. Give it drive=, or switch that off."
+            )
+        else:
+            value = values[name]
+            doubt = (
+                f"The Context's parameter {name!r} changed during the run, as that of a moving "
+                f"bias does. {UNBIASED} For a protocol, give the reporter a Drive."
+            )
+        yield _Watched(partial(run.context.getParameter, name), value, name, doubt)
+
+
+def _possible_biases(system: openmm.System, integrator: Any) -> list[tuple[openmm.Force, str]]:
+    """The Forces that a user might change from Python and that are not doubted yet, as XML."""
+    forces = (
+        force
+        for force in system.getForces()
+        if isinstance(force, _BIAS_KINDS)
+        and is_applied(force, integrator)
+        and not is_tabulated_bias(force)
+    )
+    texts = ((force, openmm.XmlSerializer.serialize(force)) for force in forces)
+    return [(force, xml) for force, xml in texts if len(xml) <= LARGEST_BIAS]
