@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
@@ -12,18 +10,16 @@ import numpy as np
 import openmm
 
 from ..cvs.base import CV
-from ..cvs.bound import Molecules
-from ..cvs.collection import CVSet, to_cvs
-from ..data.source import run_temperature
-from ..drives.forces import LEDGER_NAME, global_parameters, named_protocols, to_drives
+from ..cvs.collection import to_cvs
 from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
-from ..series import Sampled, Series
+from ..series import Series
 from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions
-from .ensemble_store import EnsembleRecord, Store
-from .replica import Outcome, Recipe, Task, run_replica
-from .thermostats import find_thermostat
+from .digests import make_digests
+from .ensemble_store import Store
+from .recipe import Recipe, make_recipe
+from .replica import Outcome, Task, run_replica
 
 BURN_IN = 10
 """A chain runs for this many spacings before its first start, to leave the others behind."""
@@ -85,17 +81,25 @@ def run_ensemble(
             f"({dt * interval:g} ps) apart, and all starts must come before the end."
         )
     times = starts[0] + dt * np.arange(n_steps + 1)
-    recipe = _recipe(simulation, to_cvs(cvs), drive, times, interval, temperature, velocity_timing)
+    recipe = make_recipe(
+        simulation,
+        to_cvs(cvs),
+        drive,
+        times,
+        interval=interval,
+        spacing=spacing,
+        temperature=temperature,
+        timing=velocity_timing,
+    )
     n_chains, total = (
         to_count(n_chains, "n_chains"),
         to_count(n_replicas, "n_replicas") * len(starts),
     )
     entropy = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).entropy
     layout = [n_steps, interval, spacing, n_chains, starts.tolist()]
-    store = Store(
-        folder, EnsembleRecord(str(entropy), _digests(recipe, times, layout)), seed is not None
-    )
-    state = simulation.context.getState(positions=True, velocities=True)
+    digests = make_digests(simulation, recipe, times, layout)
+    store = Store(folder, digests, str(entropy), seed_given=seed is not None)
+    state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
     origin = openmm.XmlSerializer.serialize(state)
 
     def task(index: int) -> Task:
@@ -123,76 +127,6 @@ def run_ensemble(
             f"ensemble if the drive broke them. The first error was {failures[0]}"
         )
     return [_stacked(group, recipe.temperature) for group in groups if group]
-
-
-def _recipe(
-    simulation: Any,
-    cvs: list[CV],
-    drive: Any,
-    times: Any,
-    interval: int,
-    temperature: Quantity,
-    timing: str,
-) -> Recipe:
-    drives = [item.tabulated(times) for item in to_drives(drive)]
-    if not drives:
-        raise ValueError("run_ensemble needs a drive: a Pull, a Trap, a Drive or a list of them.")
-    integrator, context = run_conditions.active_integrator(simulation), simulation.context
-    system = openmm.XmlSerializer.clone(simulation.system)
-    # Other drives stay as they are now, as an umbrella should.
-    given = {LEDGER_NAME} | {
-        f.getName() for item in to_drives(drive) if (f := item.find_in(system))
-    }
-    for i in reversed(range(system.getNumForces())):
-        force = system.getForce(i)
-        if force.getName() in given:
-            system.removeForce(i)
-            continue
-        # Parameters that the user has set in the Context become the copies' defaults.
-        for k, name in enumerate(global_parameters(force)):
-            force.setGlobalParameterDefaultValue(k, context.getParameter(name))
-    CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
-    run, timing = (
-        find_thermostat(integrator, context).conditions,
-        run_conditions.velocity_timing(integrator, timing),
-    )
-    if timing == "none":
-        raise ValueError("A driven ensemble needs velocities. Use an integrator that has them.")
-    platform = context.getPlatform()
-    wanted = set(platform.getPropertyNames()) & {"Precision", "Threads"}
-    return Recipe(
-        system=openmm.XmlSerializer.serialize(system),
-        integrator=openmm.XmlSerializer.serialize(integrator),
-        topology=simulation.topology,
-        platform=platform.getName(),
-        properties={name: platform.getPropertyValue(context, name) for name in wanted},
-        cvs=cvs,
-        drives=drives,
-        interval=interval,
-        timing=timing,
-        temperature=run_temperature(Sampled(dt=1.0, **run), temperature),
-        thermostatted=run["temperature"] is not None,
-    )
-
-
-def _digests(recipe: Recipe, times: Any, layout: list[Any]) -> tuple[tuple[str, str], ...]:
-    protocols = {
-        n: [f"{x:.6g}" for x in p.sample(times)] for n, p in named_protocols(recipe.drives).items()
-    }
-    settings = {
-        "system": _without_noise(recipe.system),
-        "integrator": _without_noise(recipe.integrator),
-        "set of CVs": [(cv.name, cv.definition()) for cv in recipe.cvs],
-        "protocol": [protocols, [drive.definition() for drive in recipe.drives]],
-        "temperature": recipe.temperature,
-        "n_steps, report_interval, spacing, n_chains or start_times": layout,
-    }
-    return tuple((k, hashlib.sha256(repr(v).encode()).hexdigest()) for k, v in settings.items())
-
-
-def _without_noise(xml: str) -> str:
-    """The XML without what may differ between two runs of the same script."""
-    return re.sub(r'(randomSeed|openmmVersion)="[^"]*"', "", xml)
 
 
 class _InProcess(Executor):
@@ -256,5 +190,12 @@ def _stacked(replicas: list[Series], temperature: float) -> Series:
         name: np.concatenate([getattr(r, name) for r in replicas])
         for name in ("values", "velocities", "work")
     }
-    conditions: Any = first.conditions | {"temperature": temperature}
+    doubts = tuple(dict.fromkeys(doubt for replica in replicas for doubt in replica.doubts))
+    # Replicas of an earlier release may not know their thermostat.
+    friction = next(
+        (r.thermostat_friction for r in replicas if r.thermostat_friction),
+        first.thermostat_friction,
+    )
+    known = {"temperature": temperature, "thermostat_friction": friction, "doubts": doubts}
+    conditions: Any = first.conditions | known
     return Series(**arrays, **conditions, start=first.start, protocol=first.protocol)

@@ -8,6 +8,7 @@ from ..io import hdf5
 from ..io.saving import load, save
 from ..results import Result, result
 from ..series import Series
+from .digests import Digests
 
 
 @result("EnsembleRecord")
@@ -29,8 +30,9 @@ class Store:
     """Finished replicas and the chains' latest states, in a folder or in memory alone."""
 
     def __init__(
-        self, folder: hdf5.PathLike | None, record: EnsembleRecord, seed_given: bool
+        self, folder: hdf5.PathLike | None, digests: Digests, seed: str, *, seed_given: bool
     ) -> None:
+        record = EnsembleRecord(seed=seed, settings=digests.settings)
         self.replicas: dict[int, Series] = {}
         self.states: dict[int, str] = {}
         self.seed, self._folder = int(record.seed), None if folder is None else Path(folder)
@@ -45,9 +47,10 @@ class Store:
                 )
             save(record, path)
         stored = load(path)
-        changed = [name for name, _ in set(record.settings) - set(stored.settings)]
+        changed = {name for name, _ in set(record.settings) ^ set(stored.settings)}
+        changed -= {name for name, _ in set(digests.earlier) & set(stored.settings)}
         if seed_given and stored.seed != record.seed:
-            changed.append("seed")
+            changed.add("seed")
         if changed:
             raise ValueError(
                 f"{folder} holds an ensemble with a different {' and '.join(sorted(changed))}. It "

@@ -12,32 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..cvs.base import CV
 from ..drives.forces import BaseDrive
 from ..feedback import collecting_warnings
 from ..io.reading import read
 from ..series import Series
+from .recipe import Recipe
 from .reporter import CVReporter
-from .unwrapping import HOST_PLATFORMS
+from .unwrapping import HOST_PLATFORMS, ShiftReporter, is_shifted, wraps_molecules
 
+ALL_GROUPS = -1
 _SHARED_GENERATOR = threading.Lock()
 """Reference and CPU draw from one generator in each process, so threads must take turns."""
-
-
-class Recipe(NamedTuple):
-    """What all replicas share. OpenMM's objects travel as XML."""
-
-    system: str
-    integrator: str
-    topology: Any
-    platform: str
-    properties: dict[str, str]
-    cvs: list[CV]
-    drives: list[BaseDrive]
-    interval: int
-    timing: str
-    temperature: float
-    thermostatted: bool
 
 
 class Task(NamedTuple):
@@ -65,10 +50,12 @@ def run_replica(recipe: Recipe, task: Task) -> Outcome:
     shared = recipe.platform in HOST_PLATFORMS
     with _SHARED_GENERATOR if shared else contextlib.nullcontext():
         chain = _simulation(recipe, [], task.state, rng)
-        if not recipe.thermostatted:
-            chain.context.setVelocitiesToTemperature(recipe.temperature, _seed(rng))
+        if recipe.redraw_at is not None:
+            chain.context.setVelocitiesToTemperature(recipe.redraw_at, _seed(rng))
         chain.step(task.spacing)
-        start = chain.context.getState(positions=True, velocities=True, parameters=True)
+        start = chain.context.getState(
+            positions=True, velocities=True, parameters=True, integratorParameters=True
+        )
         if not np.isfinite(np.asarray(start.getPositions(asNumpy=True))).all():
             raise ValueError("The undriven run became NaN. Minimise and equilibrate it first.")
         state = openmm.XmlSerializer.serialize(start)
@@ -90,14 +77,30 @@ def _simulation(
     from openmm import app
 
     system, integrator = map(openmm.XmlSerializer.deserialize, (recipe.system, recipe.integrator))
-    for drive in drives:
-        drive.attach(system, recipe.topology)
-    for source in [integrator, *system.getForces()]:
+    active = integrator
+    if isinstance(integrator, openmm.CompoundIntegrator):
+        active = integrator.getIntegrator(integrator.getCurrentIntegrator())
+    n_held = system.getNumForces()
+    # Drives that had a force group go first, so that no other takes it.
+    for drive, group in sorted(zip(drives, recipe.force_groups), key=lambda pair: pair[1] is None):
+        drive.attach(system, recipe.topology, force_group=group)
+    forces = system.getForces()
+    if (applied := active.getIntegrationForceGroups()) != ALL_GROUPS:
+        for force in forces[n_held:]:
+            applied |= int(np.int32(1) << np.int32(force.getForceGroup()))  # A signed mask.
+        integrator.setIntegrationForceGroups(applied)
+    for source in [active, *forces]:
         if hasattr(source, "setRandomNumberSeed"):
             source.setRandomNumberSeed(_seed(rng))
     platform = openmm.Platform.getPlatformByName(recipe.platform)
     simulation = app.Simulation(recipe.topology, system, integrator, platform, recipe.properties)
-    simulation.context.setState(openmm.XmlSerializer.deserialize(state))
+    context = simulation.context
+    for name in recipe.parameters.keys() & set(context.getParameters()):
+        context.setParameter(name, recipe.parameters[name])
+    context.setState(openmm.XmlSerializer.deserialize(state))
+    held = [force for force in forces[:n_held] if is_shifted(force, context)]
+    if held and wraps_molecules(simulation):
+        simulation.reporters.append(ShiftReporter(held, simulation))
     return simulation
 
 

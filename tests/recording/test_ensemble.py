@@ -1,13 +1,19 @@
 import multiprocessing
+import shutil
+import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import openmm
 import pytest
+from openmm import app
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.recording import replica
+from tests.io.make_formats import FORMATS
 from tests.networks import KT
-from tests.systems import chain, chain_cvs, z_scores
+from tests.recording.test_doubts import compound, with_force
+from tests.systems import chain, chain_cvs, chain_system, simulation_of, z_scores
 
 CVS = chain_cvs()
 
@@ -131,3 +137,152 @@ def test_an_umbrella_that_is_switched_on_stays_on():
     simulation.reporters.append(mdgle.CVReporter(None, 1, CVS, drive=umbrella))
     simulation.step(1)
     assert run(simulation, spacing=2000)[0].values[..., 0].mean() == pytest.approx(0.51, abs=0.03)
+
+
+def rescaling():
+    """A deterministic thermostat of the user's own."""
+    integrator = openmm.CustomIntegrator(0.004)
+    integrator.addGlobalVariable("kT", KT)
+    integrator.addGlobalVariable("twice", 0)
+    integrator.addComputeSum("twice", "m*v*v")
+    integrator.addComputePerDof("v", "v*(12*kT/twice)^0.01 + dt*f/m")
+    integrator.addComputePerDof("x", "x + dt*v")
+    return integrator
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: openmm.NoseHooverIntegrator(300, 5, 0.004),
+        lambda: compound(openmm.NoseHooverIntegrator(300, 5, 0.004)),
+        lambda: openmm.LangevinMiddleIntegrator(300, 0, 0.004),
+        lambda: openmm.LangevinMiddleIntegrator(300, 1e-6, 0.004),
+        rescaling,
+    ],
+)
+def test_replicas_are_independent_under_any_thermostat(make):
+    settings = {"n_replicas": 24, "n_chains": 24, "n_steps": 8, "spacing": 20}
+    (replicas,) = run(chain(integrator=make()), velocity_timing="half_step", **settings)
+    assert 0.5 < replicas.velocities[:, 0, 1].std() / np.sqrt(KT / 14) < 1.5
+
+
+def test_replicas_have_the_contexts_parameters(tmp_path):
+    """One belongs to a thermostat, and one to a Force within a Force."""
+    inner, outer = openmm.CustomExternalForce("500*(x-there)^2"), openmm.CustomCVForce("inner")
+    inner.addGlobalParameter("there", 0.0)
+    inner.addParticle(0)
+    outer.addCollectiveVariable("inner", inner)
+    system = openmm.System()
+    system.addParticle(12.0)
+    system.addForce(outer)
+    system.addForce(openmm.AndersenThermostat(100, 20))
+    simulation = simulation_of(system, openmm.VerletIntegrator(0.004), [[0, 0, 0]])
+    simulation.context.setParameter("there", 0.5)
+    simulation.context.setParameter("AndersenTemperature", 600)
+    cvs = [mdgle.Position(0, axis) for axis in "xyz"]
+    settings = {"n_replicas": 30, "n_steps": 2, "spacing": 100, "n_chains": 2, "folder": tmp_path}
+    (replicas,) = mdgle.run_ensemble(simulation, cvs, mdgle.Pull(cvs[0], 0.1), seed=0, **settings)
+    assert abs(z_scores(replicas.velocities[:, 0].ravel() ** 2, 2 * KT / 12)) < 4
+    assert abs(z_scores(replicas.values[:, 0, 0], 0.5)) < 4
+    simulation.context.setParameter("there", 0.0)
+    with pytest.raises(ValueError, match="different value of a Context parameter"):
+        mdgle.run_ensemble(simulation, cvs, mdgle.Pull(cvs[0], 0.1), **settings)
+
+
+@pytest.mark.parametrize("wrap", [lambda integrator: integrator, compound])
+def test_the_integrators_variables_go_from_the_simulation_through_the_chain(wrap):
+    """Each step puts an atom at its mass times two variables that count all steps so far."""
+    integrator = openmm.CustomIntegrator(0.004)
+    integrator.addGlobalVariable("count", 0)
+    integrator.addPerDofVariable("stride", 0)
+    integrator.addComputeGlobal("count", "count + 1")
+    integrator.addComputePerDof("stride", "stride + 1e-6")
+    integrator.addComputePerDof("v", "0*f")
+    integrator.addComputePerDof("x", "m*count*stride")
+    simulation = chain(integrator=wrap(integrator))
+    simulation.step(7)
+    settings = {"n_replicas": 2, "n_chains": 1, "spacing": 3, "temperature": 300}
+    (replicas,) = run(simulation, velocity_timing="on_step", **settings)
+    steps = 7 + np.array([[30], [33]]) + 4 * np.arange(11)
+    np.testing.assert_allclose(replicas.values[..., 1], 14e-6 * steps**2)
+
+
+def test_nose_hoover_chains_and_platform_properties_are_carried():
+    platform, tasks = openmm.Platform.getPlatformByName("CPU"), []
+    properties = {"Threads": "1", "DeterministicForces": "true"}
+    start, integrator = chain(), openmm.NoseHooverIntegrator(300, 5, 0.004)
+    simulation = app.Simulation(start.topology, chain_system(), integrator, platform, properties)
+    simulation.context.setState(start.context.getState(positions=True, velocities=True))
+    simulation.step(20)
+
+    class Rebuilding(Watched):
+        def submit(self, function, recipe, task):
+            copy = replica._simulation(recipe, [], task.state, np.random.default_rng(0))
+            found = {name: platform.getPropertyValue(copy.context, name) for name in properties}
+            tasks.append((found, copy.integrator.computeHeatBathEnergy()))
+            return super().submit(function, recipe, task)
+
+    run(simulation, n_replicas=1, spacing=2, executor=Rebuilding())
+    assert tasks == [(properties, integrator.computeHeatBathEnergy())]
+
+
+def test_a_drive_keeps_its_force_group_and_a_further_run_resumes(tmp_path):
+    drive, system = mdgle.Pull(CVS[1], 20.0), chain_system()
+    drive.attach(system, force_group=1)
+    integrator = openmm.MTSLangevinIntegrator(300, 5, 0.004, [(1, 1), (0, 2)])
+    simulation, settings = (
+        chain(system=system, integrator=integrator),
+        {"n_steps": 4, "spacing": 30},
+    )
+    for count in (1, 2):
+        simulation.step(5)  # This changes the integrator's variables, but not its settings.
+        (replicas,) = mdgle.run_ensemble(
+            simulation, CVS, drive, n_replicas=count, folder=tmp_path, **settings
+        )
+    assert (replicas.n_replicas, replicas.temperature, replicas.thermostat_friction) == (2, 300, 5)
+
+
+def test_an_unattached_drive_joins_the_groups_that_are_integrated():
+    integrator = openmm.LangevinMiddleIntegrator(300, 1, 0.004)
+    integrator.setIntegrationForceGroups({0})
+    masked = run(chain(integrator=integrator), n_replicas=1)[0]
+    np.testing.assert_array_equal(masked.values, run(n_replicas=1)[0].values)
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_folder_of_an_earlier_format_resumes(version, tmp_path):
+    folder, more = shutil.copytree(FORMATS / version / "ensemble", tmp_path / "old"), Watched()
+    (replicas,) = mdgle.run_ensemble(
+        chain(),
+        CVS,
+        mdgle.Pull(CVS[0], np.cos),
+        n_replicas=2,
+        n_steps=4,
+        n_chains=8,
+        folder=folder,
+        executor=more,
+    )
+    assert more.count == 1
+    np.testing.assert_array_equal(
+        replicas.values[:1], mdgle.load(folder / "replica-000000.h5").values
+    )
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda: openmm.AndersenThermostat(300, 1),
+        lambda: openmm.MonteCarloBarostat(1, 300),
+        lambda: openmm.MonteCarloAnisotropicBarostat([1, 2, 3], 300),
+        lambda: openmm.MonteCarloMembraneBarostat(1, 5, 300, 0, 0),
+    ],
+)
+def test_parameters_at_their_defaults_add_no_setting_that_earlier_folders_lack(force, tmp_path):
+    system = with_force(force())
+    system.getForce(0).setUsesPeriodicBoundaryConditions(True)
+    with warnings.catch_warnings(action="ignore"):  # Of the barostat.
+        run(chain(system=system), n_replicas=1, spacing=1, folder=tmp_path)
+    new, old = (
+        mdgle.load(folder / "ensemble.h5") for folder in (tmp_path, FORMATS / "1" / "ensemble")
+    )
+    assert dict(new.settings).keys() == dict(old.settings).keys()

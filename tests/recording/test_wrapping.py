@@ -148,3 +148,15 @@ def test_only_drives_between_sites_join_molecules_in_wrapped_output():
         (mdgle.RMSD(X, EVERY), 3),
     ]:
         assert len(started([mdgle.Trap(cv, 0.0, 1.0)], "Reference").context.getMolecules()) == count
+
+
+@on_opencl
+def test_an_umbrella_on_a_position_holds_in_replicas():
+    x = mdgle.Position(0, "x")
+    umbrella = mdgle.Trap(x, 2.9, 2000.0)
+    simulation = started([umbrella], "OpenCL", openmm.LangevinMiddleIntegrator(300, 20, 0.002))
+    simulation.reporters.append(mdgle.CVReporter(None, 1, [x], drive=umbrella))
+    simulation.step(2)
+    settings = {"n_replicas": 1, "n_steps": 20, "spacing": 13, "seed": 0}
+    (replicas,) = mdgle.run_ensemble(simulation, [x], mdgle.Pull(x, 1.0), **settings)
+    assert np.abs(replicas.values - 2.9).max() < 4 * np.sqrt(2.494 / 2000)
