@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import tempfile
 import threading
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +13,11 @@ import openmm
 
 from ..drives.forces import BaseDrive
 from ..feedback import collecting_warnings
-from ..io.reading import read
 from ..series import Series
+from ..units import PS
 from .recipe import Recipe
 from .reporter import CVReporter
+from .run_conditions import active_integrator
 from .unwrapping import HOST_PLATFORMS, ShiftReporter, is_shifted, wraps_molecules
 
 ALL_GROUPS = -1
@@ -108,10 +108,28 @@ def _driven(recipe: Recipe, task: Task, state: str, rng: np.random.Generator) ->
     drives = [copy.copy(drive) for drive in recipe.drives]
     simulation = _simulation(recipe, drives, state, rng)
     simulation.context.setTime(task.start_time)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "replica.h5"
-        settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": recipe.timing}
-        with CVReporter(path, recipe.interval, recipe.cvs, **settings) as reporter:
-            simulation.reporters.append(reporter)
-            simulation.step(task.n_steps)
-        return read(path)[0]
+    dt = recipe.interval * active_integrator(simulation).getStepSize().value_in_unit(PS)
+    kept = _Kept(start=task.start_time, dt=dt, n_frames=task.n_steps // recipe.interval + 1)
+    settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": recipe.timing}
+    with CVReporter(None, recipe.interval, recipe.cvs, two_time=kept, **settings) as reporter:
+        simulation.reporters.append(reporter)
+        simulation.step(task.n_steps)
+    if kept.series is None:
+        raise ValueError("The replica's frames are not evenly spaced. Use a fixed step size.")
+    return kept.series
+
+
+@dataclass(kw_only=True)
+class _Kept:
+    """Takes a replica as a two-time correlator would. A file would cost more than a short run."""
+
+    start: float
+    dt: float
+    n_frames: int
+    series: Series | None = None
+
+    def frame_at(self, time: float) -> int:
+        return round((time - self.start) / self.dt)
+
+    def add(self, series: Series) -> None:
+        self.series = series
