@@ -60,6 +60,9 @@ def main() -> None:
     parser.add_argument(
         "--replicas", type=int, default=2000, help="to estimate from (default: 2000)"
     )
+    parser.add_argument(
+        "--spacing", type=int, default=1000, help="steps between starts (default: 1000)"
+    )
     parser.add_argument("--output", default="mdgle-driven", help="a folder (default: mdgle-driven)")
     options = parser.parse_args()
     folder = Path(options.output)
@@ -81,7 +84,7 @@ def main() -> None:
             settings = {
                 "n_steps": N_STEPS,
                 "report_interval": INTERVAL,
-                "spacing": 1000,
+                "spacing": options.spacing,
                 "executor": pool,
             }
             return mdgle.run_ensemble(

@@ -66,7 +66,7 @@ def equilibrate(options: argparse.Namespace, field: app.ForceField, start: app.M
     barostats = [barostat] if options.water else []
     simulation = make_simulation(options, field, start.topology, hold, *barostats)
     simulation.context.setPositions(start.positions)
-    simulation.minimizeEnergy(maxIterations=300)
+    simulation.minimizeEnergy(maxIterations=options.minimisation)
     simulation.context.setVelocitiesToTemperature(TEMPERATURE)
     for stage in trange(20, desc="Equilibrating"):
         simulation.context.setParameter("hold", 1000 * 0.1**stage if stage < 4 else 0)
@@ -225,6 +225,7 @@ def main() -> None:
         default=0.09,
         help="ns to record; the paper has 10000 (default: 0.09)",
     )
+    add("--minimisation", type=int, default=300, help="iterations at most (default: 300)")
     add("--equilibration", type=float, default=20.0, help="ps before recording (default: 20)")
     add("--interval", type=int, default=1, help="steps between frames; 500 suits µs (default: 1)")
     add(

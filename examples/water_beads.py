@@ -14,7 +14,6 @@ from openmm import app
 import openmm_mdgle as mdgle
 
 N_WATCHED, STEP = 20, 0.002
-SETTLING = 10.0  # ps. The box starts at rest, and a short run must not record it warming up.
 
 
 def record(
@@ -32,15 +31,20 @@ def record(
 def main() -> None:
     """Run the water, fit, run the beads, and compare."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--length", type=float, default=60.0, help="ps of water (default: 60)")
-    parser.add_argument("--output", default="mdgle-beads", help="a folder (default: mdgle-beads)")
+    add = parser.add_argument
+    add("--length", type=float, default=60.0, help="ps of water (default: 60)")
+    # The box starts at rest, and a short run must not record it warming up.
+    add("--settling", type=float, default=10.0, help="ps before recording (default: 10)")
+    add("--box", type=float, default=1.9, help="its edge in nm (default: 1.9)")
+    add("--cutoff", type=float, default=0.9, help="nm, under half the edge (default: 0.9)")
+    add("--output", default="mdgle-beads", help="a folder (default: mdgle-beads)")
     options = parser.parse_args()
     folder = Path(options.output)
     folder.mkdir(parents=True, exist_ok=True)
 
     field, box = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
-    box.addSolvent(field, boxSize=openmm.Vec3(1.9, 1.9, 1.9))
-    system = field.createSystem(box.topology, app.PME, 0.9)
+    box.addSolvent(field, boxSize=openmm.Vec3(1, 1, 1) * options.box)
+    system = field.createSystem(box.topology, app.PME, options.cutoff)
     barostat = openmm.MonteCarloBarostat(1, 300, 10)
     system.addForce(barostat)
     integrator = openmm.LangevinMiddleIntegrator(300, 5, STEP)
@@ -51,7 +55,7 @@ def main() -> None:
     )
     water.context.setPositions(box.positions)
     water.minimizeEnergy(maxIterations=50)
-    water.step(round(SETTLING / STEP))
+    water.step(round(options.settling / STEP))
     barostat.setFrequency(0)
     integrator.setFriction(0.2)
     water.context.reinitialize(preserveState=True)

@@ -24,7 +24,7 @@ def run(script, options, folder):
 
 
 def test_driven_alanine(tmp_path):
-    text = run("driven_alanine.py", "--replicas 40", tmp_path)
+    text = run("driven_alanine.py", "--replicas 40 --spacing 100", tmp_path)
     assert all(
         words in text
         for words in ["non-equilibrium", "its embedding: mean within", "equilibrium model"]
@@ -33,14 +33,14 @@ def test_driven_alanine(tmp_path):
 
 
 def test_water_beads(tmp_path):
-    text = run("water_beads.py", "--length 20", tmp_path)
+    text = run("water_beads.py", "--length 20 --settling 3 --box 1.3 --cutoff 0.55", tmp_path)
     water, beads = (float(line.split()[-4]) for line in text.splitlines() if "D = " in line)
     assert 1 < water < 15
     assert beads == pytest.approx(water, rel=0.6)
 
 
 def test_the_fibril(tmp_path):
-    text = run("iapp_fibril.py", "--length 0.0005 --equilibration 0.2", tmp_path)
+    text = run("iapp_fibril.py", "--length 0.0005 --equilibration 0.2 --minimisation 100", tmp_path)
     assert all(words in text for words in ["holds together", "Regime:", "Kernel Γ(0)", "MSD of A2"])
     assert mdgle.load(tmp_path / "model.h5").names == ("A1", "A2")
     assert mdgle.load(tmp_path / "cvs.h5").values[0, :, 1::2].mean() == pytest.approx(
