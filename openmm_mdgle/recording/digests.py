@@ -80,7 +80,7 @@ def _defaults(force: Any) -> dict[str, float]:
     if isinstance(force, openmm.CustomCVForce):
         for k in range(force.getNumCollectiveVariables()):
             found |= _defaults(force.getCollectiveVariable(k))
-    if isinstance(force, getattr(openmm, "PythonForce", ())):  # Not in OpenMM 8.2.
+    if hasattr(force, "getGlobalParameters"):  # A PythonForce.
         found |= dict(force.getGlobalParameters())
     # Thermostats and barostats name a parameter with X(), and give its default with getDefaultX().
     for key in ("Temperature", "CollisionFrequency", "Pressure", "SurfaceTension"):

@@ -48,5 +48,5 @@ class ReplicaFeed:
         self._rows = np.concatenate([self._rows[:before], rows])[:needed]
         if len(self._rows) == needed:
             replica, self._rows = self._layout.split(self._rows), self._rows[:0]
-            conditions = self._layout.conditions | {"doubts": doubts}
+            conditions: Any = self._layout.conditions | {"doubts": doubts}
             self._target.add(Series(**replica, **conditions, start=segment.start))

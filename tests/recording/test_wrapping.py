@@ -94,7 +94,7 @@ def on_shapes():
         mdgle.RMSD(1.3 * X[::-1], EVERY),
         mdgle.Contacts([0, 1], EVERY[2:], 0.5, periodic=False),
     ]
-    return cvs, [mdgle.Trap(cvs[0], 0.2, 300.0), mdgle.Pull(cvs[1], 0.3)]
+    return cvs, [mdgle.Trap(2 * cvs[0], 0.4, 75.0), mdgle.Pull(cvs[1], 0.3)]
 
 
 def on_the_rest():
