@@ -11,7 +11,11 @@ from ..units import Array, Quantity, to_array
 from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole
-from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site
+from .sites import SiteLike, check_group, find_atoms, mass_weights, site_label, to_site, with_mass
+from .wrapping import moved_together
+
+PERFECT_FIT = 1e-12
+"""In nm. At a smaller RMSD the gradient has no direction, and is left to vanish."""
 
 
 class _GroupCV(CV):
@@ -23,9 +27,11 @@ class _GroupCV(CV):
 
 
 class _BoundGroup(BoundCV):
+    sees_wrapping = False
+
     def __init__(self, cv: _GroupCV, molecules: Molecules, fewest: int) -> None:
         self.atoms, self._name = find_atoms(cv.site, molecules, cv.name), cv.name
-        self._periodic = cv.periodic and molecules.periodic
+        self._in_box, self._periodic = molecules.periodic, cv.periodic and molecules.periodic
         if len(self.atoms) < fewest:
             raise ValueError(f"{cv.name!r} needs at least {fewest} atoms, or it is constant.")
 
@@ -58,6 +64,8 @@ class RadiusOfGyration(_GroupCV):
 class _BoundGyration(_BoundGroup):
     def __init__(self, cv: RadiusOfGyration, molecules: Molecules) -> None:
         super().__init__(cv, molecules, 2)
+        if cv.mass_weighted:
+            self.atoms = with_mass(self.atoms, molecules)
         even = np.full(len(self.atoms), 1 / len(self.atoms))
         self._weights = mass_weights(self.atoms, molecules, cv.name) if cv.mass_weighted else even
 
@@ -122,9 +130,12 @@ class _BoundRMSD(_BoundGroup):
         misfit = offsets - self._reference @ left @ right
         value = np.sqrt(np.sum(misfit**2, axis=(1, 2)) / n)
         # The fit is at a minimum, so the rotation's own change adds nothing to the gradient.
-        return value, misfit / (n * np.maximum(value, 1e-12))[:, None, None]
+        return value, misfit / (n * np.maximum(value, PERFECT_FIT))[:, None, None]
 
     def create_force(self, energy: str) -> openmm.Force:
         reference = np.zeros((self._n_particles, 3))
         reference[self.atoms] = self._reference
-        return force_of(energy, "e0", [openmm.RMSDForce(reference, self.atoms.tolist())])
+        parts = [openmm.RMSDForce(reference, self.atoms.tolist())]
+        if self._in_box:
+            parts.append(moved_together(self.atoms))
+        return force_of(energy, "e0", parts)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import copy
+import functools
+import itertools
+import re
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,6 +24,8 @@ PREFIX = "mdgle: "
 LEDGER_NAME = f"{PREFIX}ledger"
 LEDGER = ("mdgle_ledger", "mdgle_ledger_step", "mdgle_ledger_time")
 """Context parameters that carry the running work, so that checkpoints hold it."""
+N_FORCE_GROUPS = 32
+"""OpenMM's limit."""
 
 
 class BaseDrive(ABC):
@@ -47,13 +52,13 @@ class BaseDrive(ABC):
             f.getReciprocalSpaceForceGroup() for f in forces if isinstance(f, openmm.NonbondedForce)
         }
         if force_group is None:
-            force_group = max(set(range(32)) - used, default=0)
+            force_group = max(set(range(N_FORCE_GROUPS)) - used, default=0)
         if force_group in used:
             raise ValueError(
                 f"Force group {force_group} is in use, but a drive needs one of its own to "
                 "measure its work. Free one of the groups 0 to 31."
             )
-        names = (f"{PREFIX}{self.label}" + (f" ({i})" if i > 1 else "") for i in range(1, 34))
+        names = (f"{PREFIX}{self.label}" + (f" ({i})" if i > 1 else "") for i in itertools.count(1))
         name = next(name for name in names if name not in taken)
         force = self.create_force(Molecules.from_system(system, topology), name)
         force.setName(name)
@@ -123,8 +128,7 @@ class CVDrive(BaseDrive):
         return other
 
     def parameters(self, force_name: str) -> dict[str, Protocol]:
-        prefix = f"mdgle_{zlib.crc32(force_name.encode()):08x}"
-        return {f"{prefix}_{key}": protocol for key, protocol in self.protocols.items()}
+        return {_parameter(force_name, key): p for key, p in self.protocols.items()}
 
     def definition(self) -> str:
         return self.cv.definition() if isinstance(self.cv, CV) else str(self.cv)
@@ -140,7 +144,10 @@ class CVDrive(BaseDrive):
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         bound = self.bind(molecules)
-        return self.force_on(bound.create_force, getattr(self.cv, "period", None), name)
+        make: Callable[[str], Any] = bound.create_force
+        if molecules.periodic and bound.sees_wrapping:
+            make = functools.partial(_shifted_force, bound, name)
+        return self.force_on(make, getattr(self.cv, "period", None), name)
 
     def force_on(self, make: Callable[[str], Any], period: float | None, name: str) -> Any:
         """The Force that `make` builds from this drive's energy, as an expression in ``cv``."""
@@ -172,8 +179,7 @@ class Pull(CVDrive):
 
     def last_angle(self, force_name: str) -> str | None:
         """For a periodic CV, the parameter that keeps its value at the last step."""
-        (name,) = self.parameters(force_name)
-        return f"{name}_angle" if getattr(self.cv, "period", None) else None
+        return _parameter(force_name, "force_angle") if getattr(self.cv, "period", None) else None
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         force = super().create_force(molecules, name)
@@ -203,8 +209,7 @@ class Drive(BaseDrive):
     """
 
     def __init__(self, force: openmm.Force, parameters: Mapping[str, ProtocolLike]) -> None:
-        count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
-        known = [force.getGlobalParameterName(i) for i in range(count)]
+        known = global_parameters(force)
         missing = [name for name in parameters if name not in known]
         if missing or not parameters:
             raise ValueError(
@@ -225,14 +230,47 @@ class Drive(BaseDrive):
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         for other in molecules.system.getForces():
-            for i in range(getattr(other, "getNumGlobalParameters", int)()):
-                if other.getGlobalParameterName(i) in self.protocols:
+            for parameter in global_parameters(other):
+                if parameter in self.protocols:
                     raise ValueError(
                         f"The System already has a force with the parameter "
-                        f"{other.getGlobalParameterName(i)!r}, whose work would go unrecorded. "
+                        f"{parameter!r}, whose work would go unrecorded. "
                         "Let attach() add the force, and give its parameters names of their own."
                     )
         return openmm.XmlSerializer.deserialize(self._xml)
+
+
+def _parameter(force_name: str, key: str) -> str:
+    return f"mdgle_{zlib.crc32(force_name.encode()):08x}_{key}"
+
+
+def image_parameters(force_name: str) -> tuple[str, str]:
+    """For a Pull or a Trap on a CV that sees wrapping: the names of two further parameters.
+
+    The first is added to the CV. The second turns the energy into the CV as the Force sees it.
+    """
+    return _parameter(force_name, "shift"), _parameter(force_name, "reveal")
+
+
+def bookkeeping(force_name: str) -> tuple[str, ...]:
+    """The parameters that a drive's Force may have which do not say how strongly it acts."""
+    return (*image_parameters(force_name), _parameter(force_name, "force_angle"))
+
+
+def _shifted_force(bound: BoundCV, force_name: str, energy: str) -> openmm.Force:
+    shift, reveal = image_parameters(force_name)
+    value, separator, definitions = re.sub(r"\bcv\b", f"(cv+{shift})", energy).partition(";")
+    force = bound.create_force(f"select({reveal}, cv, {value}){separator}{definitions}")
+    force.addGlobalParameter(shift, 0.0)
+    force.addGlobalParameter(reveal, 0.0)
+    return force
+
+
+def global_parameters(force: openmm.Force) -> list[str]:
+    """The names of the parameters that a Force declares."""
+    if not hasattr(force, "getNumGlobalParameters"):
+        return []
+    return [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
 
 
 def to_drives(drive: Any) -> list[BaseDrive]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import periodic
+from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
 from ..data.stretches import chunks
 from ..feedback import warn
@@ -18,6 +21,19 @@ from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, Segment, read_index, stored_segments
 from ..io.run_writer import RunWriter
 from ..units import Array
+
+SAME_SETTING = 1e-6
+"""Settings that agree to this share differ by a conversion of units, or by single precision."""
+CLOCK_DRIFT = 1e-6
+"""A Context adds up its time step by step, so its round-off grows as this share of the run."""
+SAME_STATE = 1e-4
+"""What single precision loses of a CV or its velocity in a saved State."""
+NEARBY = 50
+"""Frames on each side of a restart, which show how far the run moves in one."""
+FEWEST_NEARBY = 10
+"""Fewer than this say too little about that."""
+LONGEST_STRIDE = 1.5
+"""A move this many times the longest of those belongs to another run."""
 
 
 def existing_layout(path: PathLike | None) -> RunLayout | None:
@@ -34,11 +50,12 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
         "definitions": "CVs",
         "protocol_names": "drives",
         "dt": "frame spacing",
+        "thermostat_friction": "thermostat's friction",
     }
     for key, value in wanted.items():
         old = getattr(stored, key)
         numbers = isinstance(old, float) and isinstance(value, float)
-        if not (np.isclose(old, value, rtol=1e-6, atol=0) if numbers else old == value):
+        if not (np.isclose(old, value, rtol=SAME_SETTING, atol=0) if numbers else old == value):
             raise ValueError(
                 f"Cannot append to {path}, which was recorded with other settings "
                 f"({words.get(key, key)}: {old}, not {value}). It is left as it is. Use the same "
@@ -46,10 +63,31 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
             )
 
 
+def _check_run(path: PathLike | None, stored: RunLayout, new: RunLayout, inferred: bool) -> None:
+    """`inferred` marks a thermostat that earlier releases did not recognise."""
+    settings = ["dt", "units", "periods", "has_velocities", "protocol_names", "n_replicas"]
+    thermostat = ["temperature", "thermostat_friction"]
+    unknown = [k for k in thermostat if inferred and getattr(stored, k) is None]
+    settings += [key for key in thermostat if key not in unknown]
+    check_appendable(path, stored, **{key: getattr(new, key) for key in settings})
+    if new.doubts and not stored.doubts:
+        raise ValueError(
+            f"Cannot append to {path}, whose frames are free of this doubt: {new.doubts[0]} The "
+            "file is left as it is. To keep this run, use a new file."
+        )
+    if any(getattr(new, key) is not None for key in unknown):
+        warn(
+            f"{path} does not say what the temperature or friction of its thermostat was, so this "
+            "run's cannot be compared with it. If they differ, record to a new file."
+        )
+
+
 class Logbook:
     """The segments of one recording."""
 
-    def __init__(self, path: PathLike | None, layout: RunLayout, n_lags: int, append: bool) -> None:
+    def __init__(
+        self, path: PathLike | None, layout: RunLayout, n_lags: int, *, append: bool, inferred: bool
+    ) -> None:
         self.layout, self._n_lags = layout, n_lags
         self._segments: list[Segment] = []
         self._open = False
@@ -57,13 +95,30 @@ class Logbook:
         self.correlator = self._new_correlator()
         stored = existing_layout(path) if append else None
         if stored is not None:
-            settings = ("dt", "temperature", "has_velocities", "protocol_names", "n_replicas")
-            check_appendable(path, stored, **{key: getattr(layout, key) for key in settings})
+            _check_run(path, stored, layout, inferred)
+            self.layout = dataclasses.replace(layout, doubts=stored.doubts)
         self._writer = None
         if path is not None:
             self._writer = RunWriter(path, stored or layout, resume=stored is not None)
             self._segments = read_index(path).segments
             self._stale = self._open = bool(self._segments)
+        self.add_doubts(layout.doubts)
+
+    def add_doubts(self, doubts: Sequence[str]) -> None:
+        """Keep these with all frames, past and to come."""
+        if not (new := [doubt for doubt in doubts if doubt not in self.layout.doubts]):
+            return
+        doubts = (*self.layout.doubts, *new)
+        if (writer := self._writer) is not None:
+            writer.truncate(writer.n_rows)  # Fails if the file is no longer this run's.
+            stored = dataclasses.replace(writer.layout, doubts=doubts)
+            self._writer = RunWriter(writer.path, stored, resume=True)
+        self.layout = dataclasses.replace(self.layout, doubts=doubts)
+
+    def correlations(self) -> Correlations:
+        """Of all frames so far."""
+        self.catch_up()
+        return dataclasses.replace(self.correlator.result(), doubts=self.layout.doubts)
 
     def add(self, first_step: int, start: float, **frames: Any) -> Segment:
         """Record consecutive frames, and return the segment that they end.
@@ -94,8 +149,7 @@ class Logbook:
             return False
         last, layout = self._segments[-1], self.layout
         expected = last.start + last.n_frames * layout.dt
-        # A Context adds up its time step by step, so its round-off grows with the run.
-        on_time = abs(time - expected) < layout.dt / 4 + 1e-6 * abs(time)
+        on_time = abs(time - expected) < layout.dt / 4 + CLOCK_DRIFT * abs(time)
         return on_time and step == last.first_step + last.n_frames * layout.interval
 
     def end_segment(self) -> None:
@@ -168,8 +222,10 @@ class Logbook:
         n_rows = segment.first_row + min(frame + 1, segment.n_frames)
         if frame >= segment.n_frames:
             return n_rows
-        first = max(frame - 50, 0)
-        stored = stored_segments(self._writer.path)[k].window(slice(None), slice(first, frame + 50))
+        first = max(frame - NEARBY, 0)
+        stored = stored_segments(self._writer.path)[k].window(
+            slice(None), slice(first, frame + NEARBY)
+        )
         nearby = np.concatenate([part[0] for part in stored if part is not None], axis=1)
         recorded, state = nearby[frame - first], state[: nearby.shape[1]]
         if not between:
@@ -178,7 +234,7 @@ class Logbook:
         periods = [*self.layout.periods, *[None] * self.layout.n_cvs][: len(state)]
         strides = np.abs(periodic.shortest(np.diff(nearby, axis=0), periods)).max(axis=0, initial=0)
         moved = np.abs(periodic.shortest(state - recorded, periods))
-        if len(nearby) > 10 and np.any(moved > 1.5 * strides + 1e-4):
+        if len(nearby) > FEWEST_NEARBY and np.any(moved > LONGEST_STRIDE * strides + SAME_STATE):
             return None
         if origin is None and 2 * n_rows < self._writer.n_rows:
             self._keep_copy(self._writer.path, step)
@@ -195,4 +251,4 @@ class Logbook:
 
 def _same(recorded: Array, state: Array) -> bool:
     """Equal but for what single precision loses in a saved State."""
-    return bool(np.allclose(recorded, state, rtol=1e-4, atol=1e-4))
+    return bool(np.allclose(recorded, state, rtol=SAME_STATE, atol=SAME_STATE))

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..io.run_files import RunLayout, Segment
 from ..series import Series
+
+SAME_SPACING = 1e-5
+"""Frame spacings that agree to this share differ only in how they were typed."""
 
 
 class ReplicaFeed:
@@ -20,7 +24,7 @@ class ReplicaFeed:
     def __init__(self, target: Any, layout: RunLayout) -> None:
         if not layout.has_work:
             raise ValueError("two_time needs a drive, which marks where replicas start. Give one.")
-        if abs(layout.dt / target.dt - 1) > 1e-5:
+        if abs(layout.dt / target.dt - 1) > SAME_SPACING:
             raise ValueError(
                 f"The reporter's frames are {layout.dt:g} ps apart, but the time grid of two_time "
                 f"has {target.dt:g} ps. Make dt the step size times report_interval."
@@ -33,7 +37,7 @@ class ReplicaFeed:
         """Whether a frame at this time is a replica's last."""
         return abs(time - self._end) < self._layout.dt / 2
 
-    def add(self, segment: Segment, frames: dict[str, Any]) -> None:
+    def add(self, segment: Segment, frames: dict[str, Any], doubts: Sequence[str]) -> None:
         """Take the frames with which `segment` now ends."""
         count = len(frames["values"])
         before = segment.n_frames - count
@@ -44,4 +48,5 @@ class ReplicaFeed:
         self._rows = np.concatenate([self._rows[:before], rows])[:needed]
         if len(self._rows) == needed:
             replica, self._rows = self._layout.split(self._rows), self._rows[:0]
-            self._target.add(Series(**replica, **self._layout.conditions, start=segment.start))
+            conditions: Any = self._layout.conditions | {"doubts": doubts}
+            self._target.add(Series(**replica, **conditions, start=segment.start))
