@@ -30,7 +30,7 @@ from .drives.forces import Drive, Pull, Trap
 from .estimation.driven.closed_forms import local_terms
 from .estimation.driven.embedding import embed_driven
 from .estimation.driven.extraction import extract_driven
-from .estimation.fit.fitting import fit
+from .estimation.fitting import fit
 from .estimation.kernel.extraction import extract
 from .estimation.landscape.free_energy import free_energy
 from .feedback import MdgleWarning

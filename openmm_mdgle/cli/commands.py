@@ -12,7 +12,7 @@ from ..data.merging import merge
 from ..data.source import correlate
 from ..data.stretches import conditions_of, thinned_values, total_frames
 from ..diagnostics.regimes import classify
-from ..estimation.fit.fitting import POTENTIALS, fit
+from ..estimation.fitting import POTENTIALS, fit
 from ..estimation.kernel.extraction import extract
 from ..feedback import table, with_error
 from ..integrators.simulation import simulate

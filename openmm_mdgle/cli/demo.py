@@ -15,7 +15,7 @@ from ..analysis.verdicts import Validation, block_mean
 from ..cvs.geometric import Dihedral
 from ..data.source import correlate
 from ..diagnostics.regimes import classify
-from ..estimation.fit.fitting import fit
+from ..estimation.fitting import fit
 from ..estimation.kernel.extraction import extract
 from ..feedback import progress_bar, table, with_error
 from ..integrators.simulation import simulate

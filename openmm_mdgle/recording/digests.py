@@ -9,10 +9,7 @@ from xml.etree import ElementTree
 
 import openmm
 
-from ..drives.forces import (
-    global_parameters,
-    named_protocols,
-)
+from ..drives.forces import global_parameters, named_protocols
 from ..units import Array
 from . import run_conditions
 from .custom_steps import CustomSteps

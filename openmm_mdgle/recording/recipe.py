@@ -9,13 +9,7 @@ import openmm
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
-from ..drives.forces import (
-    LEDGER_NAME,
-    BaseDrive,
-    global_parameters,
-    image_parameters,
-    to_drives,
-)
+from ..drives.forces import LEDGER_NAME, BaseDrive, global_parameters, image_parameters, to_drives
 from ..integrators.marks import TEMPERATURE_MARK
 from ..pooling import run_temperature
 from ..series import Sampled

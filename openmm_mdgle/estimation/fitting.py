@@ -8,32 +8,32 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ... import limits
-from ...correlation.correlations import Correlations
-from ...data.source import Source
-from ...data.stretches import Data
-from ...diagnostics import usability
-from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
-from ...diagnostics.reversibility import circulating
-from ...diagnostics.run_length import find_mixing
-from ...feedback import warn
-from ...linalg import thin_root
-from ...models.gle_model import GLEModel, to_mass
-from ...periodic import period_array
-from ...pooling import run_temperature
-from ...potentials.base import Potential
-from ...potentials.forms import Quadratic
-from ...potentials.harmonic import HarmonicPotential
-from ...potentials.tabulated import check_dimensions
-from ...results import names_where
-from ...series import Sampled
-from ...units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
-from ..landscape.free_energy import estimate_landscape
-from . import mode_search
-from .evidence import gather
-from .reporting import Outcome, with_report
-from .setup import FEWEST_LAGS, harmonic_setup, landscape_setup
-from .uncertainty import fit_errors
+from .. import limits
+from ..correlation.correlations import Correlations
+from ..data.source import Source
+from ..data.stretches import Data
+from ..diagnostics import usability
+from ..diagnostics.confinement import confined_directions, free_mask, inverse_gram
+from ..diagnostics.reversibility import circulating
+from ..diagnostics.run_length import find_mixing
+from ..feedback import warn
+from ..linalg import thin_root
+from ..models.gle_model import GLEModel, to_mass
+from ..periodic import period_array
+from ..pooling import run_temperature
+from ..potentials.base import Potential
+from ..potentials.forms import Quadratic
+from ..potentials.harmonic import HarmonicPotential
+from ..potentials.tabulated import check_dimensions
+from ..results import names_where
+from ..series import Sampled
+from ..units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
+from .fit import mode_search
+from .fit.evidence import gather
+from .fit.reporting import Outcome, with_report
+from .fit.setup import FEWEST_LAGS, harmonic_setup, landscape_setup
+from .fit.uncertainty import fit_errors
+from .landscape.free_energy import estimate_landscape
 
 POTENTIALS = ("harmonic", "free", "pmf")
 PLAUSIBLY_CONFINED = 2.6
