@@ -19,6 +19,8 @@ CLEAR_TREND, LARGE_TREND = 6.0, 0.5
 """A trend counts from this many of its errors, if it also moves this many standard deviations."""
 PARTS, PIECES, FEWEST_SAMPLES = 16, 4, 16
 """Speeds are compared between parts of the data, with errors from pieces of so many samples."""
+CLEAR_HEAT = 7.0
+"""In errors, of the clearest of over a hundred spans of time."""
 OTHER_HEAT = 1.15
 """States that the CVs do not show can change a molecule's ⟨Ȧ²⟩ by a tenth."""
 
@@ -87,10 +89,17 @@ def _contrast(speeds: Array) -> float:
     if not parts.all():
         return 1.0
     levels = np.log(parts)
-    hot, cold = levels.mean(axis=0).argmax(), levels.mean(axis=0).argmin()
     # The change itself may fall within a part, so the usual scatter is the median one,
     # which for four pieces is 13% low.
-    error = np.median(pieces.std(axis=2, ddof=1) / parts, axis=1) * np.sqrt(2 / PIECES)
-    error = np.maximum(1.13 * error, [usual_step(np.abs(np.diff(row))) for row in levels])
-    gap = levels[:, hot] - levels[:, cold]
-    return float(np.exp(2 * gap.min())) if np.all(gap > CLEAR_TREND * error) else 1.0
+    error = np.median(pieces.std(axis=2, ddof=1) / parts, axis=1) / np.sqrt(PIECES)
+    steps = [usual_step(np.abs(np.diff(row))) / np.sqrt(2) for row in levels]
+    error = np.maximum(1.13 * error, steps)
+    # Each span of parts against all the others, as a unit vector.
+    first, last = np.triu_indices(PARTS + 1, 1)
+    spans = (first[:, None] <= np.arange(PARTS)) & (np.arange(PARTS) < last[:, None])
+    spans = (spans - spans.mean(axis=1, keepdims=True))[~spans.all(axis=1)]
+    gaps = spans @ levels.T / np.linalg.norm(spans, axis=1, keepdims=True) / error
+    if np.maximum(gaps.min(axis=1), -gaps.max(axis=1)).max() < CLEAR_HEAT:
+        return 1.0
+    hot, cold = levels.mean(axis=0).argmax(), levels.mean(axis=0).argmin()
+    return float(np.exp(2 * (levels[:, hot] - levels[:, cold]).min()))
