@@ -51,45 +51,48 @@ def lammps_job(n_walkers: int, n_steps: int) -> Callable[[], Any]:
 
 def speeds() -> Rows:
     """Walker-steps a second."""
-    landscape = model(2, tabulated=True)
-
-    def ours(n_walkers: int, n_steps: int, **settings: Any) -> Callable[[], Any]:
-        return lambda: mdgle.simulate(
-            landscape,
-            n_steps,
-            DT,
-            n_walkers=n_walkers,
-            stride=1000,
-            seed=0,
-            progress=False,
-            **settings,
-        )
-
-    steps = np.array([50_000, 50_000, 1000, 3000, 2000])
-    one, two, gleqpy, lammps, numpy = (
-        1024
-        * steps
-        / best_times(
-            ours(1024, steps[0], threads=1),
-            ours(1024, steps[1], threads=2),
-            gleqpy_job(1024, steps[2]),
-            lammps_job(1024, steps[3]),
-            ours(1024, steps[4], backend="numpy"),
-        )
+    plain, angle = model(2, tabulated=True), np.linspace(-np.pi, np.pi, 25)
+    varying = plain.scaled_along(
+        0, angle, mass=2 ** np.cos(angle), friction=3 ** (np.sin(angle) / 2)
     )
-    work = "`simulate`, 1,024 walkers"
-    yield work, f"{one:.2g} steps/s", f"gleqpy, {gleqpy:.2g}", f"{one / gleqpy:.1f}×", "20×"
-    yield work, f"{one:.2g} steps/s", f"LAMMPS, {lammps:.2g}", f"{one / lammps:.1f}×", "5×"
-    yield f"{work}, two threads", f"{two:.2g} steps/s", "one thread", f"{two / one:.2f}×", "1.7×"
-    yield f"{work}, NumPy backend", f"{numpy:.2g} steps/s", "gleqpy", f"{numpy / gleqpy:.1f}×", ""
-    single, peer = np.array([5e6, 2e4]) / best_times(ours(1, 5 * 10**6), gleqpy_job(1, 20_000))
-    yield (
-        "`simulate`, one walker",
-        f"{single:.2g} steps/s",
-        f"gleqpy, {peer:.2g}",
-        f"{single / peer:.0f}×",
-        "100×",
-    )
+
+    def ours(
+        of: mdgle.GLEModel, n_steps: int, n_walkers: int = 1024, **settings: Any
+    ) -> tuple[Callable[[], Any], int]:
+        settings |= {"n_walkers": n_walkers, "stride": min(n_steps, 1000), "progress": False}
+        return lambda: mdgle.simulate(of, n_steps, DT, seed=0, **settings), n_walkers * n_steps
+
+    jobs = {
+        "gleqpy": (gleqpy_job(1024, 500), 1024 * 500),
+        "LAMMPS": (lammps_job(1024, 2000), 1024 * 2000),
+        "one thread": ours(plain, 30_000, threads=1),
+        "two threads": ours(plain, 30_000, threads=2),
+        "14 auxiliary variables": ours(model(2, 7, tabulated=True), 15_000, threads=1),
+        "varying mass and friction": ours(varying, 15_000, threads=1),
+        "NumPy": ours(plain, 1000, backend="numpy"),
+        "OpenMM's Reference": ours(plain, 300, backend="openmm", platform="Reference"),
+        "one walker": ours(plain, 3 * 10**6, 1),
+        "gleqpy's one walker": (gleqpy_job(1, 10_000), 10_000),
+    }
+    times = best_times(*(job for job, _ in jobs.values()))
+    speed = {name: steps / time for (name, (_, steps)), time in zip(jobs.items(), times)}
+    for name, peer, target in [
+        ("one thread", "gleqpy", 35),
+        ("one thread", "LAMMPS", 5),
+        ("two threads", "one thread", 1.7),
+        ("14 auxiliary variables", "gleqpy", 25),
+        ("varying mass and friction", "gleqpy", 15),
+        ("NumPy", "gleqpy", 2),
+        ("OpenMM's Reference", "gleqpy", 0.2),
+        ("one walker", "gleqpy's one walker", 100),
+    ]:
+        yield (
+            f"`simulate`, {name}",
+            f"{speed[name]:.2g} steps/s",
+            f"{peer}, {speed[peer]:.2g}",
+            f"{speed[name] / speed[peer]:.3g}×",
+            f"{target}×",
+        )
 
 
 def start_up() -> Rows:
