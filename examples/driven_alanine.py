@@ -106,7 +106,7 @@ def main() -> None:
 
     walkers: Any = {"n_walkers": 10 * options.replicas, "stride": 2 * INTERVAL, "seed": 0}
     embedded = mdgle.embed_driven(gle, mdgle.fit(folder / "undriven.h5"))
-    landscape = mdgle.fit(folder / "undriven.h5", potential="pmf")
+    landscape = mdgle.fit(folder / "undriven.h5", potential="pmf", refine=False)
     figure = Figure(figsize=(9, 6), layout="constrained")
     top, bottom = figure.subplots(2, 2)
     predictions = {

@@ -10,11 +10,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .units import Array
 
 STRICT, USUAL, LENIENT = 1e-4, 1e-3, 0.02
 """Rates of false alarms: for a warning, for a finding, and for a choice that does little harm."""
+N_PLAUSIBLE = 32
+"""As many as there can be blocks."""
 
 
 def leave_one_out(block_sums: Array) -> Array:
@@ -51,3 +54,13 @@ def threshold(n_tests: Any, n_blocks: int, false_alarms: float = USUAL) -> float
 def significance(values: Array, errors: Array) -> Array:
     """|value| / error, and 0 where there is no error to compare with."""
     return np.divide(np.abs(values), errors, out=np.zeros(np.shape(values)), where=errors > 0)
+
+
+def balanced(samples: Array) -> Array:
+    """N_PLAUSIBLE errors that the data could have made, from one deviation for each block.
+
+    Each is a sum of all deviations, with the signs of a Hadamard matrix. Their mean square is the
+    jackknife's variance exactly, which random signs would miss by a quarter.
+    """
+    signs = scipy.linalg.hadamard(N_PLAUSIBLE)[:, ::-1][:, : len(samples)]
+    return np.tensordot(signs, samples, axes=1)

@@ -14,7 +14,7 @@ from ..data.velocities import with_velocities
 from ..diagnostics.resolution import check_resolved
 from ..feedback import warn
 from ..linalg import diagonal, symmetric_part
-from ..models.gle_model import GLEModel, check_constant
+from ..models.gle_model import GLEModel, constant_for
 from ..models.mori import MoriGLE
 from ..series import Series
 from ..units import PS, Array, Quantity, to_positive
@@ -30,7 +30,7 @@ def orthogonal_force(model: GLEModel | MoriGLE, data: Data, *, max_lag: Quantity
     own t0. A frame holds the mean of F between two frames of the data. Long runs are sampled.
     """
     if isinstance(model, GLEModel):
-        check_constant(model, "orthogonal_force()")
+        model = constant_for(model, "orthogonal_force()")
     stretches = to_stretches(data)
     check_resolved(correlate(stretches, n_lags=8))
     length = (

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .. import jackknife, periodic
 from ..feedback import matrix_text, quoted
 from ..results import names_where, result
@@ -111,3 +113,8 @@ class Correlations(Sampled):
                 matrix_text(title, self.names, self.aa[0], errors.aa[0]),
             ]
         )
+
+
+def fingerprint(c: Correlations) -> tuple[float, ...]:
+    """A few numbers that no other run shares."""
+    return (float(c.n_frames), *np.diag(c.aa[0]).tolist())

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,28 @@ from ..units import Array
 
 Data = Any
 """A path, a Series, a list of either, or accumulated correlations where those are enough."""
-Stretch = Series | StoredSeries
 CHUNK = 2**17
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Transformed(Sampled):
+    """A stretch in other variables, worked out a window at a time."""
+
+    inner: Stretch
+    function: Callable[[Array, Array | None], tuple[Array, Array | None]]
+    """From values and velocities to the new ones."""
+
+    def window(self, replicas: slice, frames: slice) -> tuple[Array, Array | None]:
+        """As for `Series`."""
+        return self.function(*self.inner.window(replicas, frames))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("n_replicas", "n_frames", "start", "has_velocities", "driven"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+
+Stretch = Series | StoredSeries | Transformed
 
 
 class Chunk(NamedTuple):
@@ -58,7 +79,7 @@ def conditions_of(stretches: Sequence[Sampled]) -> Sampled:
 
 
 def _flatten(data: Data) -> Iterator[Stretch]:
-    if isinstance(data, Series | StoredSeries):
+    if isinstance(data, Stretch):
         yield data
     elif isinstance(data, str | os.PathLike):
         yield from open_stretches([data])

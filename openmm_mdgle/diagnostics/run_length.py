@@ -75,8 +75,10 @@ def _time_to_go_round(survey: Survey, i: int) -> float:
     return float(relaxation_times(c)[diagonal(c.aa[0]).argmax()])
 
 
-def on_length(c: Correlations, mixing: Mixing, friction_error: float, doubts: list[str]) -> Verdict:
-    """Judge a run by the error of the total friction, and by how well it has mixed."""
+def on_length(
+    c: Correlations, mixing: Mixing, error: float, doubts: list[str], of: str = "the total friction"
+) -> Verdict:
+    """Judge a run by the relative error `of` a result, and by how well it has mixed."""
     length = c.n_frames * c.dt
     if doubts:
         return Verdict(False, "No length of such a run is enough, while the doubts above stand.")
@@ -88,23 +90,23 @@ def on_length(c: Correlations, mixing: Mixing, friction_error: float, doubts: li
             f"{duration(length * mixing.needed / max(mixing.seen, 1))}, or declare it free if it "
             "diffuses freely.",
         )
-    if friction_error > 1:
+    if error > 1:
         return Verdict(
             False,
-            f"The run is too short to tell the total friction from zero ({duration(length)}). Run "
+            f"The run is too short to tell {of} from zero ({duration(length)}). Run "
             "for a hundred times as long, unless there really is none.",
         )
-    if friction_error > TARGET_ERROR:
+    if error > TARGET_ERROR:
         return Verdict(
             False,
-            f"The run is too short: its {duration(length)} give the total friction to "
-            f"{friction_error:.0%}. For {TARGET_ERROR:.0%}, run for about "
-            f"{duration(length * (friction_error / TARGET_ERROR) ** 2)}.",
+            f"The run is too short: its {duration(length)} give {of} to "
+            f"{np.ceil(100 * error):.0f}%. For {TARGET_ERROR:.0%}, run for about "
+            f"{duration(length * (error / TARGET_ERROR) ** 2)}.",
         )
     return Verdict(
         True,
-        f"The run is long enough: its {duration(length)} give the total friction to "
-        f"{friction_error:.1%} (the bar is {TARGET_ERROR:.0%}).",
+        f"The run is long enough: its {duration(length)} give {of} to "
+        f"{error:.1%} (the bar is {TARGET_ERROR:.0%}).",
     )
 
 

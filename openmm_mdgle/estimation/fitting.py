@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import secrets
 from typing import Any
 
 import numpy as np
@@ -12,34 +12,22 @@ from .. import limits
 from ..correlation.correlations import Correlations
 from ..data.source import Source
 from ..data.stretches import Data
-from ..diagnostics import usability
-from ..diagnostics.confinement import confined_directions, free_mask, inverse_gram
-from ..diagnostics.reversibility import circulating
-from ..diagnostics.run_length import find_mixing
 from ..feedback import warn
-from ..linalg import thin_root
 from ..models.gle_model import GLEModel, to_mass
 from ..periodic import period_array
 from ..pooling import run_temperature
 from ..potentials.base import Potential
-from ..potentials.forms import Quadratic
 from ..potentials.harmonic import HarmonicPotential
 from ..potentials.tabulated import check_dimensions
-from ..results import names_where
 from ..series import Sampled
-from ..units import BOLTZMANN, PS, Array, Quantity, to_count, to_positive
-from .fit import mode_search
+from ..units import BOLTZMANN, PS, Quantity, to_count, to_positive
+from .fit.constant import Choices, fit_constant
 from .fit.evidence import gather
-from .fit.reporting import Outcome, with_report
-from .fit.setup import FEWEST_LAGS, harmonic_setup, landscape_setup
-from .fit.uncertainty import fit_errors
-from .landscape.free_energy import estimate_landscape
+from .fit.setup import FEWEST_LAGS
+from .fit_report import with_report
+from .refinement import refining
 
 POTENTIALS = ("harmonic", "free", "pmf")
-PLAUSIBLY_CONFINED = 2.6
-"""A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
-SURELY_CONFINED = 6.0
-"""To contradict the user takes more: no random walk reaches this."""
 OTHER_POTENTIAL = 0.7
 """In kT, rms. Two estimates of one landscape from a usable run differ by less."""
 
@@ -54,6 +42,9 @@ def fit(
     mass: Quantity = None,
     exposure: Quantity = None,
     noise: Quantity = None,
+    refine: bool | None = None,
+    seed: int | None = 0,
+    progress: bool | None = None,
 ) -> GLEModel:
     """Fit a Markovian embedding to the matrix of mean squared displacements.
 
@@ -75,6 +66,11 @@ def fit(
         exposure: The time over which each frame was averaged, as by a camera, in ps.
         noise: The standard deviation of white measurement noise, in each CV's unit; 0 for none.
             By default it is found from the data, as rounding is. The model leaves both out.
+        refine: On a landscape. By default the model is simulated, and if it misses the data, its
+            mass and friction are made to vary with position. That takes up to a minute or two for
+            each CV. False keeps the constant model unseen, and True always refines.
+        seed: Of those simulations.
+        progress: Show their progress. By default, on a terminal.
     """
     source = Source(data)
     described = source.described
@@ -90,32 +86,32 @@ def fit(
     limits.check_modes(n_modes or 0, d)
     mass = None if mass is None else to_mass(mass, d)
 
-    evidence = gather(source, exposure, noise, all_confined=on_landscape)
-    source, c = evidence.source, evidence.c
-    _check_lags(c, max_lag)
-    gram = c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
-    if mass is not None:
-        gram = np.broadcast_to(kt * np.linalg.inv(mass), (len(c.mean_stack), d, d))
+    if refine and not on_landscape:
+        raise ValueError('refine=True needs a landscape. Give potential="pmf".')
+    seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
+    choices = Choices(
+        temperature=temperature,
+        on_landscape=on_landscape,
+        quadratic=None if given is None else given.quadratic,
+        max_lag=max_lag,
+        n_modes=n_modes,
+        mass=mass,
+    )
 
+    evidence = gather(source, exposure, noise, all_confined=on_landscape)
+    _check_lags(evidence.c, max_lag)
+    supplied = None if potential == "free" else given
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1):
-        if on_landscape:
-            own: Potential = estimate_landscape(source, kt, evidence.blur)
-            mixing = find_mixing(c, np.zeros(d, bool), source.survey, evidence.blur.quantum)
-            setup = landscape_setup(evidence, gram, max_lag, own, kt, mixing)
-        else:
-            own, root, directions = _linear_force(c, None if given is None else given.quadratic, kt)
-            mixing = find_mixing(c, free_mask(directions), source.survey, evidence.blur.quantum)
-            setup = harmonic_setup(c, gram, max_lag, root, directions, circulating(c, source))
-        if given is not None and potential != "free":
-            _compare(given, own, c, kt)
-        scales, start = setup.scales, setup.memoryless_start()
-        objective, (best, _, _) = mode_search.search(setup.target, start, scales.ranges, n_modes)
-        chosen = own if given is None or potential == "free" else given
-        to_model = functools.partial(scales.to_model, potential=chosen, temperature=temperature)
-        errors = fit_errors(objective, best, scales.ranges, to_model)
-        outcome = Outcome(scales, objective, best, own)
-        return with_report(to_model(best), errors, evidence, mixing, outcome)
+        constant, refinement = fit_constant(evidence, choices), None
+        if supplied is not None:
+            _compare(supplied, constant.model.potential, evidence.c, kt)
+        # Data that is not one ensemble has no kinetics to refine a model on.
+        if refine or (refine is None and potential == "pmf" and not evidence.doubts):
+            refinement = refining.refine(
+                evidence, constant, choices, always=bool(refine), seed=seed, progress=progress
+            )
+        return with_report(constant, evidence, refinement, supplied)
 
 
 def _given_potential(potential: Any, data: Sampled) -> Potential | None:
@@ -143,31 +139,6 @@ def _check_lags(c: Correlations, max_lag: float | None) -> None:
             f"max_lag must be from {FEWEST_LAGS} frames ({FEWEST_LAGS * c.dt:g} ps) to the longest "
             f"lag in the data ({c.lags[-1]:g} ps), not {max_lag:g} ps."
         )
-
-
-def _linear_force(
-    c: Correlations, given: Quadratic | None, kt: float
-) -> tuple[Potential, Array, Array]:
-    """The data's own potential, the stack of roots of spring / kT, and its confined directions."""
-    d = c.n_cvs
-    if given is None:
-        usability.check_no_winding(c)
-        directions = confined_directions(c, threshold=PLAUSIBLY_CONFINED)
-    else:
-        spring = given.spring
-        directions, held = thin_root(spring).T, np.diag(spring) > 0
-        directions = np.eye(d)[held] if len(directions) == held.sum() else directions
-        usability.check_no_winding(c, ~held)
-        if (
-            confined := ~held & ~free_mask(confined_directions(c, threshold=SURELY_CONFINED))
-        ).any():
-            warn(
-                f"The potential leaves {names_where(c, confined)} free, but in the data "
-                'it is confined, so the friction will come out too large. Use potential="harmonic".'
-            )
-    gram = directions @ c.matrix_stack[:, 0, :d, :d] @ directions.T
-    root = np.linalg.inv(np.linalg.cholesky(gram)) @ directions
-    return HarmonicPotential(c.mean, kt * inverse_gram(c.aa[0], directions)), root, directions
 
 
 def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ..cores import available_cores
 from ..models.coordinates import PROFILE_CELLS
 from ..models.walkers import WalkerState
 from ..potentials import splines
@@ -105,12 +105,6 @@ class NumbaEngine:
         if self._scheme.model.schedule is not None:  # The kernel measures A from the centre.
             matrices[..., -1] += matrices[..., 2 * self._scheme.n : -1] @ self._potential[0]
         return np.array(matrices, np.float32, order="C")
-
-
-def available_cores() -> int:
-    """How many threads can run at once."""
-    # On a cluster the job may own only some of the machine's cores.
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _pack_potential(potential: Potential) -> tuple[Array, ...]:

@@ -1,6 +1,6 @@
 """The scheme, compiled, for blocks of walkers. Their arrays have a row of `Lanes` a variable.
 
-All compiled code is in this one file, because numba's cache notices changes to no other.
+All of the step is in this one file, because numba's cache notices changes to no other.
 """
 
 from __future__ import annotations
@@ -10,26 +10,18 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from ..compiled import FAST_MATH, compiled
 from ..units import Array
 from .lanes import differing, floor, get, if_above, lowest_bit, put, single
 
-_MATH = {"contract", "nsz", "arcp", "reassoc"}
 # These allocate nothing, and counting references to their arrays would cost as much as their work.
 _BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_inlined = njit(forceinline=True, fastmath=_MATH, error_model="numpy", **_BARE)
+_inlined = njit(forceinline=True, fastmath=FAST_MATH, error_model="numpy", **_BARE)
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
 NOISE_BATCH = 512
 """About how many pairs of Gaussians are drawn at once: few enough to stay in the nearest cache."""
-
-
-def _compiled(function: Any) -> Any:
-    options: Any = {"nogil": True, "fastmath": _MATH, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # There is no folder to write to, as in a read-only container.
-        return njit(**options)(function)
 
 
 @_inlined
@@ -40,7 +32,7 @@ def _mix(x: Any) -> Any:
     return x ^ (x >> U64(31))
 
 
-@_compiled
+@compiled
 def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Array) -> None:
     """Fill `first` and `second`, flat (pairs, walkers) arrays, with standard Gaussians.
 
@@ -375,7 +367,7 @@ def _drive(
         put(force, i, get(force, i) + now * slope)
 
 
-@_compiled
+@compiled
 def _filled(shape: Any, value: Any) -> Array:
     """An array of `value`'s type that starts on a cache line, so that no vector straddles two."""
     size = 1
@@ -386,7 +378,7 @@ def _filled(shape: Any, value: Any) -> Array:
     return room[skip : skip + size].reshape(shape)
 
 
-@_compiled
+@compiled
 def advance(
     walkers: Any,
     step: Any,
@@ -408,7 +400,7 @@ def advance(
         _advance_block(block, step, bath, potential, profiles, drives, counts, out)
 
 
-@_compiled
+@compiled
 def _advance_block(
     walkers: Any,
     step: Any,

@@ -17,11 +17,15 @@ from .bath import distortion, make_bath
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5
 """Relative errors of the velocity's variance or correlation, or of the diffusion constant."""
+ROUGH, ROUGH_BATH = 0.04, 0.25
+"""Errors of the velocity that move a displacement or a passage time by a few percent."""
 UNLIMITED = 1e15
 """Where neither a force nor a friction limits the step, the search ends at this factor."""
 
 
-def _error_of_step(model: GLEModel, extra_spring: Array | float) -> Callable[[float], float]:
+def _error_of_step(
+    model: GLEModel, extra_spring: Array | float, bath_weight: float = 1.0
+) -> Callable[[float], float]:
     variation, coordinates, landscape = stepping_form(model)
     hessians, root = landscape.curvatures(model.kt), model.velocity_root
     if model.varies:
@@ -35,7 +39,7 @@ def _error_of_step(model: GLEModel, extra_spring: Array | float) -> Callable[[fl
         hessians, of_bath, steepness = hessians + extra_spring, _error_of_sampling(model), 0.0
     squared_frequency = np.abs(np.linalg.eigvalsh(root.T @ hessians @ root)).max() / model.kt
     # BAOAB loses (ω dt / 2)² of the velocity variance, and is unstable once that is all.
-    return lambda dt: max(max(squared_frequency, steepness) * dt**2 / 4, of_bath(dt))
+    return lambda dt: max(max(squared_frequency, steepness) * dt**2 / 4, bath_weight * of_bath(dt))
 
 
 def _error_of_sampling(model: GLEModel) -> Callable[[float], float]:
@@ -76,15 +80,15 @@ def _steepness(coordinates: Coordinates, y: Array, root: Array) -> float:
     return total
 
 
-def _largest_step(error: Callable[[float], float], model: GLEModel) -> float:
+def _largest_step(error: Callable[[float], float], model: GLEModel, allowed: float = SAFE) -> float:
     # From well below the model's own fastest time, whatever the scale of that is.
     fastest = np.abs(np.linalg.eigvals(model.drift)).max()
     dt = 0.01 / fastest if fastest else 1.0
-    while error(dt) >= SAFE:
+    while error(dt) >= allowed:
         dt /= 2
     longest = UNLIMITED * dt
     for factor in (2.0, 1.05):
-        while dt < longest and error(dt * factor) < SAFE:
+        while dt < longest and error(dt * factor) < allowed:
             dt *= factor
     digit = 10 ** np.floor(np.log10(dt) - 1)
     return float(f"{np.floor(dt / digit) * digit:.2g}")
@@ -93,6 +97,13 @@ def _largest_step(error: Callable[[float], float], model: GLEModel) -> float:
 def safe_step(model: GLEModel) -> float:
     """The largest dt, in ps, that keeps velocity variances and diffusion within 1%."""
     return _largest_step(_error_of_step(model, 0.0), model)
+
+
+def rough_step(model: GLEModel) -> float:
+    """The largest dt that keeps the positions' motion, though not the velocities'."""
+    # A varying model's bath keeps the diffusion at any step.
+    weight = ROUGH / ROUGH_BATH if model.varies else 1.0
+    return _largest_step(_error_of_step(model, 0.0, weight), model, ROUGH)
 
 
 def check_step(model: GLEModel, dt: float, extra_spring: Array | float = 0.0) -> None:

@@ -13,6 +13,7 @@ from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel
+from ..periodic import Periods
 from ..series import Series
 from ..units import Array
 
@@ -52,16 +53,21 @@ def walkers_like(
     )
     values = run.values
     if blur.exposure:
-        # The trapezoid rule, over the share of each frame in which the shutter is open.
-        open_for = np.clip(blur.exposure * glimpses - np.arange(glimpses), 0, 1)
-        weights = np.append(open_for - open_for**2 / 2, 0) + np.append(0, open_for**2 / 2)
-        windows = np.lib.stride_tricks.sliding_window_view(
-            periodic.unwrap(values, model.periods), glimpses + 1, axis=1
-        )
-        values = model.potential.wrap(windows[:, ::glimpses] @ (weights / weights.sum()))
+        values = model.potential.wrap(exposed(values, model.periods, blur.exposure))
     conditions: Any = run.conditions | {"dt": c.dt}
     return Series(
         blur.added_to(values, origin, np.random.default_rng(seed)),
         velocities=run.velocities if c.has_velocities and not blur.exposure else None,
         **conditions,
     )
+
+
+def exposed(glimpses: Array, periods: Periods, exposure: float) -> Array:
+    """Frames as a camera takes them, from (walkers, instants, d) with `GLIMPSES` to a frame."""
+    # The trapezoid rule, over the share of each frame in which the shutter is open.
+    open_for = np.clip(exposure * GLIMPSES - np.arange(GLIMPSES), 0, 1)
+    weights = np.append(open_for - open_for**2 / 2, 0) + np.append(0, open_for**2 / 2)
+    windows = np.lib.stride_tricks.sliding_window_view(
+        periodic.unwrap(glimpses, periods), GLIMPSES + 1, axis=1
+    )
+    return windows[:, ::GLIMPSES] @ (weights / weights.sum())

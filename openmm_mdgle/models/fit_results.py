@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
-from ..feedback import paragraph
+from typing import Any
+
+import numpy as np
+
+from ..feedback import paragraph, table
 from ..results import Result, result
 from ..units import Array
+
+ROUGH = 0.2
+"""A relative error above this, as from under 25 passages, is too large to state a misfit by."""
 
 
 @result("FitErrors")
@@ -18,6 +25,50 @@ class FitErrors(Result):
     memory_times: Array
 
 
+@result("FittedCurves")
+class FittedCurves(Result):
+    """The mean squared displacements that the constant model was fitted to: (lags, d, d)."""
+
+    lags: Array
+    measured: Array
+    errors: Array
+    fitted: Array
+
+
+@result("LocalKinetics")
+class LocalKinetics(Result):
+    """How one CV moves in the data, in the fitted model and in the constant one, as simulated.
+
+    Those three are the first axis of `msd` and of `passage_times`. Errors are the data's, and
+    relative. They are infinite where the data has too little to say.
+    """
+
+    name: str
+    edges: Array
+    """Between the places from which displacements start."""
+    lags: Array
+    msd: Array
+    """(3, places, lags)."""
+    msd_errors: Array
+    routes: Array
+    """(passages, 2): the value of the CV that each passage leaves, and the one that it reaches."""
+    passage_times: Array
+    """(3, passages), in ps."""
+    passage_errors: Array
+
+    def msd_misfit(self, row: int = 1) -> float:
+        """The root mean square of ln(model / data). Row 2 is the constant model's."""
+        known = self.msd_errors < ROUGH
+        misses = np.log(self.msd[row][known] / self.msd[0][known])
+        return float(np.sqrt(np.mean(misses**2))) if known.any() else np.nan
+
+    def passage_factor(self, row: int = 1) -> float:
+        """The largest factor between the model's passage times and the data's well known ones."""
+        known = self.passage_errors < ROUGH
+        misses = np.log(self.passage_times[row][known] / self.passage_times[0][known])
+        return float(np.exp(np.abs(misses).max())) if known.any() else np.nan
+
+
 @result("FitReport")
 class FitReport(Result):
     """What `fit` chose, how well it did, and what the data left open."""
@@ -26,18 +77,47 @@ class FitReport(Result):
     max_lag: float
     n_modes: int
     misfit: float
-    """The root mean square relative error of the mean squared displacements."""
+    """The root mean square relative error of the mean squared displacements.
+
+    Where the model was simulated, that is of its local ones.
+    """
     undetermined: tuple[str, ...]
     long_enough: bool
     notes: tuple[str, ...]
     noise: tuple[float, ...] = ()
     """The standard deviation of the white noise that was allowed for, in each CV."""
     exposure: float = 0.0
+    curves: FittedCurves | None = None
+    kinetics: tuple[LocalKinetics, ...] = ()
+    """For each CV. Empty unless the model was simulated."""
+    constant: Any = None
+    """Of a refined model, the constant `GLEModel` that it replaced."""
+    plausible: tuple[Any, ...] = ()
+    """Models that the data could as well have given, each with its own potential."""
+    fingerprint: tuple[float, ...] = ()
+    """Of the data, by which `validate` knows it again."""
 
     def summary(self) -> str:
         modes = "1 mode" if self.n_modes == 1 else f"{self.n_modes} modes"
-        head = (
-            f"Fitted with {modes} to lags from {self.dt:g} to {self.max_lag:g} ps, "
-            f"with a misfit of {self.misfit:.1%} in the mean squared displacements."
-        )
-        return "\n".join(map(paragraph, [head, *self.notes]))
+        head = f"Fitted with {modes} to lags from {self.dt:g} to {self.max_lag:g} ps"
+        if not self.kinetics:
+            head += f", with a misfit of {self.misfit:.1%} in the mean squared displacements."
+            return "\n".join(map(paragraph, [head, *self.notes]))
+        head += " and simulated" if self.constant is None else ", and refined by simulation"
+        head += f", with a misfit of {self.misfit:.1%} in the local mean squared displacements."
+        rows = [["", "local MSD off by", "passage times within"]]
+        for own in self.kinetics:
+            cells = [
+                [
+                    _or_unknown(own.msd_misfit(k), "{:.0%}"),
+                    _or_unknown(own.passage_factor(k), "×{:.2f}"),
+                ]
+                for k in (1, 2)
+            ]
+            both = (f"{new} (constant: {old})" for new, old in zip(*cells))
+            rows.append([own.name, *(cells[0] if self.constant is None else both)])
+        return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
+
+
+def _or_unknown(value: float, style: str) -> str:
+    return "unknown" if np.isnan(value) else style.format(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from openmm import unit
 
-from ..feedback import matrix_text, quoted, table, with_error
+from ..feedback import matrix_text, quoted, table, warn, with_error
 from ..linalg import diagonal, symmetric_part, thin_root, to_symmetric
 from ..potentials.base import Potential, as_points, held_cvs
 from ..potentials.harmonic import HarmonicPotential
@@ -272,6 +272,18 @@ class GLEModel(Labelled):
         scaled = dataclasses.replace(self, variation=variation, errors=None, fit_report=None)
         return with_mean_mass(scaled)
 
+    def error_of(self, function: Callable[[GLEModel], Any]) -> Array:
+        """The standard error of anything that a fitted model gives, from its plausible models.
+
+        For instance ``model.error_of(lambda m: m.diffusion_at(x))``.
+        """
+        if self.fit_report is None or not self.fit_report.plausible:
+            raise ValueError("This model holds no sample of plausible ones. fit() makes that.")
+        best = np.asarray(function(self))
+        return np.sqrt(
+            np.mean([(function(m) - best) ** 2 for m in self.fit_report.plausible], axis=0)
+        )
+
     @cached_property
     def _parts(self) -> Variation:
         return self.variation or uniform(self.drift, self.n_cvs)
@@ -403,6 +415,15 @@ def check_constant(model: GLEModel, what: str) -> None:
             f"{what} needs a model with one mass and one kernel, and this one's vary with "
             "position. Use fit(..., refine=False), or the model before scaled_along()."
         )
+
+
+def constant_for(model: GLEModel, what: str) -> GLEModel:
+    """As `check_constant`, but a refined fit gives way to the constant model that it replaced."""
+    if model.varies and model.fit_report is not None and model.fit_report.constant is not None:
+        warn(f"{what} needs one mass and one kernel, so it takes this fit's constant model.")
+        return dataclasses.replace(model.fit_report.constant, **model.labels)
+    check_constant(model, what)
+    return model
 
 
 def _check_can_vary(model: GLEModel) -> None:

@@ -9,7 +9,7 @@ from openmm import unit
 from scipy import stats
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.integrators import numba_kernel
+from openmm_mdgle.compiled import compiled
 from openmm_mdgle.integrators.numba_kernel import gaussians
 from tests.systems import double_well, harmonic_model
 
@@ -169,4 +169,4 @@ def test_a_start_from_another_run_goes_by_name_and_unit():
 
 def test_the_compiled_engine_loads_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
-    assert numba_kernel._compiled(lambda x: 2 * x)(3) == 6
+    assert compiled(lambda x: 2 * x)(3) == 6

@@ -1,5 +1,6 @@
 """Write one small file of each kind in today's format. Existing files are never replaced."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 
@@ -25,6 +26,10 @@ def results():
     two_time.add(driven)
     short = mdgle.simulate(truth, 5, 0.02, n_walkers=2, drive=mdgle.Pull(0, 1.0), seed=0)
     axis = np.linspace(0, 6, 6, endpoint=False)
+    report = (checked := mdgle.fit(run, potential="pmf")).fit_report
+    model = dataclasses.replace(
+        model, fit_report=dataclasses.replace(model.fit_report, plausible=())
+    )
     return {
         "series": short.select(),
         "trajectory": short,
@@ -35,6 +40,10 @@ def results():
         "driven": gle,
         "local-terms": mdgle.local_terms(run, [0, 1], run.velocities[0] * [1, 2]),
         "model": model,
+        "varying-model": truth.scaled_along(0, [0.0, 2.0], mass=[1.0, 2.0], friction=[3.0, 1.0]),
+        "simulated-fit": dataclasses.replace(
+            checked, fit_report=dataclasses.replace(report, plausible=report.plausible[:1])
+        ),
         "driven-model": mdgle.embed_driven(gle, truth),
         "landscape": mdgle.TabulatedPotential([axis], np.cos(axis), periods=[6.0]),
         "passages": mdgle.first_passage_times(run, (None, 0.3), (1.7, None)),

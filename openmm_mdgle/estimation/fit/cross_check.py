@@ -12,7 +12,6 @@ from ...diagnostics.run_length import Verdict
 from ...feedback import with_error
 from ...linalg import diagonal, thin_root
 from ...models.gle_model import GLEModel
-from ...potentials.base import Potential
 from ...units import Array
 from ..kernel.terms import solve_terms
 from .evidence import Evidence
@@ -22,10 +21,10 @@ LARGE_GAP = 0.15
 
 
 def on_disagreement_with_extract(
-    model: GLEModel, errors: dict[str, Array], evidence: Evidence, own: Potential, window: float
+    model: GLEModel, errors: dict[str, Array], evidence: Evidence, window: float
 ) -> list[str]:
-    """A doubt if `extract` finds another friction within the fit's window. `own` is the data's."""
-    source, c, blur, _ = evidence
+    """A doubt if `extract` finds another friction within the fit's window."""
+    source, c, blur, own = evidence.source, evidence.c, evidence.blur, model.potential
     if blur.harms_kernel(c).any() or not (c.has_velocities or source.stretches):
         return []
     n_lags = min(round(window / c.dt), well_sampled_lags(c))

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...correlation.correlations import Correlations
+from ...correlation.correlations import Correlations, fingerprint
 from ...data.source import Source
 from ...data.stretches import every_nth
 from ...diagnostics import usability
 from ...diagnostics.blur import Blur, find_blur
 from ...diagnostics.equilibrium import warn_of_doubts
+from ...diagnostics.wells import CLEAR_WELL, crossings
 from ...linalg import diagonal
 from ...results import names_where
-from ...units import PS, Quantity, to_cv_values, to_float
+from ...units import PS, Array, Quantity, to_cv_values, to_float
 
 FORGOTTEN = 0.02
 """A correlation that is below this after one frame, beyond its noise, has no shape to fit."""
@@ -28,6 +29,7 @@ class Evidence(NamedTuple):
     """Of the CVs themselves, without the blur."""
     blur: Blur
     doubts: list[str]
+    fingerprint: tuple[float, ...] = ()
 
 
 def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined: bool) -> Evidence:
@@ -49,7 +51,7 @@ def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined:
     usability.check_values(c)
     if exposure and c.has_velocities:
         raise ValueError("exposure is for values alone. Leave the velocities out of the Series.")
-    doubts = warn_of_doubts(source, c, all_confined=all_confined)
+    doubts, mark = warn_of_doubts(source, c, all_confined=all_confined), fingerprint(c)
     blur, thinning = find_blur(c, source.survey, (exposure or 0.0) / c.dt, noise)
     if thinning > 1 and source.stretches:
         source = Source(every_nth(source.stretches, thinning))
@@ -60,7 +62,7 @@ def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined:
     c = blur.removed_from(c)
     usability.check_velocities(c)
     _check_memory(c)
-    return Evidence(source, c, blur, doubts)
+    return Evidence(source, c, blur, doubts, mark)
 
 
 def _check_memory(c: Correlations) -> None:
@@ -71,3 +73,11 @@ def _check_memory(c: Correlations) -> None:
             f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
             "memory by the next one, so they say nothing of its dynamics. Record more often."
         )
+
+
+def has_several_wells(evidence: Evidence) -> Array:
+    """For each CV. False where there are no frames to tell by."""
+    survey, quanta = evidence.source.survey, enumerate(evidence.blur.quantum)
+    return np.array(
+        [survey is not None and crossings(survey, i, q, CLEAR_WELL) is not None for i, q in quanta]
+    )

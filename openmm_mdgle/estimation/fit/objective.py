@@ -5,8 +5,7 @@ Everything here is in whitened CVs and units of kT.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ... import jackknife
 from ...units import Array
 from .effort import Effort
 from .model_curves import Lags, Response
-from .parameters import Embedding
+from .parameters import Embedding, with_measured
 
 LEAST_FLOOR = 0.002
 """No displacement is trusted beyond this relative error: the MD's own step errs by as much."""
@@ -32,6 +31,8 @@ class Target:
     lags: Lags
     msd: Array
     """(estimates, lags, d, d)."""
+    times: Array
+    """Of those lags, in ps."""
     scale: Array
     """The matrix at each lag that turns an error of the MSD into a relative one."""
     circulation: Array
@@ -46,12 +47,17 @@ class Target:
     remainder: Array | None = None
     """For a landscape: the stack of ⟨Δ∇U ΔAᵀ⟩ − stiffness·MSD."""
 
-    def variant(self, embedding: Embedding, k: int, share: float = 1.0) -> Embedding:
-        """The embedding with its measured parts moved `share` of the way to those of estimate k."""
-        parts: Any = {n: s[0] + share * (s[k] - s[0]) for n, s in self.measured.items()}
-        if "velocity_root" in parts:
-            parts["velocity_root"] = parts["velocity_root"] @ embedding.velocity_root
-        return replace(embedding, **parts)
+    def variant(self, embedding: Embedding, k: int) -> Embedding:
+        """The embedding with the measured parts of estimate k."""
+        return with_measured(embedding, {name: stack[k] for name, stack in self.measured.items()})
+
+    def msd_of(self, curves: Array, mixing: Array | None) -> Array:
+        """The MSD at the data's lags, from curves of shape (times, d, d, columns)."""
+        n = len(self.lags.displacement)
+        msd = curves[:n] + curves[:n].swapaxes(1, 2)
+        if mixing is None:
+            return msd
+        return np.tensordot(mixing, msd, axes=([2, 3], [0, 2])).swapaxes(1, 2)
 
     def mixing(self, k: int) -> Array | None:
         """The map from a stand-in's MSD to the landscape's, as (lags, d, times, d)."""
@@ -63,12 +69,8 @@ class Target:
         return mixed.transpose(0, 3, 1, 2)
 
     def predict(self, curves: Array, mixing: Array | None) -> Array:
-        """The compared quantities, from curves of shape (times, d, d, columns). It is linear."""
-        n = len(self.lags.displacement)
-        msd = curves[:n] + curves[:n].swapaxes(1, 2)
-        if mixing is not None:
-            msd = np.tensordot(mixing, msd, axes=([2, 3], [0, 2])).swapaxes(1, 2)
-        return self._components(msd, curves[n:])
+        """The compared quantities, from curves as for `msd_of`. It is linear."""
+        return self._components(self.msd_of(curves, mixing), curves[len(self.lags.displacement) :])
 
     def observed(self, k: int) -> Array:
         """The compared quantities in estimate k of the data."""

@@ -204,3 +204,10 @@ class Embedding:
             bare[own, own] = -mode.block()[0]
             start = own.stop
         return bare
+
+
+def with_measured(embedding: Embedding, parts: dict[str, Any]) -> Embedding:
+    """The embedding with parts that come from the data. That of T is a factor on it."""
+    if "velocity_root" in parts:
+        parts = parts | {"velocity_root": parts["velocity_root"] @ embedding.velocity_root}
+    return replace(embedding, **parts)

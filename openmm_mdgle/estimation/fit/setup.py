@@ -158,6 +158,7 @@ def harmonic_setup(
         effort=scales.effort,
         lags=Lags(c.lags[picks] / c.dt, velocity_lags),
         msd=msd,
+        times=c.lags[picks],
         scale=symmetric_power(msd[0], -0.5),
         circulation=signed,
         measured=scales.measured | {"stiffness_root": roots},
@@ -176,7 +177,7 @@ def landscape_setup(
     mixing: Mixing,
 ) -> Setup:
     """Fit the MSD through a harmonic stand-in, after a second pass for the mean force."""
-    source, c, blur, _ = evidence
+    source, c, blur = evidence.source, evidence.c, evidence.blur
     d = c.n_cvs
 
     def with_force(chunk: Chunk) -> tuple[Array, None]:
@@ -239,6 +240,7 @@ def landscape_setup(
         effort=scales.effort,
         lags=Lags(times, np.zeros(0)),
         msd=msd[:, picks],
+        times=joint.lags[picks],
         scale=symmetric_power(np.linalg.inv(msd[0, picks]) + stiffness / 2, 0.5),
         circulation=np.zeros((len(msd), 0, d, d)),
         measured=scales.measured,

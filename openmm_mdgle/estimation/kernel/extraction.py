@@ -109,7 +109,7 @@ def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur
     if potential == "pmf":
         check_dimensions(cvs.n_cvs)
         # The kernel does not depend on the force's scale, so any temperature will do.
-        return estimate_landscape(source, BOLTZMANN * (cvs.temperature or 300.0), blur)
+        return estimate_landscape(source, BOLTZMANN * (cvs.temperature or 300.0), blur).potential
     if not isinstance(potential, Potential) or potential.quadratic or potential.n_cvs != cvs.n_cvs:
         raise ValueError(
             'potential must be "pmf", or a landscape, such as a TabulatedPotential, of the same '

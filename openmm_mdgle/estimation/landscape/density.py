@@ -10,12 +10,15 @@ correlation of successive frames.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from ... import jackknife
+from ...correlation.stationary import MAX_BLOCKS
 from ...potentials import splines
 from ...units import Array
 
@@ -124,12 +127,16 @@ class Density:
             weight = (weight[:, :, None] * factor[:, None]).reshape(len(samples), -1)
         return np.bincount(index.ravel(), weight.ravel(), np.prod(self.shape))
 
-    def cross_validated(self, samples: Array) -> Array:
-        """The coefficients, at the penalty that best predicts blocks left out."""
-        folds = np.zeros((N_FOLDS, np.prod(self.shape)))
-        for k, block in enumerate(np.array_split(samples, N_BLOCKS)):
-            for piece in np.array_split(block, 1 + len(block) // 20000):
-                folds[k % N_FOLDS] += self.basis_sums(piece)
+    def cross_validated(self, samples: Array) -> tuple[Array, Array]:
+        """The coefficients, at the penalty that best predicts blocks left out, and their noise.
+
+        That is one deviation for each of `MAX_BLOCKS` blocks, to first order.
+        """
+        pieces = np.zeros((math.lcm(N_BLOCKS, MAX_BLOCKS), np.prod(self.shape)))
+        for k, block in enumerate(np.array_split(samples, len(pieces))):
+            for part in np.array_split(block, 1 + len(block) // 20000):
+                pieces[k] += self.basis_sums(part)
+        folds = pieces.reshape(N_BLOCKS // N_FOLDS, N_FOLDS, -1, pieces.shape[1]).sum(axis=(0, 2))
         total = folds.sum(axis=0)
         weight = max(1.0 / np.prod(self.shape), 100 / len(samples))
         fits = [self.fit(total, weight, None)] * N_FOLDS
@@ -143,27 +150,41 @@ class Density:
                 break
             weight /= 5
         # The best density is smoother than the best force: a light touch keeps barriers high.
-        return self.fit(total, best[1] / 3, best[2]).reshape(self.shape)
+        weight = best[1] / 3
+        point = self.fit(total, weight, best[2])
+        means = jackknife.leave_one_out(pieces.reshape(MAX_BLOCKS, -1, len(point)).sum(axis=1))
+        means /= means.sum(axis=1, keepdims=True)
+        shifts = jackknife.deviations(means, jackknife.block_weights(np.ones(MAX_BLOCKS)))
+        noise = scipy.linalg.cho_solve(self._curvature(self._density(point), weight), shifts.T).T
+        return point.reshape(self.shape), noise.reshape(-1, *self.shape)
+
+    def _density(self, point: Array) -> Array:
+        return np.exp(np.minimum(contract(point.reshape(self.shape), self._bases), 50))
+
+    def _curvature(self, p: Array, weight: float) -> Any:
+        """The Cholesky factor of the loss's Hessian."""
+        d, n = len(self.axes), math.prod(self.shape)
+        hessian = contract(p, self._pairs).reshape(np.repeat(self.shape, 2))
+        hessian = hessian.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
+        hessian = hessian.reshape(n, -1) + weight * self._penalty
+        hessian.flat[:: n + 1] += 1e-13
+        return scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
 
     def fit(self, sums: Array, weight: float, start: Array | None) -> Array:
         """Newton's method. The Poisson form of the likelihood normalises p by itself."""
-        means, d = sums / sums.sum(), len(self.axes)
+        means = sums / sums.sum()
         n_nodes = np.prod([len(basis) for basis in self._bases])
         point = np.full(len(means), -np.log(n_nodes)) if start is None else start
 
         def loss(c: Array) -> tuple[float, Array]:
-            p = np.exp(np.minimum(contract(c.reshape(self.shape), self._bases), 50))
+            p = self._density(c)
             return p.sum() - means @ c + weight / 2 * c @ self._penalty @ c, p
 
         value, p = loss(point)
         for _ in range(100):
             gradient = contract(p, [b.T for b in self._bases]).ravel() - means
             gradient += weight * self._penalty @ point
-            hessian = contract(p, self._pairs).reshape(np.repeat(self.shape, 2))
-            hessian = hessian.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
-            hessian = hessian.reshape(len(point), -1) + weight * self._penalty
-            hessian.flat[:: len(point) + 1] += 1e-13
-            factor = scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
+            factor = self._curvature(p, weight)
             step = scipy.linalg.cho_solve(factor, gradient, check_finite=False)
             decrement = gradient @ step
             while (trial := loss(point - step))[0] > value + 1e-14:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
-from ... import periodic
+from ... import jackknife, periodic
 from ...data.source import Source
 from ...data.stretches import Data, thinned_values, to_stretches
 from ...diagnostics import usability
@@ -30,6 +32,23 @@ NEGLIGIBLE = 1e-3
 """In standard deviations: a blur that widens the wells by less than any run could tell."""
 HELD = 0.5
 """Within this many BENDs of a sample, the likelihood keeps the spline from falling."""
+SLACK = 2.0
+"""In kT. The way from a lone sample on a well's rim may rightly lead this far downhill."""
+
+
+class Landscape(NamedTuple):
+    """A table, and for each block of the data a deviation of its energies."""
+
+    potential: TabulatedPotential
+    deviations: Array
+
+    def plausible(self) -> list[TabulatedPotential]:
+        """Landscapes that the data could as well have given."""
+        axes, energies = self.potential.nodes
+        return [
+            TabulatedPotential(axes, energies + shift, periods=self.potential.periods)
+            for shift in jackknife.balanced(self.deviations)
+        ]
 
 
 def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotential:
@@ -48,10 +67,10 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> TabulatedPotenti
     usability.check_varied(c)
     if len(c.lags) > 2:  # Independent snapshots have no lags.
         warn_of_doubts(source, c, all_confined=True, kinetic=False)
-    return estimate_landscape(source, kt, find_blur(c, source.survey)[0])
+    return estimate_landscape(source, kt, find_blur(c, source.survey)[0]).potential
 
 
-def estimate_landscape(source: Source, kt: float, blur: Blur) -> TabulatedPotential:
+def estimate_landscape(source: Source, kt: float, blur: Blur) -> Landscape:
     """`free_energy` of data that has been checked, as it would be without the blur."""
     samples, periods = thinned_values(source.stretches, MOST_SAMPLES), source.described.periods
     if not blur:
@@ -60,7 +79,9 @@ def estimate_landscape(source: Source, kt: float, blur: Blur) -> TabulatedPotent
     seen = _landscape_of(samples, periods, kt, blur.quantum)
     added = blur.added_variance(source.correlations())[0] + np.diag(blur.quantum**2) / 12
     # Noise of covariance N spreads the density as this flow downhill gathers it again.
-    gradient = np.concatenate([seen.gradient(part) for part in np.array_split(samples, 64)]) / kt
+    gradient = (
+        np.concatenate([seen.potential.gradient(part) for part in np.array_split(samples, 64)]) / kt
+    )
     move = gradient @ added / 2
     if np.all(move.std(axis=0) < NEGLIGIBLE * samples.std(axis=0)):
         return seen
@@ -71,15 +92,21 @@ def estimate_landscape(source: Source, kt: float, blur: Blur) -> TabulatedPotent
 
 def _landscape_of(
     samples: Array, periods: periodic.Periods, kt: float, quantum: Array
-) -> TabulatedPotential:
+) -> Landscape:
     axes = [
         axis_for(column, period, CELLS[len(periods)], finest)
         for column, period, finest in zip(samples.T, periods, quantum)
     ]
     columns = zip(axes, samples.T, periods)
-    coefficients = Density(axes).cross_validated(np.stack([_into(*c) for c in columns], axis=1))
-    grids, energies = _tabulate(axes, coefficients, samples, periods)
-    return TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=periods)
+    coefficients, noise = Density(axes).cross_validated(
+        np.stack([_into(*c) for c in columns], axis=1)
+    )
+    grids, energies, bases = _tabulate(axes, coefficients, samples, periods)
+    potential = TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=periods)
+    # Where no sample holds it, the spline's noise has no bound, and the table's own rise decides.
+    held = np.exp(-np.maximum(potential.energies / kt - REACH / 2, 0) / 2)
+    deviations = [np.clip(-contract(shift, bases) * held, -1, 1) for shift in noise]
+    return Landscape(potential, kt * np.array(deviations))
 
 
 def _into(axis: Axis, values: Array, period: float | None) -> Array:
@@ -88,9 +115,10 @@ def _into(axis: Axis, values: Array, period: float | None) -> Array:
 
 def _tabulate(
     axes: list[Axis], coefficients: Array, samples: Array, periods: periodic.Periods
-) -> tuple[list[Array], Array]:
+) -> tuple[list[Array], Array, list[Array]]:
     """−ln p on a grid, bent upwards away from the samples, with NaN far out of reach.
 
+    Last come the matrices that take coefficients onto that grid.
     The bend is gentle, because the stiffest place that walkers reach sets the safe step.
     """
     grids, bases, homes, units = [], [], [], []
@@ -123,11 +151,11 @@ def _tabulate(
     rise = scipy.ndimage.gaussian_filter(np.maximum(distance - 1, 0) ** 2, 0.4 / np.array(units))
     energies += rise[middle]
     reached = energies[~unsampled].min() + REACH
-    return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies)
+    return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies), bases
 
 
 def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:
-    """Raise each point out of the samples' reach to the highest on its way there from them.
+    """Raise each point out of the samples' reach to near the highest on its way from them.
 
     No sample holds the spline there, and it may fall for ever behind a peak at the data's edge.
     """
@@ -137,4 +165,4 @@ def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:
     parent, highest = np.ravel_multi_index(tuple(inwards), energies.shape).ravel(), energies.ravel()
     for _ in range(max(energies.shape).bit_length()):
         highest, parent = np.maximum(highest, highest[parent]), parent[parent]
-    return highest.reshape(energies.shape)
+    return np.maximum(energies, highest.reshape(energies.shape) - SLACK)

@@ -1,0 +1,240 @@
+"""How each CV moves from each place: measured by one function on MD and on walkers.
+
+The *local MSD* is the mean squared displacement by where it starts. *Passages* are the mean
+first-passage times between quantiles, which a CV with one well has too.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import jackknife
+from ..correlation.stationary import MAX_BLOCKS
+from ..data.source import Source
+from ..data.stretches import Stretch, chunks, total_frames
+from ..data.survey import Survey
+from ..diagnostics.rounding import dithered
+from ..diagnostics.wells import emptiest_angle
+from ..periodic import period_array
+from ..units import Array
+
+QUANTILES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
+PAIRS = np.array(list(itertools.combinations(range(len(QUANTILES)), 2)))
+"""Of quantiles, between which passages are counted."""
+DIRECTED = np.stack([PAIRS, PAIRS[:, ::-1]], axis=1).reshape(-1, 2)
+"""The start and the end of each passage, in the order of the sums."""
+N_PLACES, N_LAGS = 10, 9
+FEWEST_STARTS, FEWEST_ARRIVALS = 100, 10
+"""With fewer, a logarithm's error is not known."""
+EVEN_SHARE = 0.3
+"""Places hold equal numbers of frames, but for this share, so that a barrier has its own."""
+LOOK_STEPS = 3
+FEWEST_LOOKS, MOST_LOOKS = 8, 400
+"""The range of the longest lag. Beyond it the passages say the same at less cost."""
+
+
+def spaced(values: Array, shares: Array, even: float = EVEN_SHARE) -> Array:
+    """Points that lie partly as the values' quantiles do, and partly evenly over their range."""
+    fine = np.linspace(0, 1, 2001)
+    x = np.quantile(values, 0.001 + 0.998 * fine)
+    return np.interp(shares, (1 - even) * fine + even * (x - x[0]) / (x[-1] - x[0]), x)
+
+
+class Ruler(NamedTuple):
+    """The places, levels and lags, chosen from the data and then held fixed."""
+
+    periods: Array
+    cuts: Array
+    """Where each angle's circle is opened."""
+    edges: Array
+    """(d, places − 1)."""
+    levels: Array
+    """(d, quantiles)."""
+    lags: Array
+    """In looks."""
+    stride: int
+    """Frames of the data from one look at it to the next."""
+    dt: float
+    """The time between looks."""
+
+    def opened(self, values: Array, i: int) -> Array:
+        """Values of CV i, with an angle brought onto its opened circle."""
+        if not self.periods[i]:
+            return np.ascontiguousarray(values)
+        return values - self.periods[i] * np.floor((values - self.cuts[i]) / self.periods[i])
+
+
+def make_ruler(survey: Survey, quantum: Array, dt: float, stride: int, longest: int) -> Ruler:
+    """For frames `dt` apart, with lags up to `longest` looks."""
+    values, periods = dithered(survey.flat.values, quantum).copy(), period_array(survey.periods)
+    cuts = np.array([emptiest_angle(x, p) if p else 0.0 for x, p in zip(values.T, periods)])
+    for i in np.flatnonzero(periods):
+        values[:, i] = cuts[i] + (values[:, i] - cuts[i]) % periods[i]
+    return Ruler(
+        periods=periods,
+        cuts=cuts,
+        edges=np.array([spaced(x, np.arange(1, N_PLACES) / N_PLACES) for x in values.T]),
+        levels=np.quantile(values, QUANTILES, axis=0).T.copy(),
+        lags=np.unique(np.geomspace(1, max(longest, 2), N_LAGS).round().astype(np.int64)),
+        stride=stride,
+        dt=dt * stride,
+    )
+
+
+class Sums(NamedTuple):
+    """Totals and counts, along the axis of length 2, for each block of the frames."""
+
+    displacements: Array
+    """(blocks, d, 2, places, lags)."""
+    passages: Array
+    """(blocks, d, 2, pairs, sides)."""
+
+    @property
+    def flat(self) -> Array:
+        """(blocks, 2, d, quantities), with each CV's local MSDs before its passages."""
+        parts = [x.reshape(*x.shape[:3], -1) for x in self]
+        return np.concatenate(parts, axis=3).swapaxes(1, 2)
+
+
+def logarithms(flat: Array) -> Array:
+    """ln(total / count) of (..., 2, d, quantities). Half a count stands in for none."""
+    total, count = np.moveaxis(flat, -3, 0)
+    return np.log(np.maximum(total, 1e-300) / np.maximum(count, 0.5))
+
+
+def _empty(ruler: Ruler, n_blocks: int) -> Sums:
+    lead = (n_blocks, len(ruler.periods), 2)
+    return Sums(np.zeros((*lead, N_PLACES, len(ruler.lags))), np.zeros((*lead, len(PAIRS), 2)))
+
+
+def _add(
+    sums: Sums,
+    block: int,
+    ruler: Ruler,
+    columns: Sequence[Array],
+    first: int,
+    sides: Array,
+    skip: int,
+) -> None:
+    from .tally_kernel import add_displacements, add_passages
+
+    for i, column in enumerate(columns):
+        x, own = ruler.opened(column, i), (block, i)
+        add_displacements(
+            x, first, ruler.periods[i], ruler.edges[i], ruler.lags, skip, sums.displacements[own]
+        )
+        add_passages(
+            np.ascontiguousarray(x[:, first:]), ruler.levels[i], PAIRS, sides[i], sums.passages[own]
+        )
+
+
+def _nowhere(ruler: Ruler, n_runs: int) -> Array:
+    return np.full((len(ruler.periods), n_runs, len(PAIRS)), -1, np.int64)
+
+
+def tally_walkers(ruler: Ruler, columns: Sequence[Array]) -> Array:
+    """The flat sums of walkers, from a (walkers, looks) array of each CV."""
+    sums = _empty(ruler, 1)
+    _add(sums, 0, ruler, columns, 0, _nowhere(ruler, len(columns[0])), skip=3)
+    return sums.flat[0]
+
+
+def tally(ruler: Ruler, stretches: Sequence[Stretch], stride: int | None = None) -> Array:
+    """The flat sums of each block of the data, which is read a chunk at a time."""
+    stride, total, done = stride or ruler.stride, total_frames(stretches), 0
+    sums, past, sides = _empty(ruler, MAX_BLOCKS), np.zeros((1, 0, 0)), _nowhere(ruler, 1)
+    for chunk in chunks(stretches):
+        n_runs, n, d = chunk.values.shape
+        looks = chunk.values[:, -chunk.start % stride :: stride]
+        if n_runs > 1 and n * MAX_BLOCKS <= total:  # Whole runs share a block.
+            blocks = (done + n * np.arange(n_runs)) * MAX_BLOCKS // total
+            for block in np.unique(blocks):
+                runs = np.moveaxis(looks[blocks == block], 2, 0)
+                _add(sums, block, ruler, list(runs), 0, _nowhere(ruler, runs.shape[1]), skip=1)
+            done += n_runs * n
+            continue
+        for run in looks[:, None]:
+            if chunk.is_first:
+                past, sides = np.zeros((1, 0, d)), _nowhere(ruler, 1)
+            blocks = (done + stride * np.arange(run.shape[1])) * MAX_BLOCKS // total
+            for block in np.unique(blocks):
+                frames = np.concatenate([past, run[:, blocks == block]], axis=1)
+                _add(
+                    sums,
+                    block,
+                    ruler,
+                    list(np.moveaxis(frames, 2, 0)),
+                    past.shape[1],
+                    sides,
+                    skip=1,
+                )
+                past = frames[:, -ruler.lags[-1] :]
+            done += n
+    return sums.flat
+
+
+class Estimate(NamedTuple):
+    """Logarithms of the local MSDs and the passage times in looks. Arrays are (d, quantities)."""
+
+    value: Array
+    error: Array
+    known: Array
+    """Which have enough counts behind them."""
+    counts: Array
+    deviations: Array
+    """(blocks, d, quantities), as from `jackknife.deviations`."""
+
+
+def is_passage(n_quantities: int) -> Array:
+    """Which of a CV's quantities are passage times."""
+    return np.arange(n_quantities) >= n_quantities - 2 * len(PAIRS)
+
+
+def estimate(blocks: Array) -> Estimate:
+    """From the flat sums of blocks of equal length."""
+    stack, (total, counts) = logarithms(jackknife.leave_one_out(blocks)), blocks.sum(axis=0)
+    deviations = jackknife.deviations(stack, jackknife.block_weights(np.ones(len(blocks))))
+    passage = is_passage(counts.shape[-1])
+    known = (counts >= np.where(passage, FEWEST_ARRIVALS, FEWEST_STARTS)) & (total > 0)
+    error = np.sqrt(np.sum(deviations**2, axis=0))
+    # A few blocks may agree by chance, where rare passages cannot be more regular than this.
+    least = np.where(passage, 0.5 / np.sqrt(np.maximum(counts, 1)), 0.0)
+    return Estimate(stack[0], np.maximum(error, least), known & (error < 1), counts, deviations)
+
+
+def ruler_for(source: Source, quantum: Array, step: float) -> tuple[Ruler, Array]:
+    """The ruler for data whose model takes steps of `step` ps, and the data's flat sums.
+
+    A look costs as much as a few steps, so there is one in `LOOK_STEPS`.
+    The lags reach to the slowest passage.
+    """
+    survey, dt = source.survey, source.described.dt
+    assert survey is not None
+    stride = max(
+        min(round(LOOK_STEPS * step / dt), source.most_dense_lags // (4 * FEWEST_LOOKS)), 1
+    )
+    whole = max(min(source.most_dense_lags // 4, total_frames(source.stretches) // 50) // stride, 2)
+    # The survey's samples are enough to tell how slow the passages are.
+    rough = make_ruler(survey, quantum, dt, 1, 2)
+    sums = np.sum(
+        [tally_walkers(rough, list(np.moveaxis(s.values, 2, 0))) for s in survey.samples], axis=0
+    )
+    times, counts = sums[..., is_passage(sums.shape[-1])]
+    slowest = np.max(times / np.maximum(counts, FEWEST_ARRIVALS)) * survey.every / stride
+    longest = min(int(np.clip(slowest, FEWEST_LOOKS, MOST_LOOKS)), whole)
+    ruler = make_ruler(survey, quantum, dt, stride, longest)
+    return ruler, tally(ruler, source.stretches)
+
+
+def occupancy(counts: Array) -> Array:
+    """Two moments of the share of time in each place, (..., 2 d), from (..., d, quantities)."""
+    frames = counts[..., ~is_passage(counts.shape[-1])].reshape(*counts.shape[:-1], N_PLACES, -1)
+    shares, x = (
+        frames[..., 0] / frames[..., 0].sum(axis=-1, keepdims=True),
+        np.linspace(-1, 1, N_PLACES),
+    )
+    return np.concatenate([shares @ x, shares @ x**2], axis=-1)
