@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import periodic
-from ..correlation.correlations import Correlations
+from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import Source
 from ..data.stretches import Data, to_stretches
@@ -21,7 +21,9 @@ from ..diagnostics.resolution import unresolved
 from ..diagnostics.run_length import find_mixing
 from ..diagnostics.wells import LOWEST_BARRIER, cores, main_wells
 from ..feedback import collecting_warnings, progress_bar, warn
+from ..integrators.step_size import safe_step
 from ..kinetics.like_the_data import MOST_FLOATS, walkers_like
+from ..kinetics.local_statistics import estimate, ruler_for, tally
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
 from ..linalg import diagonal
@@ -30,6 +32,7 @@ from ..pooling import OTHER_TEMPERATURE, is_unnamed
 from ..potentials.base import held_cvs
 from ..series import Sampled
 from ..units import Array, check_same_unit
+from .local_checks import local_checks
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
 from .verdicts import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
@@ -48,10 +51,11 @@ def validate(
 ) -> Validation:
     """Simulate the model, and compare it with an equilibrium run.
 
-    Distributions, mean squared displacements, correlations and transition times are compared
-    for the data, the model, and the memoryless model with the same total friction. Where the
-    frames resolve the velocities, the orthogonal force is reconstructed and checked too. A check
-    fails if it misses by more than its tolerance plus three standard errors.
+    Distributions, mean squared displacements (overall and by where they start), correlations and
+    passage times (between wells and between quantiles) are compared for the data, the model, and
+    the memoryless model with the same total friction. Where the frames resolve the velocities,
+    the orthogonal force is reconstructed and checked too. A check fails if it misses by more than
+    its tolerance plus three standard errors.
 
     Args:
         regions: (source, target) pairs for transition times, as for `first_passage_times`. By
@@ -75,12 +79,16 @@ def validate(
         if regions is None:
             regions = _between_wells(survey, free, blur)
         passages = [[count_passages(stretches, *pair) for pair in regions]]
+        ruler, blocks = ruler_for(source, blur.quantum, safe_step(model))
+        local = [estimate(blocks)]
         bar.update()
+        origin = survey.flat.values[0]
+        least = 6 * max(round(lags[-1] / c.dt), int(ruler.lags[-1]) * ruler.stride)
         for candidate in (model, model.memoryless()):
-            origin, least = survey.flat.values[0], 6 * round(lags[-1] / c.dt)
             run = [walkers_like(candidate, c, blur, origin, least=least, seed=seed)]
             statistics.append(gauge.measure(run))
             passages.append([count_passages(run, *pair) for pair in regions])
+            local.append(estimate(tally(ruler, run)))
             bar.update()
 
         checks, curves = _compare(gauge, statistics, lags, free, model)
@@ -92,6 +100,7 @@ def validate(
             sides = [Measured(*np.array(bound)[:, None]) for bound in bounds]
             name = f"transition time (ps), {found[0].source} → {found[0].target}"
             checks.append(compare("passage", name, [""], sides))
+        checks += local_checks(ruler, local, model.names, np.flatnonzero(~free).tolist())
         notes = ["The frames are too coarse to reconstruct the orthogonal force."]
         if model.varies:
             notes = ["The orthogonal force is reconstructed for constant models only."]
@@ -107,11 +116,20 @@ def validate(
     misshapen = any(c.verdict == FAIL and c.kind == "distribution" for c in checks)
     if misshapen and model.potential.quadratic is not None:
         notes.append('A harmonic well does not give this distribution: try potential="pmf".')
+    if _was_fitted_to(model, c):
+        notes.append(
+            "The model is judged on the data that it was fitted to. Another run is a harder test."
+        )
     checks.sort(key=lambda check: not check.decisive)
     mixing = find_mixing(c, free, survey, blur.quantum)
     if mixing.seen < TO_JUDGE * mixing.needed:
         doubts.append(f"The run holds only {mixing.seen:.0f} {mixing.what}. Run for longer.")
     return Validation(tuple(checks), tuple(curves), tuple(notes), tuple(doubts))
+
+
+def _was_fitted_to(model: GLEModel, c: Correlations) -> bool:
+    own, mark = model.fit_report.fingerprint if model.fit_report else (), fingerprint(c)
+    return len(own) == len(mark) and np.allclose(own, mark, rtol=1e-6, atol=0)
 
 
 def _blur(model: GLEModel, source: Source) -> Blur:
@@ -184,13 +202,14 @@ def _compare(
     gauge: Gauge, statistics: list[Statistics], lags: Array, free: Array, model: GLEModel
 ) -> tuple[list[Check], list[Curve]]:
     checks, curves, names, c = [], [], model.names, statistics[0].motion
+    longer = statistics[1].motion.n_frames / c.n_frames
     at_lags = [f"at {lag:.3g} ps" for lag in lags]
 
     def draw(kind: str, title: str, x_label: str, x: Array, sides: list[Measured]) -> None:
         curves.append(Curve(kind, title, x_label, x, *np.array(sides).swapaxes(0, 1)))
 
     def over_time(kind: str, title: str, sides: list[Measured]) -> None:
-        checks.append(compare(kind, title, at_lags, sides))
+        checks.append(compare(kind, title, at_lags, sides, longer))
         draw(kind, title, "lag (ps)", lags, sides)
 
     held = np.flatnonzero(~free).tolist()

@@ -15,11 +15,17 @@ PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
 DETAIL = "Fine detail, which does not decide the verdict:"
 SIGMAS = 3
 """A check fails if it misses by its tolerance plus this many standard errors."""
+MOST_WIDENING = 1.5
+"""Of the data's error, so that a wrong model cannot hide behind its own noise."""
+ROUGH_PASSAGE = 0.25
+"""The error of a transition time from some 30 crossings, with which a fit is content too."""
 TOLERANCES = {
     "distribution": 0.05,
     "msd": 0.1,
     "correlation": 0.05,
     "passage": 0.2,
+    "quantiles": 0.2,
+    "local msd": 0.15,
     "velocity": 0.1,
     "orthogonality": 0.1,
     "force": 0.25,
@@ -27,7 +33,7 @@ TOLERANCES = {
     "mass": 0.2,
 }
 """For each kind of check, a miss that would change a rate by less than a run usually knows it."""
-RELATIVE = ("msd", "passage", "mass")
+RELATIVE = ("msd", "passage", "quantiles", "local msd", "mass")
 """The kinds whose tolerance is a share of the value."""
 
 
@@ -128,7 +134,7 @@ class Validation(Result):
             names = f": {'; '.join(self._too_rough())}" if self._too_rough() else ""
             return f"The run is too short to test the model{names}."
         unclear = [c.name for c in self.checks if c.decisive and c.verdict == UNCLEAR]
-        rest = f" It comes close to failing on: {'; '.join(unclear)}." if unclear else ""
+        rest = f" It is unclear on: {'; '.join(unclear)}." if unclear else ""
         return f"The model passes.{rest}"
 
     def summary(self) -> str:
@@ -169,12 +175,22 @@ def descriptive(check: Check, good: str, bad: str) -> Check:
     )
 
 
-def compare(kind: str, name: str, places: list[str], sides: list[Measured]) -> Check:
-    """A check from the curves of MD, the GLE and, if given, the memoryless model."""
+def compare(
+    kind: str, name: str, places: list[str], sides: list[Measured], longer: float = 0.0
+) -> Check:
+    """A check from the curves of MD, the GLE and, if given, the memoryless model.
+
+    The GLE's run is `longer` times the data's.
+    """
     md, gle, *memoryless = sides
+    # The blocks of a short run may agree by chance. The model's tell what its error should be.
+    expected = np.minimum(gle.error * np.sqrt(longer), MOST_WIDENING * md.error)
+    md = Measured(md.value, np.fmax(md.error, expected))
     tolerance, relative = TOLERANCES[kind], kind in RELATIVE
     worst, verdict, precise = judge(md, gle, tolerance, relative=relative)
-    numbers = [(float(side.value[worst]), float(side.error[worst])) for side in sides]
+    if kind == "passage":
+        precise = precise or bool(np.all(md.error < ROUGH_PASSAGE * md.value))
+    numbers = [(float(side.value[worst]), float(side.error[worst])) for side in (md, *sides[1:])]
     return Check(
         kind=kind,
         precise=precise,
