@@ -10,6 +10,7 @@ from .analysis.plots import (
     plot_two_time,
     plot_validation,
 )
+from .analysis.profile_plots import plot_profiles, plot_refinement
 from .analysis.report import write_report
 from .analysis.validation import validate
 from .analysis.verdicts import Validation
@@ -119,6 +120,8 @@ __all__ = [
     "plot_driven_terms",
     "plot_kernel",
     "plot_landscape",
+    "plot_profiles",
+    "plot_refinement",
     "plot_two_time",
     "plot_validation",
     "probe_drive",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..data.source import correlate
 from ..data.stretches import Data
@@ -15,47 +16,12 @@ from ..models.mori import MoriGLE
 from ..potentials.base import Potential
 from ..results import Labelled, make_labels
 from ..units import Array
+from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
 from .verdicts import Validation
 
-DATA, MODEL, MEMORYLESS = "#222222", "#0072b2", "#d55e00"
+ROUGH_ENERGY = 1.0
+"""In kJ/mol: an error of the landscape that changes a rate by half."""
 STYLES = [("MD", DATA, "-"), ("GLE", MODEL, "--"), ("memoryless", MEMORYLESS, ":")]
-PANEL = (3.5, 2.6)
-
-
-def _grid(axes: Any, rows: int, columns: int) -> Any:
-    """A (rows, columns) array of axes: the given ones, or new ones on a given or a new figure."""
-    if axes is None:
-        from matplotlib import pyplot
-
-        axes = pyplot.figure()
-    if hasattr(axes, "subplots"):
-        axes.set_layout_engine("constrained")
-        axes.set_size_inches(PANEL[0] * max(columns, 1.3), PANEL[1] * max(rows, 1.3))
-        return axes.subplots(rows, columns, squeeze=False)
-    given = np.array(axes, dtype=object).ravel()
-    if len(given) != rows * columns:
-        raise ValueError(f"This plot needs {rows} × {columns} axes, but got {len(given)}.")
-    return given.reshape(rows, columns)
-
-
-def _label(ax: Any, title: str = "", x: str = "", y: str = "") -> None:
-    # CV names are the user's text, and a $ in one is no formula.
-    ax.set_title(title, fontsize="medium", parse_math=False)
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
-    ax.spines[["top", "right"]].set_visible(False)
-
-
-def _band(
-    ax: Any, x: Array, y: Array, error: Array, color: str, label: str, style: str = "-"
-) -> None:
-    ax.plot(x, y, style, color=color, label=label, linewidth=1.4)
-    ax.fill_between(x, y - 2 * error, y + 2 * error, color=color, alpha=0.2, linewidth=0)
-
-
-def _legend(ax: Any) -> None:
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
-        text.set_parse_math(False)
 
 
 def plot_kernel(
@@ -91,7 +57,7 @@ def plot_kernel(
     def curve(source: Any) -> Array:
         return source.friction + source.kernel_integral(times) if integral else source.kernel(times)
 
-    grid = _grid(axes, gle.n_cvs, gle.n_cvs)
+    grid = make_grid(axes, gle.n_cvs, gle.n_cvs)
     if extracted is not None:
         errors = (
             extracted.errors.kernel_integral(times) if integral else extracted.errors.kernel(times)
@@ -101,13 +67,13 @@ def plot_kernel(
     for (i, j), ax in np.ndenumerate(grid):
         ax.axhline(0, color="#bbbbbb", linewidth=0.6)
         if extracted is not None:
-            _band(ax, times, values[:, i, j], errors[:, i, j], DATA, "extracted")
+            draw_band(ax, times, values[:, i, j], errors[:, i, j], DATA, "extracted")
         if fitted is not None:
             ax.plot(times, fitted[:, i, j], "--", color=MODEL, label="fitted")
         ax.set_xscale("log" if integral else "linear")
         quantity = "γ + ∫Γ (ps⁻¹)" if integral else "Γ (ps⁻²)"
-        _label(ax, f"on {gle.names[i]}, from {gle.names[j]}", "time (ps)", quantity)
-    _legend(grid[0, 0])
+        label_axes(ax, f"on {gle.names[i]}, from {gle.names[j]}", "time (ps)", quantity)
+    add_legend(grid[0, 0])
     return grid
 
 
@@ -117,25 +83,47 @@ def plot_landscape(
     """U in kJ/mol, up to `highest` above its minimum.
 
     One CV gives a curve and two a map. More give a map for each of the first three pairs, with
-    the lowest energy over the other CVs.
+    the lowest energy over the other CVs. A fitted model's curve has a band of two standard errors,
+    and its map of two CVs is hatched where those exceed 1 kJ/mol.
     """
     potential = landscape.potential if isinstance(landscape, GLEModel) else landscape
     d = potential.n_cvs
     cvs = landscape if isinstance(landscape, GLEModel) else Labelled(**make_labels(d))
     pairs = [(0, 1), (0, 2), (1, 2)][: 1 if d < 3 else 3]
-    grid = _grid(axes, 1, len(pairs))
+    grid = make_grid(axes, 1, len(pairs))
     for pair, ax in zip(pairs, grid[0]):
         shown = list(pair[:d])
         ticks, energy = potential.profile(shown, highest)
         energy -= energy.min()
         if d == 1:
-            ax.plot(ticks[0], np.where(energy < highest, energy, np.nan), color=MODEL)
-            _label(ax, x=cvs.label(0), y="U (kJ/mol)")
+            energy[energy >= highest] = np.nan
+            draw_band(ax, ticks[0], energy, _error_of_energy(landscape, ticks), MODEL, "U")
+            label_axes(ax, x=cvs.label(0), y="U (kJ/mol)")
         else:
             filled = ax.contourf(*ticks, energy.T, np.linspace(0, highest, 17), cmap="viridis")
             ax.figure.colorbar(filled, ax=ax, label="U (kJ/mol)")
-            _label(ax, x=cvs.label(pair[0]), y=cvs.label(pair[1]))
+            if d == 2 and (error := _error_of_energy(landscape, ticks)).any():
+                rough = np.where(energy < highest, 2 * error, 0.0)
+                ax.contourf(
+                    *ticks, rough.T, [ROUGH_ENERGY, np.inf], colors="none", hatches=["////"]
+                )
+            label_axes(ax, x=cvs.label(pair[0]), y=cvs.label(pair[1]))
     return grid[0] if len(pairs) > 1 else grid[0, 0]
+
+
+def _error_of_energy(landscape: GLEModel | Potential, ticks: list[Array]) -> Array:
+    """Of −kT ln p on the grid of `ticks`; zero where no fit tells it."""
+    points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    if not isinstance(landscape, GLEModel) or not (
+        landscape.fit_report and landscape.fit_report.plausible
+    ):
+        return np.zeros(points.shape[:-1])
+
+    def normalised(model: GLEModel) -> Array:
+        energy = model.potential.energy(points)
+        return energy + model.kt * scipy.special.logsumexp(-energy / model.kt)
+
+    return landscape.error_of(normalised)
 
 
 def plot_correlations(data: Data, kind: str = "aa", *, axes: Any = None) -> Any:
@@ -151,24 +139,24 @@ def plot_correlations(data: Data, kind: str = "aa", *, axes: Any = None) -> Any:
     c = correlate(data)
     shown = (c.lags > 0) & (c.lags <= max(c.n_frames / 30, 8) * c.dt)
     values, errors = getattr(c, kind)[shown], getattr(c.errors, kind)[shown]
-    grid = _grid(axes, c.n_cvs, c.n_cvs)
+    grid = make_grid(axes, c.n_cvs, c.n_cvs)
     for (i, j), ax in np.ndenumerate(grid):
         ax.axhline(0, color="#bbbbbb", linewidth=0.6)
-        _band(ax, c.lags[shown], values[:, i, j], errors[:, i, j], DATA, "MD")
+        draw_band(ax, c.lags[shown], values[:, i, j], errors[:, i, j], DATA, "MD")
         ax.set_xscale("log")
-        _label(ax, f"{c.names[i]} with {c.names[j]}", "lag (ps)", quantities[kind])
+        label_axes(ax, f"{c.names[i]} with {c.names[j]}", "lag (ps)", quantities[kind])
     return grid
 
 
 def plot_driven_terms(gle: DrivenGLE, *, axes: Any = None) -> Any:
     """D(t), and the diagonals of K(t) and γ(t), on d × 3 axes with two standard errors."""
-    grid, d, t = _grid(axes, gle.n_cvs, 3), gle.n_cvs, gle.times
+    grid, d, t = make_grid(axes, gle.n_cvs, 3), gle.n_cvs, gle.times
     values, errors = gle.local_terms(t), gle.errors.local_terms(t)
     for (i, k), ax in np.ndenumerate(grid):
         column = (0, 1 + i, 1 + d + i)[k]
-        _band(ax, t, values[:, i, column], errors[:, i, column], DATA, "estimated")
+        draw_band(ax, t, values[:, i, column], errors[:, i, column], DATA, "estimated")
         unit = (f"{gle.units[i] or '1'}/ps²", "ps⁻²", "ps⁻¹")[k]
-        _label(ax, f"{'DKγ'[k]} of {gle.names[i]}", "t (ps)", unit)
+        label_axes(ax, f"{'DKγ'[k]} of {gle.names[i]}", "t (ps)", unit)
     return grid
 
 
@@ -178,7 +166,7 @@ def plot_two_time(gle: DrivenGLE, row: Any = 0, column: Any = None, *, axes: Any
     Values within two standard errors of zero are faded, so that noise does not pass for structure.
     """
     i, j, d = gle.index(row), gle.index(row if column is None else column), gle.n_cvs
-    grid, middles = _grid(axes, 1, 3), (gle.times[1:] + gle.times[:-1]) / 2
+    grid, middles = make_grid(axes, 1, 3), (gle.times[1:] + gle.times[:-1]) / 2
     lags = gle.dt * np.arange(gle.kernel_samples.shape[1])
     inside = middles[:, None] + lags <= gle.times[-1]
     for ax, k, symbol in zip(grid[0], (0, 1 + j, 1 + d + j), ("Γ_1", "Γ_A", "Γ_Ȧ")):
@@ -197,7 +185,7 @@ def plot_two_time(gle: DrivenGLE, row: Any = 0, column: Any = None, *, axes: Any
         )
         ax.figure.colorbar(image, ax=ax)
         source = f", from {gle.names[j]}" if k else ""
-        _label(ax, f"{symbol} on {gle.names[i]}{source}", "s (ps)", "t − s (ps)")
+        label_axes(ax, f"{symbol} on {gle.names[i]}{source}", "s (ps)", "t − s (ps)")
     return grid[0]
 
 
@@ -206,17 +194,17 @@ def plot_validation(validation: Validation, *, axes: Any = None) -> Any:
     curves = validation.curves
     if axes is None or hasattr(axes, "subplots"):
         columns = min(len(curves), 3 if len(curves) in (5, 6, 9) else 4)
-        flat = _grid(axes, -(-len(curves) // columns), columns).ravel()
+        flat = make_grid(axes, -(-len(curves) // columns), columns).ravel()
         for spare in flat[len(curves) :]:
             spare.remove()
         axes = flat[: len(curves)]
-    flat = _grid(axes, 1, len(curves))[0]
+    flat = make_grid(axes, 1, len(curves))[0]
     for curve, ax in zip(curves, flat):
         for (label, color, style), values, errors in zip(STYLES, curve.values, curve.errors):
-            _band(ax, curve.x, values, errors, color, label, style)
+            draw_band(ax, curve.x, values, errors, color, label, style)
         ax.set_xscale("linear" if curve.kind == "distribution" else "log")
         ax.set_yscale("log" if curve.kind == "msd" else "linear")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
-        _label(ax, curve.title, curve.x_label)
-    _legend(flat[0])
+        label_axes(ax, curve.title, curve.x_label)
+    add_legend(flat[0])
     return flat

@@ -22,6 +22,7 @@ from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
 from ..version import __version__
 from . import plots
+from .profile_plots import plot_profiles, plot_refinement
 from .validation import validate
 from .verdicts import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, VERDICT_COLUMNS, Validation
 
@@ -97,6 +98,7 @@ def write_report(
         _figure("The data against both models", plots.plot_validation, validation) if small else "",
         "<h2>Potential</h2>",
         _potential(model),
+        *_profiles(model),
         "<h2>Memory kernel</h2>",
         *_kernel(model, stretches, small),
         "<h2>Correlations</h2>",
@@ -168,6 +170,21 @@ def _potential(model: GLEModel) -> str:
     return text + _figure("The potential", plots.plot_landscape, model, highest=round(8 * model.kt))
 
 
+def _profiles(model: GLEModel) -> list[str]:
+    parts = []
+    if model.varies:
+        parts += [
+            "<h2>Mass, friction and diffusion</h2>",
+            _figure("Profiles along each CV", plot_profiles, model),
+        ]
+    if model.fit_report is not None and model.fit_report.constant is not None:
+        parts += [
+            "<h2>The refined model and the constant one</h2>",
+            _figure("Local displacements and passage times", plot_refinement, model),
+        ]
+    return parts
+
+
 def _kernel(model: GLEModel, stretches: Sequence[Stretch], small: bool) -> list[str]:
     options: dict[str, Any] = {"potential": model.potential}
     if (quadratic := model.potential.quadratic) is not None:
@@ -179,6 +196,14 @@ def _kernel(model: GLEModel, stretches: Sequence[Stretch], small: bool) -> list[
         parts = [_preformatted(shown)]
     except ValueError as reason:
         parts = [_text(f"Only the fitted kernel is shown. {reason}")]
+    if model.varies:
+        parts.insert(
+            0,
+            _text(
+                "The fitted kernel is the average over positions. The extracted one belongs to a "
+                "constant mass and friction, so the two need not agree."
+            ),
+        )
     if not small:
         return parts
     plain = (

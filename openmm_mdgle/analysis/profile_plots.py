@@ -1,0 +1,104 @@
+"""Plots of what varies with position, and of what the refinement gained."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..models.gle_model import GLEModel
+from ..potentials.base import held_cvs
+from ..units import Array
+from .drawing import CONSTANT, DATA, MODEL, add_legend, label_axes, make_grid
+
+QUANTITIES = (
+    ("mass", "mass_at", "kJ/mol ps²/{}²"),
+    ("friction", "friction_coefficient_at", "kJ/mol ps/{}²"),
+    ("diffusion", "diffusion_at", "{}²/ps"),
+)
+
+
+def plot_profiles(model: GLEModel, *, axes: Any = None) -> Any:
+    """Mass, friction coefficient and diffusion along each CV, on d × 3 axes.
+
+    The other CVs stay at the deepest point. A fitted model has bands of two standard errors, and
+    a refined one has the constant model beside it.
+    """
+    if not held_cvs(model.potential).all() and not any(model.periods):
+        raise ValueError("Profiles need a potential that holds each CV, such as a landscape.")
+    grid, report = make_grid(axes, model.n_cvs, 3), model.fit_report
+    samples = model.potential.sample(4000, model.kt, np.random.default_rng(0))
+    deepest = samples[model.potential.energy(samples).argmin()]
+    for (i, k), ax in np.ndenumerate(grid):
+        (title, method, unit), points = QUANTITIES[k], np.tile(deepest, (300, 1))
+        low, high = np.quantile(samples[:, i], [0.002, 0.998])
+        x = points[:, i] = np.linspace(low, high, len(points))
+        logarithm = functools.partial(_logarithm, method, points, i)
+        ax.plot(x, y := np.exp(logarithm(model)), color=MODEL, label="model", linewidth=1.4)
+        if report is not None and title == "mass" and title in report.undetermined:
+            title += " (not determined)"
+        elif report is not None and report.plausible:
+            factor = np.exp(2 * model.error_of(logarithm))
+            ax.fill_between(x, y / factor, y * factor, color=MODEL, alpha=0.2, linewidth=0)
+        if report is not None and report.constant is not None:
+            ax.plot(x, np.exp(logarithm(report.constant)), ":", color=CONSTANT, label="constant")
+        high = ax.get_ylim()[1]
+        if high > 4 * y.max() or y.max() > 10 * y.min():
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(0, 1.05 * high)
+        label_axes(ax, title, model.label(i), unit.format(model.units[i] or "unit"))
+    add_legend(grid[0, 0])
+    return grid
+
+
+def _logarithm(method: str, points: Array, i: int, model: GLEModel) -> Array:
+    return np.log(getattr(model, method)(points)[:, i, i])
+
+
+def plot_refinement(model: GLEModel, *, axes: Any = None) -> Any:
+    """What `fit` saw when it simulated, on d × 2 axes: local MSDs at three lags, and passages.
+
+    The data has two standard errors. A refined model has the constant one beside it.
+    """
+    if model.fit_report is None or not model.fit_report.kinetics:
+        raise ValueError('This model was not simulated by its fit. Use fit(potential="pmf").')
+    rows = [(1, MODEL, "-", "model")]
+    if model.fit_report.constant is not None:
+        rows = [(1, MODEL, "-", "refined"), (2, CONSTANT, ":", "constant")]
+    grid = make_grid(axes, model.n_cvs, 2)
+    for i, (own, (left, right)) in enumerate(zip(model.fit_report.kinetics, grid)):
+        # The outermost places are open-ended, and are drawn half their neighbour's width out.
+        edges = np.pad(own.edges, 1, mode="reflect", reflect_type="odd")
+        x, known = (edges[1:] + edges[:-1]) / 2, np.isfinite(own.msd_errors)
+        shown = np.unique(np.linspace(0, len(own.lags) - 1, 3).round().astype(int))
+        for lag in shown:
+            msd, seen = own.msd[:, :, lag], known[:, lag]
+            bars = 2 * (msd[0] * own.msd_errors[:, lag])[seen]
+            first = lag == shown[0]
+            left.errorbar(
+                x[seen], msd[0, seen], bars, fmt=".", color=DATA, label="MD" if first else None
+            )
+            for row, color, style, label in rows:
+                left.plot(
+                    x[seen], msd[row, seen], style, color=color, label=label if first else None
+                )
+        left.set_yscale("log")
+        lags = ", ".join(f"{lag:.3g}" for lag in own.lags[shown])
+        label_axes(left, f"MSD after {lags} ps", f"start in {model.label(i)}")
+
+        seen = np.isfinite(own.passage_errors)
+        times = own.passage_times[:, seen]
+        factor = np.exp(2 * own.passage_errors[seen])
+        right.vlines(times[0], 1 / factor, factor, color="#bbbbbb", linewidth=1)
+        right.axhline(1, color=DATA, linewidth=0.6)
+        for row, color, _, label in rows:
+            right.plot(times[0], times[row] / times[0], ".", color=color, label=label)
+        right.set_xscale("log")
+        right.set_yscale("log", base=2)
+        right.yaxis.set_major_formatter("{x:g}")
+        right.set_ylim(min(0.5, right.get_ylim()[0]), max(2, right.get_ylim()[1]))
+        label_axes(right, f"passages of {own.name}", "time in MD (ps)", "model / MD")
+    add_legend(grid[0, 0])
+    return grid
