@@ -117,6 +117,12 @@ def add_fit(subparsers: Any) -> None:
     add("--exposure", type=float, metavar="PS", help="the time over which a frame was averaged")
     add("--noise", type=float, nargs="+", metavar="SD", help="of each CV (default: from the data)")
     add(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        help="on a landscape, let mass and friction vary (default: if the constant model misses)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="of the fit's simulations (default: 0)")
+    add(
         "-o",
         "--output",
         metavar="FILE",
@@ -137,7 +143,7 @@ def _fit(options: argparse.Namespace) -> None:
     alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
     alone = alone and options.begin is None and not read_settings(options)
     data = options.files[0] if alone else open_data(options)
-    keys = ("temperature", "potential", "max_lag", "exposure", "noise")
+    keys = ("temperature", "potential", "max_lag", "exposure", "noise", "refine", "seed")
     settings = {key: getattr(options, key) for key in keys}
     model = fit(data, n_modes=options.modes, **settings)
     saving.save(model, output, overwrite=options.overwrite)

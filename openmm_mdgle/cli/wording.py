@@ -78,7 +78,7 @@ def in_flags(message: str, typed: Iterable[str] = (), *, space: str = " ") -> st
         if value in (None, "True"):
             return flag
         if value == "False":
-            return f"no {flag}"
+            return "--no-refine" if flag == "--refine" else f"no {flag}"
         bare = value.strip("\"'")
         return f"{flag} {value if bare in ('.', ',') else bare}"
 
