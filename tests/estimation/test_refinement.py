@@ -1,0 +1,199 @@
+"""A fit on a landscape runs its own model, and refines it only where it misses the data."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import openmm_mdgle as mdgle
+from openmm_mdgle.cli import main
+from openmm_mdgle.estimation.refinement import refining
+from tests.analysis.test_validation import Page
+from tests.estimation.test_landscape import REGIONS
+from tests.networks import KT
+from tests.processes import damped, overdamped
+from tests.systems import double_well
+
+pytestmark = pytest.mark.filterwarnings("ignore:Frames .* ps apart", "ignore:The run is too short")
+
+SHOWN = np.linspace(-1.6, 1.6, 9)[:, None]
+
+
+def diffusion(x):
+    return 2 ** np.tanh(1.5 * x)  # Four-fold.
+
+
+def uneven_diffusion(n_runs, n_frames, dt, seed):
+    """In the well x²/2, by Euler's rule in small steps: none of the package's engines."""
+    rng, step = np.random.default_rng(seed), dt / 20
+    frames = [rng.normal(size=n_runs)]
+    for _ in range(n_frames - 1):
+        x = frames[-1]
+        for kick in rng.normal(size=(20, n_runs)):
+            d, slope = diffusion(x), 1.5 * np.log(2) / np.cosh(1.5 * x) ** 2
+            x = x + d * (slope - x) * step + np.sqrt(2 * d * step) * kick
+        frames.append(x)
+    return mdgle.Series(np.transpose(frames)[..., None], dt, temperature=300, names=["x"])
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    return uneven_diffusion(64, 2500, 0.05, 0)
+
+
+@pytest.fixture(scope="module")
+def refined(coarse):
+    with pytest.warns(mdgle.MdgleWarning, match="do not resolve the velocity"):
+        return mdgle.fit(coarse, potential="pmf")
+
+
+def test_a_fourfold_friction_comes_from_coarse_frames_with_errors_that_cover(refined):
+    found, exact = refined.diffusion_at(SHOWN).ravel(), diffusion(SHOWN.ravel())
+    error = refined.error_of(lambda m: m.diffusion_at(SHOWN).ravel())
+    print(found / exact, error / exact)
+    assert refined.varies
+    np.testing.assert_allclose(found, exact, rtol=0.15)
+    assert np.all(np.abs(found - exact) < 3 * error)
+    assert np.all(error < 0.15 * exact)
+
+
+def test_the_summary_and_validate_judge_the_simulated_model(refined, coarse):
+    (own,) = refined.fit_report.kinetics
+    assert refined.fit_report.misfit == own.msd_misfit() < 0.05 < 0.2 < own.msd_misfit(2)
+    assert "refined by simulation" in str(refined)
+    seen = mdgle.validate(refined, coarse)
+    assert seen.passed
+    assert any("fitted to" in note for note in seen.notes)
+    other = mdgle.validate(refined.fit_report.constant, uneven_diffusion(64, 800, 0.05, 1))
+    assert {"local msd", "quantiles"} <= {check.kind for check in other.failures}
+    assert not any("fitted to" in note for note in other.notes)
+
+
+def test_a_refined_model_is_saved_plotted_and_reported_with_its_evidence(refined, coarse, tmp_path):
+    mdgle.save(refined, tmp_path / "model.h5")
+    loaded = mdgle.load(tmp_path / "model.h5")
+    assert str(loaded) == str(refined)
+    np.testing.assert_array_equal(
+        *(m.error_of(lambda m: m.diffusion_at(SHOWN)) for m in (loaded, refined))
+    )
+    panel = mdgle.plot_profiles(loaded, axes=Figure())[0, 2]
+    x, y = panel.lines[0].get_data()
+    np.testing.assert_allclose(y, refined.diffusion_at(x[:, None]).ravel())
+    assert len(panel.collections) == 1
+    validation = mdgle.Validation((), (mdgle.validate(loaded, coarse).curves[0],), ())
+    mdgle.write_report(tmp_path / "report.html", loaded, coarse, validation=validation)
+    assert "refined model and the constant one" in Page((tmp_path / "report.html").read_text()).text
+    pyplot.close("all")
+
+
+def test_a_double_well_seen_every_third_of_its_period_is_crossed_as_often():
+    truth = double_well()
+    run = mdgle.simulate(truth, 1_500_000, 0.01, stride=30, seed=0)
+    model = mdgle.fit(mdgle.Series(run.values, **run.conditions), potential="pmf")
+    substeps = int(np.ceil(run.dt / mdgle.safe_step(model)))
+    found, exact = (
+        mdgle.simulate_passages(m, 2000 * n, run.dt / n, *REGIONS, n_walkers=512, stride=n, seed=1)
+        for m, n in [(model, substeps), (truth, 30)]
+    )
+    print(found.mean / exact.mean)
+    assert not model.varies
+    assert found.mean == pytest.approx(exact.mean, rel=0.08)
+
+
+def test_a_constant_friction_is_found_constant():
+    varies = []
+    for seed in range(20):
+        values, velocities = damped(40_000, 0.02, seed)
+        data = mdgle.Series(values, 0.02, velocities=velocities, temperature=300)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mdgle.MdgleWarning)
+            varies.append(mdgle.fit(data, potential="pmf", n_modes=0).varies)
+    print(sum(varies))
+    assert sum(varies) <= 2
+
+
+def test_the_landscapes_errors_match_its_misses():
+    x, scores = np.linspace(-2, 2, 9), []
+    for seed in range(8):
+        data = mdgle.Series(overdamped(20_000, 8, seed), 0.1, temperature=300)
+        model = mdgle.fit(data, potential="pmf", n_modes=0, refine=False)
+        assert not model.fit_report.kinetics
+
+        def heights(m):
+            return np.diff(m.potential.energy(x))
+
+        scores.append((heights(model) - KT * np.diff(x**2) / 2) / model.error_of(heights))
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@pytest.fixture(scope="module")
+def rotor():
+    """Its mass varies four-fold and its friction three-fold, round the circle."""
+    turn = np.linspace(-np.pi, np.pi, 49)
+    potential = mdgle.TabulatedPotential([turn], KT * np.cos(2 * turn), periods=[2 * np.pi])
+    model = mdgle.GLEModel.from_exponentials(0.2, potential, [1.5], [0.1], temperature=300)
+    truth = model.scaled_along(0, turn, mass=2 ** np.cos(turn), friction=2 + np.sin(turn))
+    return truth, mdgle.simulate(truth, 300_000, 0.005, n_walkers=4, stride=4, seed=0)
+
+
+def test_a_periodic_cv_in_a_file_of_several_runs_gets_its_mass_and_friction(rotor, tmp_path):
+    truth, data = rotor
+    mdgle.save(data, tmp_path / "run.h5")
+    model, x = mdgle.fit(tmp_path / "run.h5", potential="pmf"), np.linspace(-3, 3, 13)[:, None]
+    np.testing.assert_allclose(model.mass_at(x), truth.mass_at(x), rtol=0.1)
+    misses = np.log(model.diffusion_at(x) / truth.diffusion_at(x))
+    errors = model.error_of(lambda m: np.log(m.diffusion_at(x)))
+    print(misses.ravel(), errors.ravel())
+    assert np.all(np.abs(misses) < 3.5 * errors)
+    assert np.sqrt(np.mean(misses**2)) < 0.15
+    # Programs written for constant fits keep working.
+    with pytest.warns(mdgle.MdgleWarning, match="takes this fit's constant model"):
+        forces = mdgle.orthogonal_force(model, data)
+    expected = mdgle.orthogonal_force(model.fit_report.constant, data)
+    np.testing.assert_array_equal(forces.values, expected.values)
+
+
+@pytest.fixture
+def short(monkeypatch):
+    monkeypatch.setattr(refining, "NARROW_ROUNDS", 1)
+    monkeypatch.setattr(refining, "WIDE_ROUNDS", 1)
+    return uneven_diffusion(32, 600, 0.05, 2)
+
+
+@pytest.mark.filterwarnings("ignore:Simulated, the model misses")
+def test_a_seed_gives_one_model_on_any_number_of_cores(short, monkeypatch, tmp_path):
+    mdgle.save(short, tmp_path / "run.h5")
+    monkeypatch.chdir(tmp_path)
+    assert main(["fit", "run.h5", "--potential", "pmf", "--refine", "--seed", "3"]) == 0
+    monkeypatch.setattr(refining, "available_cores", lambda: 1)
+    models = mdgle.load("run-model.h5"), mdgle.fit("run.h5", potential="pmf", refine=True, seed=3)
+    assert models[0].varies
+    np.testing.assert_array_equal(*(model.diffusion_at(SHOWN) for model in models))
+
+
+def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
+    optimise = refining.optimise
+
+    def spoilt(*arguments, **options):
+        solution = optimise(*arguments, **options)
+        return solution._replace(vector=-2 * solution.vector)
+
+    monkeypatch.setattr(refining, "optimise", spoilt)
+    monkeypatch.setattr(refining, "speed_profiles", lambda evidence: [])
+    with pytest.warns(mdgle.MdgleWarning, match="misses the data.*times the data's|it takes"):
+        model = mdgle.fit(short, potential="pmf", refine=True)
+    assert not model.varies
+    assert "did no better" in " ".join(model.fit_report.notes)
+
+
+def test_what_cannot_be_refined_or_drawn_is_refused(short):
+    with pytest.raises(ValueError, match="needs a landscape"):
+        mdgle.fit(short, refine=True)
+    model = mdgle.fit(short, n_modes=0)
+    with pytest.raises(ValueError, match="not simulated"):
+        mdgle.plot_refinement(model)
+    with pytest.raises(ValueError, match="no sample"):
+        dataclasses.replace(model, fit_report=None).error_of(np.sum)
