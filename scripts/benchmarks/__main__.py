@@ -9,7 +9,7 @@ import openmm
 
 import openmm_mdgle as mdgle
 
-from . import accuracy, estimation, files, layouts, recording, simulation
+from . import accuracy, estimation, files, layouts, ordinary_cvs, recording, simulation
 
 PARTS = {
     "simulate": simulation.speeds,
@@ -21,6 +21,7 @@ PARTS = {
     "scaling": files.scaling,
     "layouts": layouts.speeds,
     "alanine": accuracy.alanine,
+    "ordinary": ordinary_cvs.table,
 }
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
