@@ -113,13 +113,13 @@ def validate(
                 warn(note)
             checks, curves = checks + more[0], curves + more[1]
         bar.update()
-    misshapen = any(c.verdict == FAIL and c.kind == "distribution" for c in checks)
-    if misshapen and model.potential.quadratic is not None:
-        notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     if _was_fitted_to(model, c):
         notes.append(
             "The model is judged on the data that it was fitted to. Another run is a harder test."
         )
+    misshapen = any(c.verdict == FAIL and c.kind == "distribution" for c in checks)
+    if misshapen and model.potential.quadratic is not None:
+        notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     checks.sort(key=lambda check: not check.decisive)
     mixing = find_mixing(c, free, survey, blur.quantum)
     if mixing.seen < TO_JUDGE * mixing.needed:

@@ -16,7 +16,7 @@ from ...diagnostics.resolution import unresolved
 from ...diagnostics.rounding import dithered
 from ...feedback import progress_bar
 from ...integrators.step_size import rough_step, safe_step
-from ...kinetics.local_statistics import estimate, is_passage, ruler_for
+from ...kinetics.local_statistics import Estimate, estimate, is_passage, ruler_for
 from ...models.fit_results import LocalKinetics
 from ...models.gle_model import GLEModel
 from ...units import Array
@@ -88,6 +88,7 @@ class _Refiner:
     ) -> None:
         self._evidence, self._constant, self._choices = evidence, constant, choices
         self._is_coarse = not evidence.c.has_velocities and bool(unresolved(evidence.c).any())
+        self._least: Array | float = 0.0
         self._rng = np.random.default_rng([seed, 2])
         step = rough_step(constant.model)
         self._ruler, self._blocks = ruler_for(evidence.source, evidence.blur.quantum, step)
@@ -98,8 +99,11 @@ class _Refiner:
     def result(self, always: bool) -> Refinement:
         evidence, constant, names = self._evidence, self._constant, self._evidence.c.names
         trials = self._trials_of(Stretching([], evidence), constant.model)
-        whole = Goal(estimate(self._blocks), trials.length)
         before = _checked(trials, constant.model)
+        if not constant.mixing.is_enough:
+            # A run's own blocks cannot show the noise of crossings that it happened not to make.
+            self._least = estimate(before).error * np.sqrt(CHECK_TRIALS * trials.length)
+        whole = Goal(self._estimate(self._blocks), trials.length)
         kinetics = local_kinetics(names, self._ruler, [whole.data, *[estimate(before)] * 2])
         kept = Refinement(kinetics, whole.agrees(estimate(before), closely=self._is_coarse))
         # Between coarse frames a walker may cross a barrier, which the constant fit cannot see.
@@ -111,7 +115,7 @@ class _Refiner:
         stretching = Stretching(found, evidence)
         base = fit_constant(stretching.applied_to(evidence), self._choices) if found else constant
         trials = self._trials_of(stretching, base.model)
-        goal = Goal(estimate(self._blocks[~HELD_OUT]), trials.length)
+        goal = Goal(self._estimate(self._blocks[~HELD_OUT]), trials.length)
         ladder = self._families(base.model, stretching, goal)
         if always or found or not self._is_coarse:
             ladder = ladder[1:]
@@ -143,6 +147,10 @@ class _Refiner:
             has_added_modes=model.n_auxiliary > base.model.n_auxiliary,
         )
 
+    def _estimate(self, blocks: Array) -> Estimate:
+        found = estimate(blocks)
+        return found._replace(error=np.maximum(found.error, self._least))
+
     def _families(
         self, base: GLEModel, stretching: Stretching, goal: Goal
     ) -> list[tuple[Family, int, float]]:
@@ -163,7 +171,7 @@ class _Refiner:
     def _is_better(self, refined: Array, constant: Array, length: float, margin: float) -> bool:
         """Whether the blocks that the refinement did not see prefer it."""
         unseen, scale = self._blocks[HELD_OUT], np.sqrt(MAX_BLOCKS / HELD_OUT.sum())
-        whole, own = estimate(self._blocks), estimate(unseen)
+        whole, own = self._estimate(self._blocks), estimate(unseen)
         # A few blocks give rough errors, so those of all are scaled up to them.
         goal = Goal(own._replace(error=whole.error * scale), length * scale**2)
         gaps = [
