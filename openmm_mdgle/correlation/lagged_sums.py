@@ -60,9 +60,16 @@ def _products(columns: Array, n_old: int, n_lags: int) -> Array:
     c, n_replicas, n = columns.shape
     size = scipy.fft.next_fast_len(n_lags, real=True)
     n_blocks = -(-(n - n_old) // size)
-    padded = np.zeros((c, n_replicas, (n_blocks + 1) * size))
-    padded[:, :, size - n_old : size - n_old + n] = columns
-    spectra = scipy.fft.rfft(padded.reshape(c, n_replicas, n_blocks + 1, size), 2 * size)
+    # Filled in place: at this size, copies cost as much as the transform.
+    blocks, whole = np.zeros((c, n_replicas, n_blocks + 1, 2 * size)), (n - n_old) // size
+    end = n_old + whole * size
+    blocks[:, :, 0, size - n_old : size] = columns[:, :, :n_old]
+    blocks[:, :, 1 : whole + 1, :size] = columns[:, :, n_old:end].reshape(
+        c, n_replicas, whole, size
+    )
+    blocks[:, :, -1, : n - end] = columns[:, :, end:]
+    spectra = scipy.fft.rfft(blocks)
+    del blocks
     # A block pairs with itself and with the one before, which lies half a transform away.
     earlier = spectra[:, :, :-1] * (1.0 - 2.0 * (np.arange(size + 1) % 2))
     earlier += spectra[:, :, 1:]
@@ -92,7 +99,8 @@ def shifted(sums: Array, offset: Array) -> Array:
     move = np.eye(c)
     move[1:, 0] = offset
     if c < 10:  # One large product is far faster than many tiny ones.
-        return (sums.reshape(-1, c * c) @ np.kron(move, move).T).reshape(sums.shape)
+        both = (move[:, None, :, None] * move[None, :, None, :]).reshape(c * c, -1)
+        return (sums.reshape(-1, c * c) @ both.T).reshape(sums.shape)
     return move @ sums @ move.T
 
 

@@ -41,7 +41,7 @@ class _Level:
             self.history = first[:, : min(position, 1)]
         joined = np.concatenate([self.history, new], axis=1)
         n_old, d, lags = self.history.shape[1], self.squares.shape[-1], self.lags // self.stride
-        self.history = joined[:, max(joined.shape[1] - lags[-1], 0) :].copy()
+        self.history = joined[:, max(joined.shape[1] - lags[-1], 0) :].copy(order="K")
         if lags[0] == 0:
             sums, squares = dense_sums(joined, n_old, len(lags), d)
         elif joined.shape[1] > lags[0]:
@@ -119,7 +119,9 @@ class Correlator:
 
     def add_frames(self, values: Array, velocities: Array | None) -> None:
         """`add` for finite arrays of (replicas, frames, d). Several replicas must be whole."""
-        frames = values.copy() if velocities is None else np.concatenate([values, velocities], 2)
+        # Each column lies together in memory, which every later pass over it wants.
+        parts = [values] if velocities is None else [values, velocities]
+        frames = np.moveaxis(np.stack([x[..., i] for x in parts for i in range(x.shape[2])]), 0, 2)
         if values.shape[2] != self.n_cvs:
             raise ValueError(f"The chunk has {values.shape[2]} CVs, the correlator {self.n_cvs}.")
         if not self._levels:
