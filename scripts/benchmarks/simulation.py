@@ -65,8 +65,8 @@ def speeds() -> Rows:
     jobs = {
         "gleqpy": (gleqpy_job(1024, 500), 1024 * 500),
         "LAMMPS": (lammps_job(1024, 2000), 1024 * 2000),
-        "one thread": ours(plain, 30_000, threads=1),
-        "two threads": ours(plain, 30_000, threads=2),
+        "one thread": ours(plain, 100_000, threads=1),
+        "two threads": ours(plain, 100_000, threads=2),
         "14 auxiliary variables": ours(model(2, 7, tabulated=True), 15_000, threads=1),
         "varying mass and friction": ours(varying, 15_000, threads=1),
         "NumPy": ours(plain, 1000, backend="numpy"),
