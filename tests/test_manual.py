@@ -8,6 +8,7 @@ from matplotlib import pyplot
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.cli import main
+from openmm_mdgle.results import Result
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,6 +21,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Result, "kinds", dict(Result.kinds))  # A page may add a kind of its own.
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":

@@ -45,8 +45,7 @@ def test_every_result_opens_whole_and_every_kind_has_a_file(tmp_path):
         assert str(mdgle.load(tmp_path / "again.h5")) == str(result)
         with h5py.File(path) as file:
             kinds |= assert_whole(file["result"], result)
-    # The manual's example adds a kind of its own, if it has run in this process.
-    assert kinds >= {t for t, c in Result.kinds.items() if c.__module__.startswith("openmm_mdgle")}
+    assert kinds >= set(Result.kinds)
     assert (FORMATS / str(FORMAT_VERSION)).is_dir()
 
 
