@@ -143,9 +143,9 @@ def tally_walkers(ruler: Ruler, columns: Sequence[Array]) -> Array:
     return sums.flat[0]
 
 
-def tally(ruler: Ruler, stretches: Sequence[Stretch], stride: int | None = None) -> Array:
+def tally(ruler: Ruler, stretches: Sequence[Stretch]) -> Array:
     """The flat sums of each block of the data, which is read a chunk at a time."""
-    stride, total, done = stride or ruler.stride, total_frames(stretches), 0
+    stride, total, done = ruler.stride, total_frames(stretches), 0
     sums, past, sides = _empty(ruler, MAX_BLOCKS), np.zeros((1, 0, 0)), _nowhere(ruler, 1)
     for chunk in chunks(stretches):
         n_runs, n, d = chunk.values.shape

@@ -52,10 +52,6 @@ class Goal:
         misses = (logarithms(sums) - self.data.value)[..., self.known]
         return np.clip(misses, -WILD, WILD) * self.weights
 
-    def cost(self, sums: Array) -> Array:
-        """Their sum of squares."""
-        return np.sum(self.residuals(sums) ** 2, axis=-1)
-
     def misses(self, simulated: Estimate, floor: Array | float) -> Array:
         """Each miss over its error, and zero where the data has too little to say."""
         error = np.sqrt(self.data.error**2 + simulated.error**2 + floor**2)
