@@ -25,6 +25,9 @@ WRONG_SPRING, CLEAR_SPRING = 1.45, 4.0
 WRONG_PAIR, CLEAR_PAIR = 4.0, 6.0
 """The same for two neighbours alone, whose hidden states may differ."""
 
+HELD, CLEARLY_HELD = 0.5, 5.0
+"""A plain run was a window if it lacks this share of a neighbour's spring, by so many errors."""
+
 ABSURD = 300.0
 """In kT. No run stays where its bias has such an energy."""
 
@@ -130,7 +133,7 @@ def on_springs(
         for j, k in overlap.links
         if windows[j].is_umbrella and windows[k].is_umbrella and overlap.shares[j, k] > POOR_OVERLAP
     ]
-    found = np.array([_factor(windows, samples, pair, kt) for pair in pairs]).reshape(-1, 2)
+    found = np.array([_of_springs(windows, samples, pair, kt) for pair in pairs]).reshape(-1, 2)
     factors, errors = found.T
     if len(pairs):
         factor = float(np.median(factors))
@@ -153,6 +156,42 @@ def on_springs(
     ]
 
 
+def on_plain_runs(
+    windows: Sequence[Window], samples: Sequence[Array], overlap: Overlap, kt: float
+) -> list[str]:
+    """Doubt a run with no bias that is as narrow as the umbrella window beside it.
+
+    The logarithm of the ratio of their densities must bend as that window's spring does.
+    """
+    umbrellas = np.array([window.is_umbrella for window in windows])
+    for j in (j for j, window in enumerate(windows) if not window.terms):
+        k = int(np.argmax(overlap.shares[j] * umbrellas))
+        if not umbrellas[k] or overlap.shares[j, k] < POOR_OVERLAP:
+            continue
+        cvs, biased = windows[j].cvs, windows[k].biased
+        center = window_mean(samples[k], cvs.periods)
+        offsets = [periodic.shortest(samples[i] - center, cvs.periods) for i in (k, j)]
+        # A plain run may have had no time to get further.
+        low, high = (
+            bound([np.quantile(x[:, biased], share, axis=0) for x in offsets], axis=0)
+            for bound, share in [(np.max, 0.001), (np.min, 0.999)]
+        )
+        parts = [x[np.all((x[:, biased] > low) & (x[:, biased] < high), axis=1)] for x in offsets]
+        if min(map(len, parts)) < 10 * PAIR_BLOCKS:
+            continue
+        terms = [np.column_stack([windows[k].energy(center + x) / kt, x[:, biased]]) for x in parts]
+        factor, error = _first_weight(terms)
+        if 1 - factor > max(HELD, CLEARLY_HELD * error):
+            i = biased[0]
+            return [
+                f"A run with no bias keeps as near to {cvs.names[i]} = "
+                f"{window_mean(samples[j], cvs.periods)[i]:.3g} as a window would, and contradicts "
+                f"that with {windows[k].label}. If it is a window, give it its spring, with "
+                "read_windows() or series.with_bias(). Otherwise leave it out."
+            ]
+    return []
+
+
 def _is_wrong(factor: float, error: float, by: float, clear: float) -> bool:
     return abs(factor - 1) > clear * error and not 1 / by < factor < by
 
@@ -171,23 +210,31 @@ def _contradiction(factor: float, error: float) -> str:
     )
 
 
-def _factor(
+def _of_springs(
     windows: Sequence[Window], samples: Sequence[Array], pair: tuple[int, int], kt: float
 ) -> tuple[float, float]:
-    parts = [samples[i][:: len(samples[i]) // PAIR_SAMPLES + 1] for i in pair]
-    points, second = np.concatenate(parts), np.repeat([0.0, 1.0], [len(x) for x in parts])
+    first, second = (windows[i] for i in pair)
+    return _first_weight(
+        [(first.energy(samples[i]) - second.energy(samples[i])) / kt for i in pair]
+    )
+
+
+def _first_weight(terms: Sequence[Array]) -> tuple[float, float]:
+    """Of a logistic regression that tells two runs apart by (frames, terms), and its error."""
+    parts = [x[:: len(x) // PAIR_SAMPLES + 1].reshape(-1, x[0].size) for x in terms]
+    columns, second = np.concatenate(parts), np.repeat([0.0, 1.0], [len(x) for x in parts])
     blocks = np.concatenate(
         [i * PAIR_BLOCKS + np.arange(len(x)) * PAIR_BLOCKS // len(x) for i, x in enumerate(parts)]
     )
-    gap = (windows[pair[0]].energy(points) - windows[pair[1]].energy(points)) / kt
-    scale = max(float(gap.std()), 1e-300)
-    design, weights = np.column_stack([(gap - gap.mean()) / scale, gap**0]), np.zeros(2)
+    scales = np.maximum(columns.std(axis=0), 1e-300)
+    design = np.column_stack([(columns - columns.mean(axis=0)) / scales, np.ones(len(columns))])
+    weights = np.zeros(design.shape[1])
     for _ in range(25):
         chance = scipy.special.expit(design @ weights)
-        curvature = design.T * (chance * (1 - chance)) @ design + 1e-6 * np.eye(2)
+        curvature = design.T * (chance * (1 - chance)) @ design + 1e-6 * np.eye(len(weights))
         weights += (step := np.linalg.solve(curvature, design.T @ (second - chance)))
         if np.abs(step).max() < 1e-6:
             break
     pulls = np.bincount(blocks, (second - chance) * np.linalg.solve(curvature, design.T)[0])
-    pulls = pulls.reshape(2, -1)
-    return weights[0] / scale, np.sqrt(PAIR_BLOCKS * pulls.var(axis=1, ddof=1).sum()) / scale
+    variance = PAIR_BLOCKS * pulls.reshape(2, -1).var(axis=1, ddof=1).sum()
+    return weights[0] / scales[0], np.sqrt(variance) / scales[0]

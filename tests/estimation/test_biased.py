@@ -166,6 +166,14 @@ def test_springs_that_the_frames_contradict(windows, wrong, words):
         mdgle.free_energy(declared(windows, **wrong))
 
 
+@pytest.mark.parametrize("k", [0, 3, len(CENTERS) // 2])
+def test_a_window_whose_spring_was_forgotten(windows, k):
+    runs = declared(windows)
+    runs[k] = runs[k].without_drive()
+    with pytest.warns(mdgle.MdgleWarning, match="If it is a window, give it its spring"):
+        mdgle.free_energy(runs)
+
+
 def test_windows_that_do_not_overlap(windows):
     runs = declared(windows)
     with pytest.raises(ValueError, match=r"do not overlap near z = -?0\.0.*Add a window"):

@@ -13,7 +13,14 @@ from ...biases import BiasTable
 from ...data.source import Source
 from ...data.stretches import thinned_values, total_frames
 from ...data.windows import Window
-from ...diagnostics.overlap import Overlap, find_overlap, on_overlap, on_springs, window_mean
+from ...diagnostics.overlap import (
+    Overlap,
+    find_overlap,
+    on_overlap,
+    on_plain_runs,
+    on_springs,
+    window_mean,
+)
 from ...diagnostics.runs import on_relaxation
 from ...diagnostics.stationarity import CLEAR_TREND
 from ...diagnostics.tempering import on_tempering
@@ -64,7 +71,7 @@ def checked(
     """Refuse windows that give no landscape, and warn of each doubt."""
     overlap, cvs = find_overlap(windows, samples), windows[0].cvs
     doubts = [*cvs.doubts, *on_springs(windows, samples, overlap, kt)]
-    doubts += on_overlap(windows, samples, overlap)
+    doubts += on_plain_runs(windows, samples, overlap, kt) + on_overlap(windows, samples, overlap)
     for window, own in zip(windows, samples):
         doubts += on_tempering(window.hills, kt) + _on_growth(window, own)
     doubts += _on_settling(windows, samples)
