@@ -58,6 +58,12 @@ def check_outputs(inputs: list[str], *outputs: str | None) -> None:
         raise ValueError("An output has the same name as an input or another output. Rename it.")
 
 
+def model_name(source: str) -> str:
+    """Where a model goes by default. The source may be a folder, such as "." or ".."."""
+    path = Path(os.path.abspath(source))
+    return f"{path.name if path.is_dir() else path.stem}-model.h5"
+
+
 def add_inspect(subparsers: Any) -> None:
     """mdgle inspect."""
     summary = "show what files hold, their regime and their Mori terms"
@@ -154,7 +160,7 @@ def add_fit(subparsers: Any) -> None:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    output = options.output or f"{Path(options.files[0]).stem}-model.h5"
+    output = options.output or model_name(options.files[0])
     check_outputs(options.files, output, options.report)
     if not options.overwrite:
         saving.check_replaceable(output, GLEModel.tag)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
 from ..units import Array
-from .commands import add_overwrite, check_outputs, command
+from .commands import add_overwrite, check_outputs, command, model_name
 from .inputs import holds_result, read_settings
 
 
@@ -38,7 +37,7 @@ def add_embed(subparsers: Any) -> None:
 
 
 def _embed(options: argparse.Namespace) -> None:
-    output = options.output or f"{Path(options.file).stem}-model.h5"
+    output = options.output or model_name(options.file)
     check_outputs([options.file, options.landscape or options.file], output)
     if not options.overwrite:
         saving.check_replaceable(output, GLEModel.tag)

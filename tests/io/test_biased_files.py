@@ -205,39 +205,19 @@ def test_from_a_folder_of_windows_to_a_rate_in_two_commands(tmp_path, monkeypatc
         write(f"windows/{k}.dat", "time(ps) z", run.times, 10 * run.values[0])
     lines = (f"{k}.dat {10 * z} {membrane.SPRING / 418.4}" for k, z in enumerate(membrane.CENTERS))
     (tmp_path / "windows" / "metadata.txt").write_text("\n".join(lines))
-    fit = "fit windows --units angstrom -T 300 --modes 1 --no-refine -o model.h5"
+    fit = "fit windows --units angstrom -T 300 --modes 1 --no-refine"
     assert main(fit.split()) == 1
     assert "--energy-unit" in capsys.readouterr().err
-    assert (
-        main([*fit.replace("windows", "windows/metadata.txt").split(), "--energy-unit", "kJ/mol"])
-        == 1
-    )
+    listed = fit.replace("windows", "windows/metadata.txt")
+    assert main([*listed.split(), "--energy-unit", "kJ/mol"]) == 1
     assert "--energy-unit kcal/mol" in " ".join(capsys.readouterr().err.split())
-    assert main([*fit.split(), "--energy-unit", "kcal/mol"]) == 0
-    assert (
-        main(
-            [
-                "rate",
-                "model.h5",
-                "--source",
-                "z",
-                "-inf",
-                "-0.9",
-                "--target",
-                "z=0.9:",
-                "--precision",
-                "0.05",
-                "--report",
-                "rate.html",
-                "-o",
-                "rate.h5",
-            ]
-        )
-        == 0
-    )
+    monkeypatch.chdir("windows")
+    assert main([*fit.replace("windows", ".").split(), "--energy-unit", "kcal/mol"]) == 0
+    rate = "rate windows-model.h5 --source z -inf -0.9 --target z=0.9: --precision 0.05"
+    assert main([*rate.split(), "--report", "rate.html", "-o", "rate.h5"]) == 0
     found, truth = (
         mdgle.load("rate.h5"),
         mdgle.rate(membrane.membrane(), (None, -0.9), (0.9, None), seed=0, precision=0.05),
     )
     assert abs(found.mean_time - truth.mean_time) < 3 * found.model_error
-    assert "overlap" in (tmp_path / "rate.html").read_text("utf-8")
+    assert "overlap" in (tmp_path / "windows" / "rate.html").read_text("utf-8")
