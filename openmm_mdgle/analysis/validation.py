@@ -67,7 +67,7 @@ def validate(
         data: A path, a `Series` or a list of either. Biased runs are compared window by window,
             under their own biases.
         regions: (source, target) pairs for transition times, as for `first_passage_times`. By
-            default, the two main wells of each CV that has several.
+            default, the two main wells of each CV that has several. Not for umbrella windows.
         seed: An integer that fixes the random numbers.
         progress: Show a progress bar. By default, on a terminal once the work gets long.
 
@@ -156,6 +156,11 @@ def _under_biases(
     windows = to_windows(stretches)
     source = Source([stretch for window in windows for stretch in window.stretches])
     if len(windows) > 1:
+        if regions:
+            raise ValueError(
+                "Windows keep to their places, so they have no transition times to compare. Leave "
+                "regions= out, and ask rate(model, source, target) for the model's own."
+            )
         return validate_windows(model, windows, _blur(model, source), seed, progress)
     doubts = checked(windows, samples_of(windows), model.kt)[1]
     found = validate(

@@ -95,6 +95,8 @@ def test_validation_goes_window_by_window(model, windows, tmp_path):
         "distribution, z = -0.26",
         "MSD, z = -0.26",
     ]
+    with pytest.raises(ValueError, match="Leave regions= out"):
+        mdgle.validate(model, short, regions=[((None, -0.2), (0.2, None))])
     even = model.scaled_along("z", Z, friction=150 / membrane.friction(Z))
     assert "MSD, z = 0" in [check.name for check in mdgle.validate(even, short).failures]
     mdgle.write_report(tmp_path / "report.html", model, short, validation=validation)
