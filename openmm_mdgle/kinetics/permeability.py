@@ -105,13 +105,14 @@ def permeability(
 
     logarithm, step = measures(model)
     error, noise = model.error_of(measures) if report and report.plausible else (0.0, 0.0)
+    notes = on_doubtful_fit(model)
     if abs(step) > UNEQUAL_ENDS + 2 * noise:
-        warn(
+        notes += (
             f"U differs by {abs(step):.1f} kT between the ends, and their mean is taken as its "
-            "zero. Put both ends in the bulk."
+            "zero. Put both ends in the bulk.",
         )
-    value = float(np.exp(logarithm))
-    spread, notes = relative_spread(float(error)), on_doubtful_fit(model)
+        warn(notes[-1])
+    value, spread = float(np.exp(logarithm)), relative_spread(float(error))
     return Permeability(value, value * spread, model.units[i], z, profiles(model)[1], notes)
 
 

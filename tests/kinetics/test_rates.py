@@ -151,6 +151,6 @@ def test_permeability():
     exact = 1 / trapezoid((np.exp(6 * (X**2 - 1) ** 2) * 8 * factors / KT)[inside], X[inside])
     assert mdgle.permeability(model, -1, 1).value == pytest.approx(exact, rel=1e-3)
     with pytest.warns(mdgle.MdgleWarning, match="both ends in the bulk"):
-        mdgle.permeability(model, -1, 0.3)
+        assert "Put both ends" in mdgle.permeability(model, -1, 0.3).notes[0]
     with pytest.raises(ValueError, match="no data at x = -3"):
         mdgle.permeability(model, -3, 1)
