@@ -58,7 +58,7 @@ def fit(
     Args:
         data: A path, a `Series`, a list of either, or `Correlations` (not for a landscape). Biased
             runs are unbiased, with "pmf".
-        temperature: Of the run. It may be left out where the data records it.
+        temperature: Of the run, in K. It may be left out where the data records it.
         potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for the
             free-energy landscape of up to eight CVs, or a `Potential` of your own. The kernel is
             always fitted against the forces that the data itself shows, and your potential then

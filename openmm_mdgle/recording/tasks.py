@@ -60,7 +60,7 @@ def run_tasks(
                         warn(message)
                 tick()
             if not store.replicas and (len(failures) >= HOPELESS or not (running or any(queues))):
-                raise RuntimeError(f"Every replica so far has failed, the first with {failures[0]}")
+                raise RuntimeError(f"Every run so far has failed, the first with {failures[0]}")
     except BrokenExecutor as error:
         if not store.replicas:
             raise

@@ -127,7 +127,7 @@ def test_bad_settings_fail_at_once():
         )
     with pytest.raises(ValueError, match="temperature"):
         run(chain(integrator=openmm.VerletIntegrator(0.004)))
-    with pytest.raises(RuntimeError, match="Every replica.*NaN"):
+    with pytest.raises(RuntimeError, match="Every run.*NaN"):
         run(force=1e300)
 
 

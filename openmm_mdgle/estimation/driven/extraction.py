@@ -28,7 +28,7 @@ def extract_driven(
 
     Args:
         data: Replicas with velocities and work, or a `TwoTimeCorrelator` or its result.
-        temperature: Of the equilibrium at the start. It may be left out where it is recorded.
+        temperature: Of the starting equilibrium, in K. It may be left out where it is recorded.
         max_lag: The longest t − s, in ps. By default as many lags as fit in about 1 GB, and at
             least 200.
         projection: "equilibrium" is the paper's equation, whose averages are over the Boltzmann

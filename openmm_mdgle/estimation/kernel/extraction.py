@@ -122,7 +122,7 @@ def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur
     if not isinstance(potential, Potential) or potential.quadratic or potential.n_cvs != cvs.n_cvs:
         raise ValueError(
             'potential must be "pmf", or a landscape, such as a TabulatedPotential, of the same '
-            " CVs."
+            "CVs."
         )
     return potential
 
