@@ -26,13 +26,12 @@ from ..units import Array
 from .fit.constant import ConstantFit
 from .fit.cross_check import on_disagreement_with_extract
 from .fit.evidence import Evidence, has_several_wells
+from .fit.parameters import AT_BOUND
 from .refinement.comparison import MATTERS, what_is_off
 from .refinement.refining import Refinement
 
 POOR_FIT = 0.05
 """A misfit beyond the noise that is half of what `validate` tolerates in the MSD."""
-AT_BOUND = 1.2
-"""A rate within this factor of the slowest allowed would have gone lower if it could."""
 
 
 def with_report(
@@ -46,6 +45,8 @@ def with_report(
     A `given` potential takes the place of the data's own.
     """
     c, model, plausible, errors = evidence.c, constant.model, constant.plausible, constant.errors
+    times = np.where(_at_bound(constant, c.dt), np.inf, errors["memory_times"])
+    errors = errors | {"memory_times": times}
     refined = None if refinement is None else refinement.model
     if refinement is not None and refined is not None:
         model, plausible = refined, list(refinement.plausible)
@@ -200,16 +201,21 @@ def _on_constant_fit(
         )
     if not (unresolved(c).any() or evidence.doubts):
         doubts += on_disagreement_with_extract(model, errors, evidence, constant.scales.window)
-    rates = np.hypot(1 / model.memory_times, model.frequencies / 2)
-    if np.any(rates < AT_BOUND * constant.scales.ranges.slowest / c.dt):
+    if _at_bound(constant, c.dt).any():
         remedy = (
             "Try a larger max_lag." if constant.mixing.is_enough else "Only a longer run can tell."
         )
         notes.append(
             "The slowest mode is as slow as the window allows, so there may be more memory beyond "
-            f"it. {remedy}"
+            f"it, and more friction than its error admits. {remedy}"
         )
     return doubts, notes
+
+
+def _at_bound(constant: ConstantFit, dt: float) -> Array:
+    """Whether each mode is as slow as the window allows."""
+    rates = np.hypot(1 / constant.model.memory_times, constant.model.frequencies / 2)
+    return rates < AT_BOUND * constant.scales.ranges.slowest / dt
 
 
 def on_blur(evidence: Evidence, coarse: Array) -> list[str]:

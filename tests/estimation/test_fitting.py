@@ -147,3 +147,19 @@ def test_a_gamma_that_the_fit_puts_at_zero_still_has_an_error():
     model = mdgle.fit(mdgle.Series(net.run(300_000, 0.02, 0)[0], 0.02), temperature=300)
     assert model.friction[0, 0] < 4 * model.errors.friction[0, 0]
     assert model.errors.friction[0, 0] > 1e-4 * model.total_friction[0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:The run is too short")
+@pytest.mark.parametrize(("spring", "slow", "time"), [(0, 15, 5), (20, 150, 30)])
+def test_a_slow_memory_that_hardly_bends_the_msd_is_followed_to_its_end(spring, slow, time):
+    potential = mdgle.HarmonicPotential([0.0], [spring])
+    model = mdgle.GLEModel.from_exponentials(1, potential, [4, slow], [0.1, time], temperature=300)
+    run = mdgle.simulate(model, 100_000, 0.01, n_walkers=4, stride=2, seed=0)
+    found = mdgle.fit(run)
+    error = found.errors.total_friction[0, 0]
+    assert abs(found.total_friction[0, 0] - 4 - slow) < 2 * error < 0.5 * (4 + slow)
+    assert abs(found.memory_times[-1] - time) < 3 * found.errors.memory_times[-1] < time
+
+    cut_short = mdgle.fit(run, max_lag=5)
+    assert "more friction than its error admits" in cut_short.fit_report.notes[-1]
+    assert np.isinf(cut_short.errors.memory_times[-1])

@@ -27,12 +27,12 @@ from ...units import BOLTZMANN, Array
 from ..landscape.free_energy import estimate_landscape
 from ..landscape.mixture_fit import MixtureLandscape
 from ..landscape.tabulation import Landscape
-from . import mode_search
 from .evidence import Evidence
 from .objective import Objective
 from .parameters import Embedding
-from .setup import Scales, harmonic_setup, landscape_setup
+from .setup import Scales, harmonic_setup, harmonic_windows, landscape_setup
 from .uncertainty import plausible_models
+from .widening import search_windows
 
 PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""
@@ -113,16 +113,20 @@ def fit_constant(evidence: Evidence, choices: Choices) -> ConstantFit:
             landscape.plausible(),
             find_mixing(c, np.zeros(d, bool), source.survey, blur.quantum),
         )
-        setup = landscape_setup(evidence, gram, choices.max_lag, own, kt, mixing)
+        # The refinement, which simulates the model, adds slow modes where passages need them.
+        setups = [landscape_setup(evidence, gram, choices.max_lag, own, kt, mixing)]
     else:
         own, root, directions = _linear_force(c, choices.quadratic, kt)
         others = _plausible_springs(c, root, kt)
         mixing = find_mixing(c, free_mask(directions), source.survey, blur.quantum)
-        setup = harmonic_setup(c, gram, choices.max_lag, root, directions, circulating(c, source))
-    scales, start = setup.scales, setup.memoryless_start()
-    objective, (best, _, _) = mode_search.search(
-        setup.target, start, scales.ranges, choices.n_modes
-    )
+        windows = [choices.max_lag] if choices.max_lag else harmonic_windows(c, directions)
+        circulation = circulating(c, source)
+        # In data that is not one ensemble, what is slow is no memory.
+        setups = [
+            harmonic_setup(c, gram, window, root, circulation)
+            for window in windows[: 1 if evidence.doubts else None]
+        ]
+    scales, objective, best = search_windows(setups, choices.n_modes)
     to_model = functools.partial(scales.to_model, potential=own, temperature=choices.temperature)
     sample, errors = plausible_models(objective, best, scales.ranges, to_model)
     return ConstantFit(

@@ -18,7 +18,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg import symmetric_part
 from ...units import Array
+
+AT_BOUND = 1.2
+"""A rate within this factor of the slowest allowed would have gone lower if it could."""
 
 
 class Mode(NamedTuple):
@@ -119,6 +123,17 @@ class Embedding:
                 rows[-1][end - 3 : end - 1] = np.array([-1, 1]) * ratio / (1 + ratio)
             end -= mode.coupling.size + len(mode.shape)
         return np.array(values), np.reshape(rows, (-1, n))
+
+    def share_at_bound(self) -> float:
+        """Of the total friction, in any direction, in modes that are as slow as is allowed."""
+        total, held = self.friction_root @ self.friction_root.T, np.zeros((self.d, self.d))
+        for mode in self.modes:
+            block, rows = mode.block()[0], len(mode.coupling)
+            own = mode.coupling.T @ np.linalg.inv(block)[:rows, :rows] @ mode.coupling
+            total = total + symmetric_part(own)
+            if np.abs(np.linalg.eigvals(block)).min() < AT_BOUND * mode.slowest:
+                held += symmetric_part(own)
+        return float(np.linalg.eigvals(np.linalg.pinv(total) @ held).real.max())
 
     def scales(self, ranges: Ranges) -> Array:
         """The size of a large change in each parameter."""

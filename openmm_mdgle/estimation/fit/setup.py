@@ -31,6 +31,8 @@ WINDOWS_PER_RUN = 20
 """With fewer windows in a run, a block is shorter than a window and its errors mean little."""
 FEWEST_LAGS, SHORTEST_WINDOW = 8, 32
 """In frames: the least that tells a mass from a friction, and that leaves room for a mode."""
+WIDER = 4.0
+"""From one window to the next."""
 LEAST_BEND = 0.004
 """A curve that bends by less than this share counts as straight, however precise it is."""
 LONGEST_RELAXATION = 1000
@@ -133,17 +135,24 @@ class Setup(NamedTuple):
         return min(trials, key=objective.cost)
 
 
+def harmonic_windows(c: Correlations, directions: Array) -> list[float]:
+    """The window that the MSD's bend calls for, then ever wider ones, as far as the run allows."""
+    relaxed = 2 * relaxation_times(c)[~free_mask(directions)].max(initial=0)
+    windows = [choose_window(c, c.msd_stack, relaxed)]
+    while (wider := choose_window(c, c.msd_stack, WIDER * windows[-1])) > windows[-1]:
+        windows.append(wider)
+    return windows
+
+
 def harmonic_setup(
     c: Correlations,
     gram: Array | None,
-    max_lag: float | None,
+    window: float,
     stiffness_root: Array,
-    directions: Array,
     circulation: Correlations | None,
 ) -> Setup:
     """Fit the MSD itself. `stiffness_root` is a stack of R, with RᵀR = spring / kT."""
-    relaxed = 2 * relaxation_times(c)[~free_mask(directions)].max(initial=0)
-    scales = Scales(c, gram, max_lag or choose_window(c, c.msd_stack, relaxed))
+    scales = Scales(c, gram, window)
     d, picks = c.n_cvs, scales.picks
     msd = scales.whitened(c.msd_stack[:, picks])
     roots = stiffness_root @ scales.unwhiten

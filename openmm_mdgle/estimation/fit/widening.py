@@ -1,0 +1,51 @@
+"""The search for modes, repeated in ever wider windows while memory presses on their end."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.gle_model import total_friction
+from . import mode_search
+from .objective import Objective
+from .parameters import Embedding
+from .setup import Scales, Setup
+
+CRAMPED = 0.25
+"""With this share of the friction in modes as slow as the window allows, a wider one is tried."""
+COLLAPSE = 0.5
+"""A wider fit that keeps less of the friction has taken a slow decay for part of an oscillation."""
+
+
+class Found(NamedTuple):
+    """The best embedding in one window."""
+
+    scales: Scales
+    objective: Objective
+    embedding: Embedding
+
+
+def search_windows(setups: Sequence[Setup], n_modes: int | None) -> Found:
+    """Fit in the first of these windows, and in each next one that the last fit calls for."""
+    found = _search(setups[0], n_modes)
+    for wider in setups[1:]:
+        if found.embedding.share_at_bound() < CRAMPED:
+            break
+        other = _search(wider, n_modes)
+        if _friction(other.embedding) < COLLAPSE * _friction(found.embedding):
+            break
+        found = other
+    return found
+
+
+def _search(setup: Setup, n_modes: int | None) -> Found:
+    start, ranges = setup.memoryless_start(), setup.scales.ranges
+    objective, best = mode_search.search(setup.target, start, ranges, n_modes)
+    return Found(setup.scales, objective, best.embedding)
+
+
+def _friction(embedding: Embedding) -> float:
+    first = embedding.velocities.start
+    return float(np.trace(total_friction(-embedding.generator()[first:, first:], embedding.d)))
