@@ -101,7 +101,7 @@ class _Refiner:
         )
 
     def result(self, always: bool) -> Refinement:
-        evidence, constant, names = self._evidence, self._constant, self._evidence.c.names
+        evidence, constant = self._evidence, self._constant
         trials = self._trials_of(Stretching([], evidence), constant.model)
         before = _checked(trials, constant.model)
         simulated = estimate(before)
@@ -109,7 +109,7 @@ class _Refiner:
             # A run's own blocks cannot show the noise of crossings that it happened not to make.
             self._least = simulated.error * np.sqrt(CHECK_TRIALS * trials.length)
         whole = Goal(self._estimate(self._blocks), trials.length)
-        kinetics = local_kinetics(names, self._ruler, [whole.data, simulated, simulated])
+        kinetics = self._kinetics(whole, before, before)
         kept = Refinement(kinetics, whole.agrees(simulated, closely=self._is_coarse))
         # Between coarse frames a walker may cross a barrier, which the constant fit cannot see.
         suspect = self._is_coarse and has_several_wells(evidence).any()
@@ -125,13 +125,22 @@ class _Refiner:
             base, after = self._best_size(trials, before)
             # One kernel cannot mend a local miss, and in trying to it spoils the averages.
             if not (always or self._is_coarse):
-                kinetics = local_kinetics(
-                    names, self._ruler, [whole.data, estimate(after), simulated]
-                )
-                resized = Refinement(
-                    kinetics, whole.agrees(estimate(after)), base.model, base.plausible
-                )
+                kinetics = self._kinetics(whole, after, before)
+                agrees = whole.agrees(estimate(after))
+                resized = Refinement(kinetics, agrees, base.model, base.plausible)
                 return kept if base is constant else resized
+        return self._refined(base, stretching, whole, before, kept, always)
+
+    def _refined(
+        self,
+        base: ConstantFit,
+        stretching: Stretching,
+        whole: Goal,
+        before: Array,
+        kept: Refinement,
+        always: bool,
+    ) -> Refinement:
+        """The first family that agrees with the data, or `kept` if it does no better than that."""
         trials = self._trials_of(stretching, base.model)
         goal = Goal(self._estimate(self._blocks[~HELD_OUT]), trials.length)
         vector = np.zeros(0)
@@ -149,7 +158,7 @@ class _Refiner:
         if not self._is_better(after, before, trials.length, margin):
             return kept._replace(tried=True)
         return Refinement(
-            kinetics=local_kinetics(names, self._ruler, [whole.data, estimate(after), simulated]),
+            kinetics=self._kinetics(whole, after, before),
             agrees=whole.agrees(estimate(after)),
             model=stretching.restored(model),
             plausible=[
@@ -159,6 +168,10 @@ class _Refiner:
             tried=True,
             has_added_modes=model.n_auxiliary > base.model.n_auxiliary,
         )
+
+    def _kinetics(self, whole: Goal, after: Array, before: Array) -> tuple[LocalKinetics, ...]:
+        estimates = [whole.data, estimate(after), estimate(before)]
+        return local_kinetics(self._evidence.c.names, self._ruler, estimates)
 
     def _best_size(self, trials: Trials, before: Array) -> tuple[ConstantFit, Array]:
         """The fit on the mixture whose passages are clearly the best, and its sums."""
