@@ -16,6 +16,8 @@ from .units import Array
 
 STRICT, USUAL, LENIENT = 1e-4, 1e-3, 0.02
 """Rates of false alarms: for a warning, for a finding, and for a choice that does little harm."""
+MEDIAN_DEVIATION = 0.6745
+"""The median size of a Gaussian number, over its standard deviation."""
 N_PLAUSIBLE = 32
 """As many as there can be blocks."""
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import periodic
+from ..jackknife import MEDIAN_DEVIATION
 from ..units import Array
 from .stretches import Chunk, Stretch, total_frames
 
@@ -97,7 +98,7 @@ class Survey:
 
 def usual_step(sizes: Array) -> float:
     """The standard deviation of steps of these sizes, if they are Gaussian but for a few."""
-    return float(np.median(sizes.ravel()[:: sizes.size // 512 | 1]) / 0.6745)
+    return float(np.median(sizes.ravel()[:: sizes.size // 512 | 1]) / MEDIAN_DEVIATION)
 
 
 def _leaps(values: Array, period: float | None) -> Leaps:

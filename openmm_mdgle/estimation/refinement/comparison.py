@@ -35,6 +35,10 @@ BRIEF = 0.03
 """A passage that takes a smaller share of a CV's slowest is a swing within a well."""
 MATTERS = 0.2
 """A miss beyond two errors from which the summary warns: what `validate` tolerates."""
+OWN_NOISE = 0.6
+"""The passages' noise is mostly shared, so their pattern is known to this share of their errors."""
+SHORT_TRIAL = 0.25
+"""Where a trial is shorter than this share of the data, the trials' noise sets the weights."""
 
 
 class Goal:
@@ -45,8 +49,8 @@ class Goal:
         # A trial must see a passage a few times to say anything of it.
         self.known = data.known & (data.counts * length >= FEWEST_ARRIVALS / 2)
         self._floors = np.where(self._passage, PASSAGE_FLOOR, LOCAL_FLOOR)
-        # The passages' noise is mostly shared, so their pattern is known better than each is.
-        error = np.where(self._passage, 0.6, 1.0) * data.error * np.sqrt(max(1, 0.25 / length))
+        error = np.where(self._passage, OWN_NOISE, 1.0) * data.error
+        error *= np.sqrt(max(1, SHORT_TRIAL / length))
         self.weights = (1 / np.hypot(error, self._floors))[self.known]
 
     def residuals(self, sums: Array) -> Array:

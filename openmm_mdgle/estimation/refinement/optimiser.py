@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...integrators.step_size import rough_step
+from ...jackknife import MEDIAN_DEVIATION
 from ...kinetics.local_statistics import occupancy
 from ...units import Array
 from .comparison import Goal
@@ -23,6 +24,8 @@ MEMORY = 0.6
 """The weight that a round's pairs keep after a step of one prior width per ten parameters."""
 RIDGE = 0.05
 """On the regression, as a share of one full set of moves."""
+SHARES_RIDGE = 0.1
+"""On that against the time spent in each place, whose shares add up to one."""
 REPEATS = 8
 """Trials for each candidate step."""
 FIRST_RADIUS, RADII = 0.35, (0.08, 0.5)
@@ -70,7 +73,7 @@ class _Misses:
         self._moments += shares.T @ self._goal.residuals(sums)
 
     def __call__(self, sums: Array) -> Array:
-        ridge = np.diag(np.diag(self._gram)) * 0.1 + 1e-12 * np.eye(len(self._gram))
+        ridge = SHARES_RIDGE * np.diag(np.diag(self._gram)) + 1e-12 * np.eye(len(self._gram))
         slopes = np.linalg.solve(self._gram + ridge, self._moments)
         return self._goal.residuals(sums) - (occupancy(sums[..., 1, :, :]) - self._data) @ slopes
 
@@ -105,7 +108,7 @@ def optimise(
         residuals = misses(trials.run(jobs))
         gram += moves.T @ moves
         effects = (residuals[::2] - residuals[1::2]) / 2
-        most = OUTLIER * np.median(np.abs(effects), axis=0) / 0.6745
+        most = OUTLIER * np.median(np.abs(effects), axis=0) / MEDIAN_DEVIATION
         moments += moves.T @ effects.clip(-most, most)
         jacobian = np.linalg.solve(gram + RIDGE * PROBE**2 * n * np.eye(n), moments).T
 
