@@ -1,3 +1,6 @@
+import gc
+from pathlib import Path
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -7,6 +10,13 @@ from openmm_mdgle.molecules import capped_alanine
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # The files beside this one run whole pages. Started last, they would leave one worker idle.
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
+    # The garbage collector need not go through all that was imported, again and again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
