@@ -93,6 +93,7 @@ def test_help_has_an_example(command, capsys):
     assert f"example:\n  mdgle {command}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_short_demo(run, tmp_path, capsys):
     assert main(["demo", "--time", "40"]) == 0
     text = capsys.readouterr().out

@@ -119,6 +119,7 @@ def test_sampling_where_the_rate_asks_for_it_lowers_its_error_most(windows):
     assert best.model_error / best.mean_time < 0.8 * others.model_error / others.mean_time
 
 
+@pytest.mark.slow
 def test_a_bias_on_one_of_two_cvs_and_a_plain_run_that_keeps_to_its_well():
     truth = double_well()
     runs = [

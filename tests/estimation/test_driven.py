@@ -99,6 +99,7 @@ def test_the_two_time_equation_gives_the_ensemble(replicas, gle):
     np.testing.assert_array_equal(a, b)
 
 
+@pytest.mark.slow
 def test_the_driven_projection_is_another_equation_for_the_same_ensemble(replicas):
     other = mdgle.extract_driven(
         first(replicas, 50_000, work=None), projection="driven", max_lag=1.6
@@ -192,6 +193,7 @@ def test_the_closed_forms_from_an_undriven_run():
     assert relative_error(terms.force(times), exact[..., 0]) < 0.03
 
 
+@pytest.mark.slow
 def test_staggered_starts_rescue_a_drive_too_strong_for_one_ensemble():
     strong = DrivenNetwork(NET, 3.6 * DRIVEN.push, DRIVEN.squeeze / 2)
     with pytest.warns(mdgle.MdgleWarning, match="effective sample falls.*start_times"):

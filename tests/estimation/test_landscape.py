@@ -45,7 +45,7 @@ def test_a_periodic_axis_beside_an_open_one(kappa, shift):
 
 @pytest.mark.parametrize(
     ("stride", "velocities"),
-    [(2, True), pytest.param(2, False, marks=pytest.mark.slow), (20, False)],
+    [(2, True), *(pytest.param(stride, False, marks=pytest.mark.slow) for stride in (2, 20))],
 )
 @pytest.mark.filterwarnings("ignore:Frames 0.2 ps apart", "ignore:The run is too short")
 def test_a_coupled_double_well_is_recovered(stride, velocities):

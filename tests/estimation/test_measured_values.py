@@ -83,7 +83,11 @@ def test_a_count_gets_the_landscape_of_what_it_counts(unit):
 
 
 @pytest.mark.parametrize(
-    ("shape", "seed"), [*itertools.product(["count", "edge"], range(4)), ("two counts", 0)]
+    ("shape", "seed"),
+    [
+        *itertools.product(["count", "edge"], range(4)),
+        pytest.param("two counts", 0, marks=pytest.mark.slow),
+    ],
 )
 def test_no_landscape_dips_outside_its_data(shape, seed):
     values = {

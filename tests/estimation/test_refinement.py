@@ -178,6 +178,7 @@ def test_a_seed_gives_one_model_on_any_number_of_cores(short, monkeypatch, tmp_p
     np.testing.assert_array_equal(*(model.diffusion_at(SHOWN) for model in models))
 
 
+@pytest.mark.slow
 def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
     optimise = refining.optimise
 

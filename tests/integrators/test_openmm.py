@@ -197,6 +197,7 @@ def fluid(make_integrator):
     ), temperatures.reshape(16, -1).mean(axis=1)
 
 
+@pytest.mark.slow
 def test_an_interacting_fluid_has_the_right_temperature_and_structure():
     model = bead_model(20.0, [60.0, 60.0], [0.05, 0.2])
     found, temperatures = fluid(lambda system: mdgle.BeadIntegrator(system, model, 0.008, seed=0))

@@ -39,6 +39,7 @@ def unbroken(tmp_path_factory):
     return mdgle.load(path).values[0]
 
 
+@pytest.mark.slow
 def test_kills_at_random_times_lose_one_flush_at_most_and_readers_may_look_on(tmp_path, unbroken):
     """With so short a flush interval, most of the child's time is spent writing."""
     for k, delay in enumerate(np.random.default_rng(0).uniform(0, 0.05, 40)):

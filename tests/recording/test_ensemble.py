@@ -51,6 +51,7 @@ def expected():
     return run()[0].values
 
 
+@pytest.mark.slow
 def test_starts_are_in_equilibrium_and_the_work_identity_holds():
     simulation = chain(integrator=openmm.LangevinMiddleIntegrator(300, 3.0, 0.008))
     before = simulation.context.getState(positions=True).getPositions()
