@@ -88,6 +88,8 @@ def test_other_backends_carry_on_the_auxiliary_variables_with_fresh_noise(backen
 
 
 def test_ctrl_c_stops_a_run_and_keeps_what_it_made(tmp_path):
+    # A job started in the background inherits an ignored Ctrl-C, and this run would never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     pressed = []
 
     def force(t):
