@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -114,7 +115,7 @@ def fit_constant(evidence: Evidence, choices: Choices) -> ConstantFit:
             find_mixing(c, np.zeros(d, bool), source.survey, blur.quantum),
         )
         # The refinement, which simulates the model, adds slow modes where passages need them.
-        setups = [landscape_setup(evidence, gram, choices.max_lag, own, kt, mixing)]
+        setups = iter([landscape_setup(evidence, gram, choices.max_lag, own, kt, mixing)])
     else:
         own, root, directions = _linear_force(c, choices.quadratic, kt)
         others = _plausible_springs(c, root, kt)
@@ -122,10 +123,10 @@ def fit_constant(evidence: Evidence, choices: Choices) -> ConstantFit:
         windows = [choices.max_lag] if choices.max_lag else harmonic_windows(c, directions)
         circulation = circulating(c, source)
         # In data that is not one ensemble, what is slow is no memory.
-        setups = [
+        setups = (
             harmonic_setup(c, gram, window, root, circulation)
-            for window in windows[: 1 if evidence.doubts else None]
-        ]
+            for window in itertools.islice(windows, 1 if evidence.doubts else None)
+        )
     scales, objective, best = search_windows(setups, choices.n_modes)
     to_model = functools.partial(scales.to_model, potential=own, temperature=choices.temperature)
     sample, errors = plausible_models(objective, best, scales.ranges, to_model)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -135,13 +136,12 @@ class Setup(NamedTuple):
         return min(trials, key=objective.cost)
 
 
-def harmonic_windows(c: Correlations, directions: Array) -> list[float]:
+def harmonic_windows(c: Correlations, directions: Array) -> Iterator[float]:
     """The window that the MSD's bend calls for, then ever wider ones, as far as the run allows."""
     relaxed = 2 * relaxation_times(c)[~free_mask(directions)].max(initial=0)
-    windows = [choose_window(c, c.msd_stack, relaxed)]
-    while (wider := choose_window(c, c.msd_stack, WIDER * windows[-1])) > windows[-1]:
-        windows.append(wider)
-    return windows
+    yield (window := choose_window(c, c.msd_stack, relaxed))
+    while (wider := choose_window(c, c.msd_stack, WIDER * window)) > window:
+        yield (window := wider)
 
 
 def harmonic_setup(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +27,10 @@ class Found(NamedTuple):
     embedding: Embedding
 
 
-def search_windows(setups: Sequence[Setup], n_modes: int | None) -> Found:
+def search_windows(setups: Iterator[Setup], n_modes: int | None) -> Found:
     """Fit in the first of these windows, and in each next one that the last fit calls for."""
-    found = _search(setups[0], n_modes)
-    for wider in setups[1:]:
-        if found.embedding.share_at_bound() < CRAMPED:
-            break
+    found = _search(next(setups), n_modes)
+    while found.embedding.share_at_bound() >= CRAMPED and (wider := next(setups, None)):
         other = _search(wider, n_modes)
         if _friction(other.embedding) < COLLAPSE * _friction(found.embedding):
             break
