@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..hills import Hills
+from ..units import ENERGY_WORDS
 
 MOST_HILLS, N_PICKS = 20_000, 64
 """The first hills fall the most, and so many of those are compared."""
@@ -24,7 +25,8 @@ WRONG = 1.5
 EXACT, NEAR = 0.98, 1.25
 """A unit is wrong if the law explains this share of the fall, within this factor of that unit's."""
 
-_UNITS = {"kcal/mol": 4.184, "kJ/mol": 1 / 4.184, "eV": 96.485, "hartree": 2625.5}
+_UNITS = {name: ENERGY_WORDS[name.casefold()] for name in ("kcal/mol", "eV", "hartree")}
+_UNITS["kJ/mol"] = 1 / _UNITS["kcal/mol"]  # For kJ/mol that were read as kcal/mol.
 
 
 def on_tempering(walkers: Sequence[Hills], kt: float) -> list[str]:
