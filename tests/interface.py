@@ -91,6 +91,10 @@ def flags():
 
 if __name__ == "__main__":
     released = json.loads(RELEASED.read_text("utf-8")) if RELEASED.exists() else {}
-    rows = sorted((released | names() | flags()).items())
+    # A signature that has grown is kept beside the earlier one: both were released.
+    for key, today in (names() | flags()).items():
+        if today not in released.setdefault(key, []):
+            released[key].append(today)
+    rows = sorted(released.items())
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in rows)
     RELEASED.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")

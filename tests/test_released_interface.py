@@ -46,18 +46,18 @@ def test_every_released_name_and_argument_is_kept():
     today = interface.names()
     released = {name: old for name, old in RELEASED.items() if not name.startswith("mdgle ")}
     assert [name for name in released if name not in today] == []
-    assert [n for n, old in released.items() if old and not accepts_all_calls(today[n], old)] == []
+    calls = [(name, old) for name, versions in released.items() for old in versions if old]
+    assert [name for name, old in calls if not accepts_all_calls(today[name], old)] == []
 
 
 def test_every_released_flag_is_kept():
     today = interface.flags()
     released = {flag: old for flag, old in RELEASED.items() if flag.startswith("mdgle ")}
     assert [flag for flag in released if flag not in today] == []
-    for flag, old in released.items():
+    for flag, old in [(flag, old) for flag, versions in released.items() for old in versions]:
         new = today[flag]
-        default = (
-            4000.0 if flag == "mdgle demo --time" else old["default"]
-        )  # 1,500 ps is too short.
+        # The two releases differ in this default, since 1,500 ps were too short for the demo.
+        default = 4000.0 if flag == "mdgle demo --time" else old["default"]
         assert (new["nargs"], new["default"]) == (old["nargs"], default), flag
         assert new["required"] <= old["required"], flag
         assert not new["choices"] or set(old["choices"] or ["any"]) <= set(new["choices"]), flag
