@@ -15,6 +15,8 @@ from .analysis.profile_plots import plot_profiles, plot_refinement
 from .analysis.report import write_report
 from .analysis.validation import validate
 from .analysis.verdicts import Validation
+from .biases.hills import Hills
+from .core.feedback import MdgleWarning
 from .correlation.correlations import Correlations
 from .correlation.stationary import Correlator
 from .correlation.two_time import TwoTimeCorrelator
@@ -35,11 +37,9 @@ from .estimation.driven.embedding import embed_driven
 from .estimation.driven.extraction import extract_driven
 from .estimation.driven.pulls import pull_profile
 from .estimation.driven.response import response
-from .estimation.fitting import fit
+from .estimation.fit import fit
 from .estimation.kernel.extraction import extract
 from .estimation.landscape.free_energy import free_energy
-from .feedback import MdgleWarning
-from .hills import Hills
 from .integrators.beads import BeadIntegrator
 from .integrators.openmm_engine import create_simulation
 from .integrators.openmm_integrator import GLEIntegrator

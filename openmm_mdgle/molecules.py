@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import openmm
 from openmm import app, unit
 
-from .units import PS
+from .core.units import PS
 
 
 class CappedAlanine(NamedTuple):

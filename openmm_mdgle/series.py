@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from .biases import BIAS_REMEDY, UNDER_BIAS, Bias, of_protocol
-from .feedback import paragraph, quoted
-from .metadynamics import of_metadynamics
-from .results import Labelled, make_labels, result
-from .units import (
+from .biases.base import BIAS_REMEDY, UNDER_BIAS, Bias, of_protocol
+from .biases.metadynamics import of_metadynamics
+from .core.feedback import paragraph, quoted
+from .core.results import Labelled, make_labels, result
+from .core.units import (
     KJ_MOL,
     PS,
     Array,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.results import Result
+from openmm_mdgle.core.results import Result
 from tests.io.test_formats import RESULTS
 
 

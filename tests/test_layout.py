@@ -5,6 +5,9 @@ from pathlib import Path
 import openmm_mdgle
 
 ORDER = [
+    "core",
+    "biases",
+    "series",
     "cvs",
     "drives",
     "correlation",

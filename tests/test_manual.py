@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.cli import main
-from openmm_mdgle.results import Result
+from openmm_mdgle.core.results import Result
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..units import Array
+from ..core.units import Array
 
 DATA, MODEL, MEMORYLESS = "#222222", "#0072b2", "#d55e00"
 CONSTANT = "#009e73"

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.units import Array
 from ..kinetics.local_statistics import DIRECTED, QUANTILES, Estimate, Ruler, is_passage
-from ..units import Array
 from .verdicts import FAIL, PASS, SIGMAS, TOLERANCES, Check, Measured, compare
 
 ROUTES = ((0.02, 0.5), (0.5, 0.98), (0.1, 0.9))

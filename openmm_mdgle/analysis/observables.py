@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.linalg import diagonal
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
 from ..data.source import accumulate, correlate
 from ..data.stretches import Chunk, Stretch, chunks, thinned_values, total_frames
 from ..diagnostics.wells import emptiest_angle
-from ..linalg import diagonal
-from ..units import Array
 from .verdicts import Measured
 
 N_BINS = 60

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import warn
+from ..core.linalg import diagonal, symmetric_part
+from ..core.units import PS, Array, Quantity, to_positive
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, chunks, to_stretches, total_frames
 from ..data.velocities import with_velocities
 from ..diagnostics.resolution import check_resolved
-from ..feedback import warn
-from ..linalg import diagonal, symmetric_part
 from ..models.gle_model import GLEModel, constant_for
 from ..models.mori import MoriGLE
 from ..series import Series
-from ..units import PS, Array, Quantity, to_positive
 from .verdicts import FAIL, Check, Curve, Measured, block_mean, compare, descriptive
 
 MOST_FLOATS = 2**21

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..core.linalg import diagonal
+from ..core.results import Labelled, make_labels
+from ..core.units import Array
 from ..data.source import correlate
 from ..data.stretches import Data
-from ..linalg import diagonal
 from ..models.driven import DrivenGLE
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
 from ..potentials.base import Potential
-from ..results import Labelled, make_labels
-from ..units import Array
 from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
 from .verdicts import Validation
 

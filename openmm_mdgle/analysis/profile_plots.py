@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.units import Array
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
-from ..units import Array
 from .drawing import CONSTANT, DATA, MODEL, add_legend, label_axes, make_grid
 
 QUANTITIES = (

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.feedback import collecting_warnings, html_table, quoted
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, to_stretches, total_frames
 from ..data.windows import is_biased
 from ..diagnostics.regimes import classify
 from ..estimation.kernel.extraction import extract
-from ..feedback import collecting_warnings, html_table, quoted
 from ..io import hdf5
 from ..kinetics.rates import Rate, main_shares, where_to_sample
 from ..models.driven import DrivenGLE

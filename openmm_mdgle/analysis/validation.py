@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.conditions import OTHER_TEMPERATURE, is_unnamed
+from ..core.feedback import collecting_warnings, progress_bar, warn
+from ..core.linalg import diagonal
+from ..core.units import Array, check_same_unit
 from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import Source
@@ -23,19 +27,15 @@ from ..diagnostics.resolution import unresolved
 from ..diagnostics.run_length import find_mixing
 from ..diagnostics.wells import LOWEST_BARRIER, cores, main_wells
 from ..estimation.landscape.unbiasing import checked, samples_of
-from ..feedback import collecting_warnings, progress_bar, warn
 from ..integrators.step_size import safe_step
 from ..kinetics.like_the_data import MOST_FLOATS, walkers_like
 from ..kinetics.local_statistics import estimate, ruler_for, tally
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
 from ..kinetics.under_bias import under_bias
-from ..linalg import diagonal
 from ..models.gle_model import GLEModel
-from ..pooling import OTHER_TEMPERATURE, is_unnamed
 from ..potentials.base import held_cvs
 from ..series import Sampled
-from ..units import Array, check_same_unit
 from .local_checks import local_checks
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..feedback import paragraph, table, unwrapped, with_error
-from ..results import Result, result
-from ..units import Array
+from ..core.feedback import paragraph, table, unwrapped, with_error
+from ..core.results import Result, result
+from ..core.units import Array
 
 PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
 DETAIL = "Fine detail, which does not decide the verdict:"

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import progress_bar
+from ..core.linalg import diagonal
+from ..core.units import Array
 from ..data.source import Source, correlate
 from ..data.windows import Window
 from ..diagnostics.blur import Blur
 from ..diagnostics.overlap import window_mean
 from ..estimation.landscape.unbiasing import biased_cvs, checked, samples_of
-from ..feedback import progress_bar
 from ..kinetics.like_the_data import walkers_like
 from ..kinetics.under_bias import under_bias
-from ..linalg import diagonal
 from ..models.gle_model import GLEModel
 from ..series import Series
-from ..units import Array
 from .verdicts import Check, Curve, Measured, Validation, block_mean, compare
 
 FLOATS = 2**23

@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis import report
+from ..core.feedback import table, with_error
+from ..core.periodic import spread
+from ..core.units import to_positive
 from ..data.merging import merge
 from ..data.source import correlate
 from ..data.stretches import conditions_of, thinned_values, total_frames
 from ..data.windows import is_biased, to_windows
 from ..diagnostics.regimes import classify
-from ..estimation.fitting import POTENTIALS, fit
+from ..estimation.fit import POTENTIALS, fit
 from ..estimation.kernel.extraction import extract
-from ..feedback import table, with_error
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..integrators.stepping import BACKENDS
 from ..io import saving
 from ..models.gle_model import GLEModel
-from ..periodic import spread
-from ..units import to_positive
 from .inputs import add_data_options, holds_result, open_data, open_model, read_settings
 from .tables import add_table_option, open_correlations
 from .wording import for_terminal

@@ -18,19 +18,19 @@ from ..analysis.plots import plot_landscape, plot_validation
 from ..analysis.report import write_report
 from ..analysis.validation import validate
 from ..analysis.verdicts import Validation, block_mean
+from ..core.feedback import collecting_warnings, paragraph, progress_bar, table, with_error
+from ..core.periodic import unwrap
+from ..core.units import to_positive
 from ..cvs.geometric import Dihedral
 from ..data.source import correlate
-from ..estimation.fitting import fit
-from ..feedback import collecting_warnings, paragraph, progress_bar, table, with_error
+from ..estimation.fit import fit
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..io.saving import load, save
 from ..models.gle_model import GLEModel
 from ..molecules import capped_alanine
-from ..periodic import unwrap
 from ..recording.reporter import CVReporter
 from ..series import Series
-from ..units import to_positive
 from .commands import command
 
 STEP, INTERVAL, FRICTION = 0.002, 4, 5.0

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.units import Array
 from ..io import saving
 from ..io.lag_tables import read_lag_table
 from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
-from ..units import Array
 from .commands import add_overwrite, check_outputs, command, model_name
 from .inputs import holds_result, read_settings
 

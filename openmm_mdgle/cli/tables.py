@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.units import Array, length_scale
 from ..correlation.correlations import Correlations
 from ..io.lag_tables import read_lag_table
-from ..units import Array, length_scale
 from .inputs import read_settings
 
 KINDS = ("aa", "vv", "msd")

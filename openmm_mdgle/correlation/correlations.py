@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import jackknife, periodic
-from ..feedback import matrix_text, paragraph, quoted
-from ..results import names_where, result
+from ..core import jackknife, periodic
+from ..core.feedback import matrix_text, paragraph, quoted
+from ..core.results import names_where, result
+from ..core.units import Array, Quantity
 from ..series import Sampled
-from ..units import Array, Quantity
 from .tables import fields_from_tables
 
 NO_ERRORS = (

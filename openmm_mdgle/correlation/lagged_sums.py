@@ -12,8 +12,8 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ..linalg import transposed
-from ..units import Array
+from ..core.linalg import transposed
+from ..core.units import Array
 
 
 def dense_sums(frames: Array, n_old: int, n_lags: int, d: int) -> tuple[Array, Array]:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import jackknife, limits, periodic
-from ..immutable import frozen
-from ..pooling import pooled
-from ..results import make_labels
+from .. import limits
+from ..core import jackknife, periodic
+from ..core.conditions import pooled
+from ..core.immutable import frozen
+from ..core.results import make_labels
+from ..core.units import PS, Array, Quantity, to_count, to_float, to_positive, to_temperature
 from ..series import Sampled, Series
-from ..units import PS, Array, Quantity, to_count, to_float, to_positive, to_temperature
 from .correlations import Correlations
 from .lagged_sums import dense_sums, shifted, shifted_squares, sparse_sums
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .. import jackknife, limits
-from ..feedback import warn
-from ..linalg import diagonal, symmetric_part, transposed
-from ..results import Labelled, make_labels
-from ..units import Array, Quantity, to_array, to_even_step, to_temperature
+from .. import limits
+from ..core import jackknife
+from ..core.feedback import warn
+from ..core.linalg import diagonal, symmetric_part, transposed
+from ..core.results import Labelled, make_labels
+from ..core.units import Array, Quantity, to_array, to_even_step, to_temperature
 
 FEWEST_LAGS, ENDLESS = 13, 10**12
 """The least that an estimate needs; and the frames that a table stands for, having no limit."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg import diagonal
-from ..units import Array
+from ..core.linalg import diagonal
+from ..core.units import Array
 from .correlations import Correlations
 
 SMOOTH = 0.8

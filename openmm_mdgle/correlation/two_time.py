@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits, periodic
-from ..pooling import differ, is_unnamed, pooled, run_temperature
-from ..results import make_labels
-from ..series import Sampled, Series
-from ..units import (
+from .. import limits
+from ..core import periodic
+from ..core.conditions import differ, is_unnamed, pooled, run_temperature
+from ..core.results import make_labels
+from ..core.units import (
     BOLTZMANN,
     PS,
     Array,
@@ -23,6 +23,7 @@ from ..units import (
     to_positive,
     to_temperature,
 )
+from ..series import Sampled, Series
 from .two_time_correlations import TwoTimeCorrelations, same_protocol
 
 N_BLOCKS = 16

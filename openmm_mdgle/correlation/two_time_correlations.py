@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import jackknife, periodic
-from ..feedback import quoted
-from ..immutable import frozen
-from ..pooling import pooled
-from ..results import result
+from ..core import jackknife, periodic
+from ..core.conditions import pooled
+from ..core.feedback import quoted
+from ..core.immutable import frozen
+from ..core.results import result
+from ..core.units import Array
 from ..series import Sampled
-from ..units import Array
 from .lagged_sums import shifted
 
 

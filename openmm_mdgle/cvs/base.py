@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import openmm
 
-from ..units import Quantity, to_array, to_positive
+from ..core.units import Quantity, to_array, to_positive
 from .bound import BoundCombination, BoundCV, Molecules
 from .shadow import ShadowCV
 

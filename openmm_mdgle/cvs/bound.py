@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..units import Array
+from ..core.units import Array
 
 MAX_INNER_FORCES = 32
 """A CustomCVForce gives each of its Forces a force group, of which OpenMM has this many."""

@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 
-from ..linalg import diagonal
-from ..units import Array
+from ..core.linalg import diagonal
+from ..core.units import Array
 
 _NEIGHBOURS = np.array(list(itertools.product((-1, 0, 1), repeat=3)), dtype=float)
 

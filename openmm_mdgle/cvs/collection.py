@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..results import make_labels
-from ..units import Array
+from ..core.results import make_labels
+from ..core.units import Array
 from .base import CV, to_cv
 from .bound import BoundCV, Molecules
 from .shadow import ShadowCV

@@ -10,7 +10,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from ..units import Array, Quantity, to_positive
+from ..core.units import Array, Quantity, to_positive
 from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import minimum_image

@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 import scipy
 
-from ..units import Array, Quantity, to_array
+from ..core.units import Array, Quantity, to_array
 from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import openmm
 
-from ..units import Array
+from ..core.units import Array
 from .base import CV
 from .bound import BoundCV, Molecules
 from .boxes import made_whole, minimum_image

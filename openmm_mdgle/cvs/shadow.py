@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import openmm
 
-from ..units import KJ_MOL, Array
+from ..core.units import KJ_MOL, Array
 from .bound import BoundCV, Molecules, force_of
 from .wrapping import may_see_wrapping
 

@@ -6,8 +6,8 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from ..linalg import transposed
-from ..units import Array, Quantity, to_array
+from ..core.linalg import transposed
+from ..core.units import Array, Quantity, to_array
 from .base import CV
 from .bound import BoundCV, Molecules, force_of
 from .boxes import made_whole

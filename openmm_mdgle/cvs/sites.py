@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..feedback import warn
-from ..linalg import diagonal
-from ..units import Array
+from ..core.feedback import warn
+from ..core.linalg import diagonal
+from ..core.units import Array
 from .bound import Molecules
 from .boxes import made_whole
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import openmm
 
-from ..units import Array
+from ..core.units import Array
 from .bound import BoundCV, Molecules
 from .shadow import Shadow, without_forces
 

@@ -9,7 +9,7 @@ import re
 
 import openmm
 
-from ..units import Array
+from ..core.units import Array
 
 _INTERNAL = (
     openmm.CustomBondForce,

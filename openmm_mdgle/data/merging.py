@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.results import Result
+from ..core.units import Array
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.run_files import RunLayout, StoredSeries
 from ..io.run_writer import RunWriter, check_new
 from ..io.saving import load, save
-from ..results import Result
-from ..units import Array
 from .stretches import CHUNK, Data, Stretch, conditions_of, to_stretches
 
 

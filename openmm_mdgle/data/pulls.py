@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .. import periodic
-from ..biases import DRIVE_PARAMETER, chosen_names
-from ..feedback import collecting_warnings, warn
+from ..biases.base import DRIVE_PARAMETER, chosen_names
+from ..core import periodic
+from ..core.feedback import collecting_warnings, warn
+from ..core.results import make_labels
+from ..core.units import UNIT_WORDS, Array
 from ..io import hdf5
 from ..io.reading import read_declared
-from ..results import make_labels
 from ..series import Sampled, Series
-from ..units import UNIT_WORDS, Array
 from .stretches import Data, conditions_of, in_memory, to_stretches
 
 SAME_SPEED = 0.01

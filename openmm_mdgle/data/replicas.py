@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.conditions import run_temperature
+from ..core.feedback import progress_bar
+from ..core.units import PS, Array, Quantity, to_count, to_positive, to_temperature
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
-from ..feedback import progress_bar
-from ..pooling import run_temperature
 from ..series import Series
-from ..units import PS, Array, Quantity, to_count, to_positive, to_temperature
 from .source import unpack
 from .stretches import Data, Stretch, conditions_of, in_memory, to_stretches
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import periodic
-from ..jackknife import MEDIAN_DEVIATION
-from ..units import Array
+from ..core import periodic
+from ..core.jackknife import MEDIAN_DEVIATION
+from ..core.units import Array
 from .stretches import Chunk, Stretch, total_frames
 
 SAMPLES = 2**16

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.linalg import symmetric_part
+from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..linalg import symmetric_part
 from ..potentials.base import Potential
 from ..series import Sampled
-from ..units import Array
 from .source import accumulate
 from .stretches import Chunk, Stretch
 

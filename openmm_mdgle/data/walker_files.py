@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.units import Array
 from ..io import hdf5
 from ..io.run_files import RUN, read_index
 from ..io.saving import load
 from ..models.walkers import Trajectory, WalkerState
 from ..series import Sampled, Series
-from ..units import Array
 
 
 def pack_state(state: WalkerState) -> Array:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..biases import UNDER_BIAS, Bias, BiasTable, Restraint, not_read, of_protocol
-from ..hills import Hills
+from ..biases.base import UNDER_BIAS, Bias, BiasTable, Restraint, not_read, of_protocol
+from ..biases.hills import Hills
+from ..core.units import Array
 from ..io.run_files import StoredSeries
 from ..series import Sampled, Series
-from ..units import Array
 from .source import driven_data
 from .stretches import CHUNK, Settled, Stretch, conditions_of, total_frames
 

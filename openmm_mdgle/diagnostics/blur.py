@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.feedback import quoted
+from ..core.linalg import diagonal, unit_diagonal
+from ..core.results import Labelled
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import well_sampled_lags
+from ..data.rounding import before_rounding, find_quantum
 from ..data.survey import Survey
-from ..feedback import quoted
-from ..linalg import diagonal, unit_diagonal
-from ..results import Labelled
-from ..units import Array
-from .rounding import before_rounding, find_quantum
 from .wells import CLEAR_WELL, crossings
 
 CLEAR_OFFSET, LEAST_OFFSET = 5.0, 0.005

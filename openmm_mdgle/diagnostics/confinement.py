@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
-from ..units import Array
 
 CONFINED = 3.5
 """The Dickey-Fuller statistic that a random walk passes about once in a hundred runs."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.feedback import quoted
+from ..core.linalg import diagonal
+from ..core.units import BOLTZMANN, Array
 from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..data.replicas import MIN_REPLICAS, too_few_replicas
-from ..feedback import quoted
-from ..linalg import diagonal
 from ..models.driven import DrivenTerms
-from ..units import BOLTZMANN, Array
 from . import usability
 from .resolution import MIN_LAGS, RESOLVED_VELOCITY, too_coarse
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ..core.feedback import warn
 from ..correlation.correlations import Correlations
 from ..data.source import Source
-from ..feedback import warn
 from .confinement import confined_directions, free_mask
 from .jumps import on_jumps
 from .runs import on_disagreement, on_relaxation

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
 from ..correlation.correlations import Correlations
 from ..data.survey import LARGE, Leaps, Survey, usual_step
 

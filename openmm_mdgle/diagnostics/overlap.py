@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import with_error
+from ..core.units import Array
 from ..data.windows import Window
-from ..feedback import with_error
-from ..units import Array
 
 NO_OVERLAP, POOR_OVERLAP = 0.001, 0.01
 """Shares of frames that two windows have in common: Gaussians 6.6 and 5.2 widths apart."""

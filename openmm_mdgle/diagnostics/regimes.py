@@ -6,7 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.linalg import diagonal
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS
 from ..correlation.timescales import lag_indices
@@ -14,10 +17,7 @@ from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..data.replicas import is_ensemble, thinned_covariance
 from ..data.source import Source, unpack
 from ..data.stretches import Data
-from ..linalg import diagonal
 from ..models.regime import Regime
-from ..results import names_where
-from ..units import Array
 from . import usability
 from .confinement import confined_directions, free_mask
 from .equilibrium import find_doubts

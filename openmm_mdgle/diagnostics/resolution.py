@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.linalg import diagonal
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import persistence
-from ..linalg import diagonal
-from ..results import names_where
-from ..units import Array
 
 RESOLVED = 0.6
 """The least correlation between successive displacements at which a kernel can be solved for."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.linalg import symmetric_part
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
 from ..data.source import Source
 from ..data.velocities import kinetic_correlations
-from ..linalg import symmetric_part
-from ..units import Array
 from .resolution import unresolved
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import duration
+from ..core.linalg import diagonal
+from ..core.units import Array
 from ..correlation.correlations import NO_ERRORS, Correlations
 from ..correlation.stationary import Correlator
 from ..correlation.timescales import relaxation_times
 from ..data.survey import Survey
-from ..feedback import duration
-from ..linalg import diagonal
-from ..units import Array
 from .wells import CLEAR_WELL, crossings
 
 TARGET_ERROR = 0.10

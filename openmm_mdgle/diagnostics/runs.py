@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .. import jackknife, periodic
+from ..core import jackknife, periodic
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..data.survey import Survey
-from ..results import names_where
-from ..units import Array
 
 BLOCKS = 8
 SETTLED = 0.25

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.linalg import diagonal
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
 from ..data.survey import Survey, usual_step
-from ..linalg import diagonal
-from ..results import names_where
-from ..units import Array
 from .jumps import resolves_wells
 
 FEWEST_BLOCKS = 8

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..hills import Hills
-from ..units import ENERGY_WORDS
+from ..biases.hills import Hills
+from ..core.units import ENERGY_WORDS
 
 MOST_HILLS, N_PICKS = 20_000, 64
 """The first hills fall the most, and so many of those are compared."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.feedback import warn
+from ..core.linalg import diagonal
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..feedback import warn
-from ..linalg import diagonal
-from ..results import names_where
-from ..units import Array
 
 LARGE_SHARE = 0.2
 """Twice the error at which a run counts as long enough."""

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import quoted
+from ..core.linalg import diagonal, unit_diagonal
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import SMOOTH, persistence
 from ..data.source import driven_data
-from ..feedback import quoted
-from ..linalg import diagonal, unit_diagonal
-from ..results import names_where
-from ..units import Array
 
 MIN_FRAMES = 100
 MIN_SEGMENT = 12

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from .. import periodic
+from ..core import periodic
+from ..core.units import Array
+from ..data.rounding import dithered
 from ..data.survey import Survey
-from ..units import Array
-from .rounding import dithered
 
 HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
 """In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""

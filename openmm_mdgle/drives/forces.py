@@ -14,10 +14,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import openmm
 
-from ..biases import Bias, chosen_names, restraint
+from ..biases.base import Bias, chosen_names, restraint
+from ..core.units import KJ_MOL, Array, per_cv_units
 from ..cvs.base import CV, to_cv
 from ..cvs.bound import BoundCV, Molecules
-from ..units import KJ_MOL, Array, per_cv_units
 from .protocols import Protocol, ProtocolLike
 
 PREFIX = "mdgle: "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..units import PS, Array, to_array, to_float
+from ..core.units import PS, Array, to_array, to_float
 
 ProtocolLike = Any
 """A constant, a function of the time in ps, or a table."""

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.feedback import warn
+from ..core.results import names_where
+from ..core.units import Array
 from ..correlation.correlations import Correlations
+from ..data.rounding import dithered
 from ..data.stretches import thinned_values
 from ..diagnostics.resolution import unresolved
-from ..diagnostics.rounding import dithered
 from ..diagnostics.run_length import on_length, relative_error
 from ..diagnostics.thermostat import warn_of_thermostat
-from ..feedback import warn
 from ..kinetics.local_statistics import DIRECTED, QUANTILES
 from ..models.fit_results import FitErrors, FitReport, LocalKinetics
 from ..models.gle_model import GLEModel
@@ -21,12 +23,10 @@ from ..models.sampling import Coverage
 from ..models.variation import mode_blocks
 from ..potentials.base import Potential, held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS
-from ..results import names_where
-from ..units import Array
-from .fit.constant import ConstantFit
-from .fit.cross_check import on_disagreement_with_extract
-from .fit.evidence import Evidence, has_several_wells
-from .fit.parameters import AT_BOUND
+from .kernel.constant import ConstantFit
+from .kernel.cross_check import on_disagreement_with_extract
+from .kernel.evidence import Evidence, has_several_wells
+from .modes.parameters import AT_BOUND
 from .refinement.comparison import MATTERS, what_is_off
 from .refinement.refining import Refinement
 

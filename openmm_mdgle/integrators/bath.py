@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..linalg import symmetric_part, symmetric_power, thin_root
+from ..core.linalg import symmetric_part, symmetric_power, thin_root
+from ..core.units import Array
 from ..models.variation import Variation, mode_blocks
-from ..units import Array
 
 NOWHERE = -1
 """The row of a channel that has no auxiliary variable."""

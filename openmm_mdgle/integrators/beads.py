@@ -9,11 +9,11 @@ import numpy as np
 import openmm
 import scipy
 
+from ..core.expressions import linear_form
+from ..core.feedback import warn
+from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.bound import Molecules
-from ..expressions import linear_form
-from ..feedback import warn
 from ..models.gle_model import GLEModel, check_constant
-from ..units import PS, Array, Quantity, to_positive
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from .starts import to_seeds
 from .step_size import check_step

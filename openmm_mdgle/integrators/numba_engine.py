@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..cores import available_cores
+from ..core.cores import available_cores
+from ..core.units import Array
 from ..models.coordinates import PROFILE_CELLS
 from ..models.walkers import WalkerState
 from ..potentials import splines
 from ..potentials.base import Potential
 from ..potentials.forms import Spline
-from ..units import Array
 from .bath import NOWHERE
 from .lanes import WIDTH
 from .numba_kernel import advance

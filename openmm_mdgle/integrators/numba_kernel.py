@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..compiled import FAST_MATH, compiled
-from ..units import Array
+from ..core.compiled import FAST_MATH, compiled
+from ..core.units import Array
 from .lanes import differing, floor, get, if_above, lowest_bit, put, single
 
 # These allocate nothing, and counting references to their arrays would cost as much as their work.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.units import Array
 from ..models.walkers import WalkerState
-from ..units import Array
 from .scheme import Frames, Scheme
 
 

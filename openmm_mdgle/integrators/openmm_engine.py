@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..expressions import substituted
+from ..core.expressions import substituted
+from ..core.units import Array, Quantity
 from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
-from ..units import Array, Quantity
 from .openmm_forces import slot
 from .openmm_integrator import GLEIntegrator
 from .scheme import Frames, Scheme

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..expressions import linear_form, number
+from ..core.expressions import linear_form, number
+from ..core.units import Array
 from ..models.coordinates import Coordinates
 from ..potentials.base import Potential
 from ..potentials.forms import Grid, Spline
-from ..units import Array
 
 MARGIN = 8
 """Extra knots round a table, within which OpenMM's natural spline becomes the same as ours."""

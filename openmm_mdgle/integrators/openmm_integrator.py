@@ -8,10 +8,10 @@ from typing import Any
 import openmm
 from openmm import unit
 
+from ..core.units import BOLTZMANN, KJ_MOL, PS, Array, Quantity, to_count, to_positive
 from ..cvs.geometric import Position
 from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
-from ..units import BOLTZMANN, KJ_MOL, PS, Array, Quantity, to_count, to_positive
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from .openmm_forces import Layout, potential_force, product_force
 from .openmm_matrix_steps import PHYSICAL_GROUPS, MatrixSteps

@@ -13,9 +13,9 @@ import numpy as np
 import openmm
 import scipy
 
-from ..linalg import symmetric_power, transposed
+from ..core.linalg import symmetric_power, transposed
+from ..core.units import Array
 from ..models.walkers import WalkerState
-from ..units import Array
 from .openmm_forces import SWITCH, Layout
 from .scheme import Scheme
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..expressions import linear_form
+from ..core.expressions import linear_form
+from ..core.units import Array
 from ..models.walkers import WalkerState
-from ..units import Array
 from .bath import NOWHERE
 from .openmm_forces import Curve, Layout, coordinate_curves
 from .openmm_matrix_steps import PHYSICAL_GROUPS

@@ -21,13 +21,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
+from ..core.linalg import exact_step, symmetric_power
+from ..core.periodic import period_array
+from ..core.units import Array
 from ..drives.forces import CVDrive, named_protocols, to_drives
-from ..linalg import exact_step, symmetric_power
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.interpolation import interpolate, to_times
 from ..models.walkers import WalkerState
-from ..periodic import period_array
-from ..units import Array
 from .bath import distortion, make_bath
 from .step_size import SAFE
 

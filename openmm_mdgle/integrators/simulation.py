@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..core.immutable import frozen
+from ..core.units import Array, Quantity
 from ..data.walker_files import pack_state
-from ..immutable import frozen
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
 from ..models.driven import PROTOCOL_TIME
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
-from ..units import Array, Quantity
 from .stepping import Run
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..core.conditions import differ, is_unnamed
+from ..core.feedback import warn
+from ..core.units import Array, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start
-from ..feedback import warn
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
-from ..pooling import differ, is_unnamed
 from ..series import Sampled
-from ..units import Array, check_same_unit, to_count, to_cv_values
 
 
 def to_seeds(seed: Any) -> list[np.random.SeedSequence]:

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..feedback import warn
-from ..linalg import symmetric_part
+from ..core.feedback import warn
+from ..core.linalg import symmetric_part
+from ..core.units import Array
 from ..models.coordinates import PROFILE_CELLS, Coordinates
 from ..models.gle_model import GLEModel, stepping_form, total_friction
 from ..models.variation import Variation, mode_blocks
-from ..units import Array
 from .bath import distortion, make_bath
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..feedback import progress_bar
+from ..core.feedback import progress_bar
+from ..core.units import PS, Quantity, to_count, to_positive
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
-from ..units import PS, Quantity, to_count, to_positive
 from .scheme import Engine, Frames, Scheme
 from .starts import initial_state, to_seeds
 from .step_size import check_step, safe_step

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from .. import limits
-from ..immutable import frozen
-from ..linalg import diagonal, symmetric_power, transposed
+from ..core.immutable import frozen
+from ..core.linalg import diagonal, symmetric_power, transposed
+from ..core.units import Array, to_count
 from ..models.driven import PROTOCOL_TIME, DrivenGLE
 from ..series import Series
-from ..units import Array, to_count
 from .starts import to_seeds
 
 

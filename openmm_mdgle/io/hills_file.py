@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..feedback import quoted
-from ..hills import Hills
-from ..linalg import diagonal
+from ..biases.hills import Hills
+from ..core.feedback import quoted
+from ..core.linalg import diagonal
+from ..core.units import Array, energy_scale, length_scale
 from ..potentials.tabulated import check_dimensions
-from ..units import Array, energy_scale, length_scale
 from . import hdf5
 from .foreign.biases import deposit_biases
 from .foreign.conversion import for_each

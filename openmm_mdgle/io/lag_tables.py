@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..feedback import warn
-from ..units import Array
+from ..core.feedback import warn
+from ..core.units import Array
 from .foreign.table import split_unit
 from .foreign.text import read_text
 from .foreign.time_scale import in_ps

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..biases import BIAS_REMEDY, UNDER_BIAS
+from ..biases.base import BIAS_REMEDY, UNDER_BIAS
+from ..core.feedback import collecting_warnings, warn
+from ..core.units import PS, Quantity, energy_scale, to_positive
 from ..correlation.correlations import Correlations
-from ..feedback import collecting_warnings, warn
 from ..models.walkers import Trajectory
 from ..series import Series
-from ..units import PS, Quantity, energy_scale, to_positive
 from . import hdf5
 from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import to_series

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..biases import Bias, of_protocol
-from ..immutable import frozen
+from ..biases.base import Bias, of_protocol
+from ..core.immutable import frozen
+from ..core.units import Array
 from ..series import Sampled, Series
-from ..units import Array
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
 from .trees import read_tree

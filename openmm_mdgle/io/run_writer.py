@@ -15,7 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..units import Array
+from ..core.units import Array
 from . import hdf5
 from .hdf5 import PAGE, PathLike
 from .run_files import RUN, RunLayout, read_index

@@ -7,9 +7,9 @@ from typing import Any
 
 import h5py
 
+from ..core.results import Result
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
-from ..results import Result
 from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..core.feedback import progress_bar, quoted, warn
+from ..core.linalg import diagonal
+from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.base import CV
 from ..cvs.bound import Molecules, to_structure
 from ..cvs.boxes import minimum_image, reduced
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
-from ..feedback import progress_bar, quoted, warn
-from ..linalg import diagonal
 from ..series import Series
-from ..units import PS, Array, Quantity, to_positive
 from .foreign.assembly import to_series
 from .foreign.box_doubts import box_doubt
 from .foreign.given import Given

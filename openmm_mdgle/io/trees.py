@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from .. import limits
-from ..immutable import frozen
-from ..results import Result
+from ..core.immutable import frozen
+from ..core.results import Result
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
 from .upgrades import newer, upgraded

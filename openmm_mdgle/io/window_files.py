@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import periodic
-from ..biases import chosen_names, restraint
-from ..feedback import collecting_warnings, warn
-from ..pooling import run_temperature
+from ..biases.base import chosen_names, restraint
+from ..core import periodic
+from ..core.conditions import run_temperature
+from ..core.feedback import collecting_warnings, warn
+from ..core.units import UNIT_WORDS, Quantity, energy_scale, length_scale, to_positive
 from ..series import Series
-from ..units import UNIT_WORDS, Quantity, energy_scale, length_scale, to_positive
 from . import hdf5
 from .foreign.conversion import for_each
 from .foreign.decoding import pieces

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .. import periodic
-from ..linalg import diagonal
+from ..core import periodic
+from ..core.linalg import diagonal
+from ..core.periodic import period_array
+from ..core.results import Labelled
+from ..core.units import Array
 from ..models.coordinates import FAR_ABOVE
 from ..models.gle_model import GLEModel, resistance, stepping_form
-from ..periodic import period_array
-from ..results import Labelled
-from ..units import Array
 from .regions import Region, RegionLike, overlapping_regions
 
 CELLS = {1: 3000, 2: 150, 3: 34}

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.periodic import Periods
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..diagnostics.blur import Blur
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel
-from ..periodic import Periods
 from ..series import Series
-from ..units import Array
 
 N_WALKERS = 32
 

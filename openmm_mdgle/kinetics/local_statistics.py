@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.periodic import period_array
+from ..core.units import Array
 from ..correlation.stationary import MAX_BLOCKS
+from ..data.rounding import dithered
 from ..data.source import Source
 from ..data.stretches import Stretch, chunks, total_frames
 from ..data.survey import Survey
-from ..diagnostics.rounding import dithered
 from ..diagnostics.wells import emptiest_angle
-from ..periodic import period_array
-from ..units import Array
 
 QUANTILES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
 PAIRS = np.array(list(itertools.combinations(range(len(QUANTILES)), 2)))

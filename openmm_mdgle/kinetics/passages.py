@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core.feedback import paragraph, warn, with_error
+from ..core.results import Labelled, Result, result
+from ..core.units import Array, Quantity
 from ..correlation.stationary import MAX_BLOCKS
 from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches
-from ..feedback import paragraph, warn, with_error
 from ..integrators.simulation import Interrupted
 from ..integrators.stepping import Run
 from ..models.gle_model import GLEModel
-from ..results import Labelled, Result, result
-from ..units import Array, Quantity
 from .regions import Region, RegionLike, overlapping_regions
 
 SOURCE, TARGET = 1, 2

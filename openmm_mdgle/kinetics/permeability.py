@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..feedback import paragraph, warn, with_error
-from ..jackknife import relative_spread
+from ..core.feedback import paragraph, warn, with_error
+from ..core.jackknife import relative_spread
+from ..core.results import Result, result
+from ..core.units import Array, Quantity, to_cv_values
 from ..models.gle_model import GLEModel
 from ..potentials.tabulated import check_dimensions
-from ..results import Result, result
-from ..units import Array, Quantity, to_cv_values
 from .rates import on_doubtful_fit
 
 N_POINTS = {1: 2001, 2: 301, 3: 101}

@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 import scipy
 
+from ..core.units import Array
 from ..models.gle_model import GLEModel, resistance
 from ..potentials.base import Potential
-from ..units import Array
 from .committors import Network, eliminated
 
 N_POINTS = 512

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..feedback import duration, paragraph, progress_bar, table, time_unit, warn, with_error
+from ..core.feedback import duration, paragraph, progress_bar, table, time_unit, warn, with_error
+from ..core.jackknife import N_PLAUSIBLE, relative_spread
+from ..core.results import Result, names_where, result
+from ..core.units import Array, to_count, to_positive
 from ..integrators.stepping import fastest_backend
-from ..jackknife import N_PLAUSIBLE, relative_spread
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS
-from ..results import Result, names_where, result
-from ..units import Array, to_count, to_positive
 from .committors import Network, main_wells_of, no_data_in
 from .rate_theory import Barrier
 from .regions import Region, RegionLike

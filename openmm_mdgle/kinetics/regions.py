@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..results import Labelled
-from ..units import Array, to_cv_values
+from ..core.results import Labelled
+from ..core.units import Array, to_cv_values
 
 RegionLike = Any
 """``{cv: (low, high)}``, ``(low, high)`` for one CV, or a function from values to a mask."""

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import jackknife
+from ..core import jackknife
+from ..core.linalg import symmetric_part
+from ..core.units import Array
 from ..integrators.scheme import Scheme
 from ..integrators.step_size import step_cost, step_for_positions
-from ..linalg import symmetric_part
 from ..models.gle_model import GLEModel, time_reversed, total_friction
 from ..models.walkers import WalkerState
-from ..units import Array
 from .committors import Network, eliminated
 from .rate_theory import Barrier
 

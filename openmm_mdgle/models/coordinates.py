@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..periodic import Periods
+from ..core.periodic import Periods
+from ..core.units import Array
 from ..potentials.base import Potential
 from ..potentials.forms import Walls
 from ..potentials.tabulated import walled_table
-from ..units import Array
 from .variation import Profile, Variation
 
 PROFILE_CELLS = 2048

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..feedback import paragraph, table
-from ..results import Result, result
-from ..units import Array
+from ..core.feedback import paragraph, table
+from ..core.results import Result, result
+from ..core.units import Array
 from .sampling import Coverage, Sampling
 
 ROUGH = 0.2

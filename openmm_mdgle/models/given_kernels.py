@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..linalg import thin_root, to_symmetric
+from ..core.linalg import thin_root, to_symmetric
+from ..core.units import KJ_MOL, PS, Array, Quantity, per_cv_units, to_array, to_positive
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
-from ..units import KJ_MOL, PS, Array, Quantity, per_cv_units, to_array, to_positive
 from . import kernel_modes
 
 

@@ -11,12 +11,10 @@ import numpy as np
 import scipy
 from openmm import unit
 
-from ..feedback import matrix_text, quoted, table, warn, with_error
-from ..linalg import diagonal, symmetric_part, to_symmetric, transposed
-from ..potentials.base import Potential, as_points, held_cvs
-from ..potentials.tabulated import MAX_DIMENSIONS
-from ..results import Labelled, Result, make_labels, result
-from ..units import (
+from ..core.feedback import matrix_text, quoted, table, warn, with_error
+from ..core.linalg import diagonal, symmetric_part, to_symmetric, transposed
+from ..core.results import Labelled, Result, make_labels, result
+from ..core.units import (
     BOLTZMANN,
     KJ_MOL,
     PS,
@@ -27,6 +25,8 @@ from ..units import (
     to_cv_values,
     to_temperature,
 )
+from ..potentials.base import Potential, as_points, held_cvs
+from ..potentials.tabulated import MAX_DIMENSIONS
 from .coordinates import Coordinates
 from .fit_results import FitErrors, FitReport
 from .given_kernels import drift_of_exponentials, drift_of_table, to_potential

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ..units import PS, Array, Quantity, to_array
+from ..core.units import PS, Array, Quantity, to_array
 
 
 def to_times(given: Quantity, low: float, high: float, what: str, remedy: str) -> Array:

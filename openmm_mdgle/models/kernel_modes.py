@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..feedback import warn
-from ..linalg import symmetric_part, transposed
-from ..units import Array
+from ..core.feedback import warn
+from ..core.linalg import symmetric_part, transposed
+from ..core.units import Array
 
 MOST_ROWS, FITTED_ROWS = 2**15, 400
 """Of the even grid that the table is put on, and of each of the three spacings that are fitted."""

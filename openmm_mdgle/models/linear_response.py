@@ -8,11 +8,12 @@ import numpy as np
 import openmm
 import scipy
 
-from .. import jackknife, limits
+from .. import limits
+from ..core import jackknife
+from ..core.results import Result, result
+from ..core.units import KJ_MOL, PS, Array, Quantity, per_cv_units, to_array, to_float
 from ..drives.forces import Pull
 from ..drives.protocols import Protocol, ProtocolLike
-from ..results import Result, result
-from ..units import KJ_MOL, PS, Array, Quantity, per_cv_units, to_array, to_float
 from .interpolation import to_times
 
 FEWEST_POINTS = 512

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..feedback import matrix_text, paragraph, quoted
-from ..jackknife import significance
-from ..results import Labelled, Result, result
-from ..units import Array, Quantity
+from ..core.feedback import matrix_text, paragraph, quoted
+from ..core.jackknife import significance
+from ..core.results import Labelled, Result, result
+from ..core.units import Array, Quantity
 from .interpolation import interpolate, to_times
 
 

@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 import scipy
 
-from ..feedback import paragraph, table, with_error
+from ..core.feedback import paragraph, table, with_error
+from ..core.results import Labelled, Result, result
+from ..core.units import BOLTZMANN, Array, Quantity
 from ..potentials.tabulated import TabulatedPotential
-from ..results import Labelled, Result, result
-from ..units import BOLTZMANN, Array, Quantity
 from .fit_results import FitReport
 from .gle_model import GLEModel
 from .sampling import Coverage

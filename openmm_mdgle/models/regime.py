@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..feedback import paragraph, quoted
-from ..results import Result, result
+from ..core.feedback import paragraph, quoted
+from ..core.results import Result, result
 
 
 @result("Regime")

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from .. import limits
+from ..core.feedback import paragraph, quoted, table, warn, with_error
+from ..core.results import Result, result
+from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ..drives.protocols import ProtocolLike
-from ..feedback import paragraph, quoted, table, warn, with_error
-from ..results import Result, result
 from ..series import Sampled
-from ..units import BOLTZMANN, PS, Array, Quantity, to_positive
 from .driven import DrivenGLE, DrivenTerms
 from .linear_response import Course, StepResponse, to_course
 

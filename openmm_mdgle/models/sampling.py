@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from ..feedback import duration
-from ..periodic import Periods, period_array
-from ..results import Result, result
-from ..units import Array
+from ..core.feedback import duration
+from ..core.periodic import Periods, period_array
+from ..core.results import Result, result
+from ..core.units import Array
 
 BINS = {1: 128, 2: 40, 3: 16}
 

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
+from ..core.units import BOLTZMANN, to_positive
 from ..potentials.tabulated import TabulatedPotential
-from ..units import BOLTZMANN, to_positive
 from .gle_model import GLEModel
 
 

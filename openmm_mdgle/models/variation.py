@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 from openmm import unit
 
-from ..periodic import Periods
-from ..results import Result, result
-from ..units import Array, Quantity, to_array
+from ..core.periodic import Periods
+from ..core.results import Result, result
+from ..core.units import Array, Quantity, to_array
 
 STEEPER = 2.5
 """A periodic profile closes if it changes over its last gap by no more than this many times its

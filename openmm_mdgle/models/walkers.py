@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..results import Result, result
+from ..core.results import Result, result
+from ..core.units import Array
 from ..series import Series
-from ..units import Array
 
 
 @result("WalkerState")

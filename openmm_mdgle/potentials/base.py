@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..biases import Bias, PotentialBias, chosen_names, periods_of, restraint
-from ..linalg import diagonal, unit_diagonal
-from ..periodic import Periods, period_array, whole_periods
-from ..results import Result
-from ..units import Array, Quantity, to_array
+from ..biases.base import Bias, PotentialBias, chosen_names, periods_of, restraint
+from ..core.linalg import diagonal, unit_diagonal
+from ..core.periodic import Periods, period_array, whole_periods
+from ..core.results import Result
+from ..core.units import Array, Quantity, to_array
 from .forms import Mixture, Quadratic, Spline
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..units import Array
+from ..core.units import Array
 
 
 class Quadratic(NamedTuple):

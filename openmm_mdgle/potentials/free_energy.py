@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..results import result
-from ..units import Array, Quantity
+from ..core.results import result
+from ..core.units import Array, Quantity
 from .tabulated import TabulatedPotential
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..expressions import linear_form, number
-from ..linalg import thin_root, to_symmetric, unit_diagonal
-from ..results import result
-from ..units import KJ_MOL, Array, Quantity, per_cv_units, to_array
+from ..core.expressions import linear_form, number
+from ..core.linalg import thin_root, to_symmetric, unit_diagonal
+from ..core.results import result
+from ..core.units import KJ_MOL, Array, Quantity, per_cv_units, to_array
 from .base import Potential
 from .forms import Quadratic
 

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..expressions import linear_form, number
-from ..immutable import unchangeable
-from ..linalg import diagonal, to_symmetric, transposed
-from ..periodic import period_array, shortest
-from ..results import result, to_periods
-from ..units import BOLTZMANN, Array, Quantity, to_array, to_temperature
+from ..core.expressions import linear_form, number
+from ..core.immutable import unchangeable
+from ..core.linalg import diagonal, to_symmetric, transposed
+from ..core.periodic import period_array, shortest
+from ..core.results import result, to_periods
+from ..core.units import BOLTZMANN, Array, Quantity, to_array, to_temperature
 from .base import Potential
 from .forms import Mixture
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..immutable import frozen
-from ..units import Array
+from ..core.immutable import frozen
+from ..core.units import Array
 
 # Row p holds the factors of t**p in the four basis functions that cover a cell.
 _POLYNOMIALS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6

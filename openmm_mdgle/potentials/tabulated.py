@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..immutable import unchangeable
-from ..linalg import diagonal
-from ..periodic import Periods, padded_table, period_array
-from ..results import result, to_periods
-from ..units import KJ_MOL, Array, Quantity, to_array
+from ..core.immutable import unchangeable
+from ..core.linalg import diagonal
+from ..core.periodic import Periods, padded_table, period_array
+from ..core.results import result, to_periods
+from ..core.units import KJ_MOL, Array, Quantity, to_array
 from . import splines
 from .base import Potential
 from .forms import Grid, Spline, Walls

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 import openmm
 
+from ..core.units import Array
 from ..drives.forces import global_parameters, named_protocols
-from ..units import Array
 from . import run_conditions
 from .custom_steps import CustomSteps
 from .recipe import Recipe

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..biases import BIAS_REMEDY
+from ..biases.base import BIAS_REMEDY
+from ..core.feedback import quoted
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import PREFIX
-from ..feedback import quoted
 from .custom_steps import CustomSteps
 from .run_conditions import active_integrator
 from .sampler import current_frame

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
+from ..core.feedback import warn
+from ..core.units import KJ_MOL
 from ..cvs.bound import Molecules
 from ..cvs.wrapping import may_see_wrapping
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols
 from ..drives.protocols import Protocol
-from ..feedback import warn
-from ..units import KJ_MOL
 from .custom_steps import CustomSteps
 from .run_conditions import active_integrator
 from .sampler import current_frame

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import openmm
 
+from ..core.feedback import progress_bar, warn
+from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.collection import to_cvs
-from ..feedback import progress_bar, warn
 from ..io.hdf5 import PathLike
 from ..series import Series
-from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions
 from .digests import make_digests
 from .ensemble_store import Store

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from ..core.results import Result, result
 from ..io import hdf5
 from ..io.saving import load, save
-from ..results import Result, result
 from ..series import Series
 from .digests import Digests
 

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import collecting_warnings, progress_bar, warn
+from ..core.units import Quantity, to_count
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import Trap, global_parameters, to_drives
-from ..feedback import collecting_warnings, progress_bar, warn
 from ..io.hdf5 import PathLike
 from ..io.saving import load
 from ..series import Series
-from ..units import Quantity, to_count
 from .digests import make_digests
 from .driver import check_applied
 from .ensemble_store import Store

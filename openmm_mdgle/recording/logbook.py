@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import periodic
+from ..core import periodic
+from ..core.feedback import warn
+from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
 from ..data.stretches import chunks
-from ..feedback import warn
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, Segment, read_index, stored_segments
 from ..io.run_writer import RunWriter
-from ..units import Array
 
 SAME_SETTING = 1e-6
 """Settings that agree to this share differ by a conversion of units, or by single precision."""

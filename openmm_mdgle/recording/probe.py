@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ..core.conditions import run_temperature
+from ..core.feedback import progress_bar, warn
+from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
 from ..drives.forces import Drive, to_drives
 from ..estimation.driven.closed_forms import local_terms
-from ..feedback import progress_bar, warn
 from ..models.driven import LocalTerms
-from ..pooling import run_temperature
 from ..series import Sampled, Series
-from ..units import PS, Quantity, to_array, to_count
 from . import run_conditions
 from .doubts import find_doubts
 from .thermostats import find_thermostat

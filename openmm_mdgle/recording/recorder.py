@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.feedback import quoted, warn
+from ..core.units import PS, Array
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import BaseDrive
-from ..feedback import quoted, warn
 from ..io.run_files import RunLayout, live_runs
 from ..io.run_writer import check_new
-from ..units import PS, Array
 from . import run_conditions
 from .doubts import find_doubts
 from .driver import Driver

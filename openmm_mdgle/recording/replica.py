@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
+from ..core.feedback import collecting_warnings
+from ..core.units import PS
 from ..drives.forces import BaseDrive
-from ..feedback import collecting_warnings
 from ..series import Series
-from ..units import PS
 from .recipe import Recipe
 from .reporter import CVReporter
 from .run_conditions import active_integrator

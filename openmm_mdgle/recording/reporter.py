@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from ..core.feedback import warn
+from ..core.units import to_count
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV
 from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import to_drives
-from ..feedback import warn
 from ..io import hdf5
 from ..io.hdf5 import PathLike
 from ..io.run_files import live_runs
 from ..io.run_writer import check_new
-from ..units import to_count
 from .logbook import check_appendable, existing_layout
 from .recorder import Recorder, Settings
 from .run_conditions import TIMINGS

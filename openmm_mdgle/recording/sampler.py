@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
+from ..core.units import Array
 from ..cvs.collection import CVSet
-from ..units import Array
 
 BUFFERED_ATOMS = 2**18
 """Atoms times frames that may wait in memory, which is 12 MB."""

@@ -11,8 +11,8 @@ from typing import Any
 import openmm
 from openmm import unit
 
+from ..core.units import PS, to_float
 from ..integrators.marks import TEMPERATURE_MARK
-from ..units import PS, to_float
 from .custom_steps import CustomSteps
 
 Reader = Callable[[], float]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import openmm
 
+from ..core.units import KJ_MOL, Array
 from ..cvs.shadow import Shadow, without_forces
 from ..drives.forces import PREFIX, image_parameters
-from ..units import KJ_MOL, Array
 from .sampler import current_frame
 
 HOST_PLATFORMS = ("Reference", "CPU")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import openmm
 
-from ..biases import BIAS_REMEDY
+from ..biases.base import BIAS_REMEDY
+from ..core.units import PS
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, bookkeeping, global_parameters
-from ..units import PS
 from .custom_steps import CustomSteps
 from .doubts import UNBIASED, is_applied, is_tabulated_bias
 from .run_conditions import active_integrator

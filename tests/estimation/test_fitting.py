@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.estimation.fit.model_curves import Lags, Response
-from openmm_mdgle.estimation.fit.parameters import Embedding, Mode
+from openmm_mdgle.estimation.modes.model_curves import Lags, Response
+from openmm_mdgle.estimation.modes.parameters import Embedding, Mode
 from tests.networks import network, relative_error
 from tests.systems import coupled, harmonic_model
 

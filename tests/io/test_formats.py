@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.core.results import Result
 from openmm_mdgle.io.hdf5 import FORMAT_VERSION
-from openmm_mdgle.results import Result
 from tests.io.make_formats import FORMATS
 from tests.recording.test_reporter import record
 from tests.systems import chain, chain_cvs

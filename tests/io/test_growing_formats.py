@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.core.results import Result, result
 from openmm_mdgle.io import hdf5, upgrades
-from openmm_mdgle.results import Result, result
 from tests.potentials.test_protocol import Quartic, Stiffened, model_on
 from tests.systems import harmonic_model
 

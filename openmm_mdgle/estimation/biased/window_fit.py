@@ -10,37 +10,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.linalg import diagonal, symmetric_part
+from ...core.results import make_labels
+from ...core.units import BOLTZMANN, Array
 from ...correlation.timescales import relaxation_times
+from ...data.rounding import dithered
 from ...data.source import accumulate
 from ...data.stretches import Transformed, chunks, total_frames
 from ...data.velocities import with_velocities
 from ...data.windows import Window
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.ringing import ringing_period
-from ...diagnostics.rounding import dithered
 from ...integrators.scheme import Scheme
 from ...integrators.step_size import safe_step, step_for_positions
 from ...kinetics.under_bias import tilted
-from ...linalg import diagonal, symmetric_part
 from ...models.fit_results import ROUGH
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation
 from ...models.walkers import WalkerState
 from ...potentials.base import Potential
-from ...results import make_labels
-from ...units import BOLTZMANN, Array
-from ..fit import mode_search
-from ..fit.constant import Choices
-from ..fit.evidence import Evidence
-from ..fit.objective import Target
-from ..fit.parameters import Embedding, Ranges
-from ..fit.setup import FEWEST_LAGS, Scales, choose_window
-from ..fit.uncertainty import SMALL
+from ..kernel.constant import Choices
+from ..kernel.evidence import Evidence
+from ..kernel.identity import BLOCK_WEIGHTS, FEWEST_FRAMES, FitLags, Identity, PlaceFit, Profiles
+from ..kernel.places import N_BLOCKS, Places, PlaceSums, blocked
+from ..kernel.setup import FEWEST_LAGS, Scales, choose_window
 from ..landscape.unbiasing import Unbiased, biased_cvs, unbiased_landscape
+from ..modes import mode_search
+from ..modes.objective import Target
+from ..modes.parameters import Embedding, Ranges
 from ..refinement.mass_profile import Stretching, speed_profiles
-from .identity import BLOCK_WEIGHTS, FEWEST_FRAMES, FitLags, Identity, PlaceFit, Profiles
-from .places import N_BLOCKS, Places, PlaceSums, blocked
+from ..uncertainty import SMALL
 
 SMALLEST_WINDOW_SHARE = 8
 """A run holds at least this many of the longest lag."""

@@ -7,24 +7,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...biases import Restraint
+from ...biases.base import Restraint
+from ...core.feedback import duration, progress_bar, warn
+from ...core.linalg import diagonal
+from ...core.units import BOLTZMANN, Array, Quantity
 from ...data.stretches import Stretch, total_frames
 from ...data.windows import Window, to_windows
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.ringing import on_ringing
 from ...diagnostics.run_length import Verdict
 from ...diagnostics.thermostat import warn_of_thermostat
-from ...feedback import duration, progress_bar, warn
-from ...linalg import diagonal
 from ...models.fit_results import FitErrors, FitReport
 from ...models.gle_model import GLEModel
 from ...models.sampling import Coverage
 from ...potentials.base import Potential
-from ...units import BOLTZMANN, Array, Quantity
-from ..fit.constant import Choices
-from ..fit.evidence import gather_pooled
-from ..fit.setup import check_max_lag
 from ..fit_report import on_blur, on_resolution, scatter
+from ..kernel.constant import Choices
+from ..kernel.evidence import gather_pooled
+from ..kernel.setup import check_max_lag
 from ..landscape.unbiasing import checked, samples_of, sampling_of
 from ..refinement.comparison import MATTERS
 from .window_fit import WindowFit, WindowFitter

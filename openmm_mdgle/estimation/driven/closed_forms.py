@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import jackknife, periodic
+from ...core import jackknife, periodic
+from ...core.conditions import run_temperature
+from ...core.units import BOLTZMANN, KJ_MOL, PS, Quantity, to_array
 from ...correlation.stationary import MAX_BLOCKS
 from ...correlation.two_time_correlations import centred
 from ...data.source import driven_data
 from ...diagnostics import usability
 from ...models.driven import LocalTerms
-from ...pooling import run_temperature
 from ...series import Series
-from ...units import BOLTZMANN, KJ_MOL, PS, Quantity, to_array
 
 
 def local_terms(

@@ -16,13 +16,13 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from ...feedback import warn
-from ...linalg import diagonal, exact_step, transposed
+from ...core.conditions import is_unnamed, run_temperature
+from ...core.feedback import warn
+from ...core.linalg import diagonal, exact_step, transposed
+from ...core.units import Array, check_same_unit
 from ...models.driven import DrivenGLE
 from ...models.gle_model import GLEModel, Schedule, check_constant
-from ...pooling import is_unnamed, run_temperature
 from ...potentials.harmonic import HarmonicPotential
-from ...units import Array, check_same_unit
 from ..kernel.volterra import onto_whole_steps
 
 PULLS = (0.01, 0.1, 1.0, 10.0, 100.0)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...core.feedback import warn
+from ...core.units import PS, Quantity, to_positive
 from ...correlation.two_time_correlations import centred
 from ...data.replicas import to_two_time
 from ...data.stretches import Data
 from ...diagnostics import driven_ensembles
 from ...diagnostics.regimes import check_form, ensemble_regime
 from ...diagnostics.resolution import MIN_LAGS
-from ...feedback import warn
 from ...models.driven import DrivenGLE
-from ...units import PS, Quantity, to_positive
 from .two_time_terms import DrivenEquation
 
 

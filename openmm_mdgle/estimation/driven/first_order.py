@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.units import Array
 from ...diagnostics.confinement import inverse_gram
 from ...models.driven import column_signs
 from ...models.response import FirstOrderTerms
-from ...units import Array
 from ..kernel import volterra
 
 

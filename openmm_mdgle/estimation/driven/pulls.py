@@ -9,14 +9,23 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.conditions import run_temperature
+from ...core.feedback import warn, with_error
+from ...core.units import (
+    BOLTZMANN,
+    KJ_MOL,
+    PS,
+    Array,
+    Quantity,
+    per_cv_units,
+    to_float,
+    to_positive,
+)
 from ...correlation.stationary import MAX_BLOCKS
 from ...data.pulls import open_pulls
 from ...data.stretches import Data
-from ...feedback import warn, with_error
 from ...models.pull_profiles import PullErrors, PullProfile, smoothed
-from ...pooling import run_temperature
-from ...units import BOLTZMANN, KJ_MOL, PS, Array, Quantity, per_cv_units, to_float, to_positive
 
 FEWEST_PULLS, MOST_POSITIONS = 5, 50_000
 

@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ... import jackknife, periodic
+from ...core import jackknife, periodic
+from ...core.conditions import run_temperature
+from ...core.feedback import quoted, warn
+from ...core.linalg import diagonal, transposed
+from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import well_sampled_lags
 from ...data.source import DENSE_LAGS, Source, accumulate
@@ -20,12 +24,8 @@ from ...diagnostics.equilibrium import warn_of_doubts
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
 from ...diagnostics.reversibility import circulating
 from ...diagnostics.run_length import find_mixing, on_length
-from ...feedback import quoted, warn
-from ...linalg import diagonal, transposed
 from ...models.linear_response import StepResponse
 from ...models.response import FirstOrderTerms, Response
-from ...pooling import run_temperature
-from ...units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ..kernel.extraction import lags_for
 from .first_order import first_order_terms
 from .step_response import step_response

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.units import Array
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import relaxation_times
 from ...data.source import accumulate
 from ...data.stretches import Stretch, every_nth
 from ...models.linear_response import StepResponse
-from ...units import Array
-from ..fit.setup import choose_window
+from ..kernel.setup import choose_window
 
 LATE_LAGS = 4096
 """Evenly spaced lags that cover the whole window, so that no slow ringing is missed."""

@@ -13,13 +13,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.linalg import diagonal
+from ...core.units import Array
 from ...correlation.lagged_sums import shifted
 from ...correlation.two_time_correlations import TwoTimeCorrelations, centred
-from ...linalg import diagonal
 from ...models.driven import DrivenTerms, column_signs
 from ...models.interpolation import interpolate
-from ...units import Array
 from ..kernel import volterra
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ... import limits
+from ...core.feedback import warn
+from ...core.units import BOLTZMANN, PS, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.tables import with_derivatives
 from ...correlation.timescales import well_sampled_lags
@@ -23,11 +25,9 @@ from ...diagnostics.regimes import check_form, stationary_regime
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
 from ...diagnostics.run_length import find_mixing, on_length
 from ...diagnostics.thermostat import warn_of_thermostat
-from ...feedback import warn
 from ...models.mori import MoriGLE
 from ...potentials.base import Potential
 from ...potentials.mixture import check_landscape_size
-from ...units import BOLTZMANN, PS, Quantity, to_positive
 from ..landscape.free_energy import estimate_landscape
 from .terms import solve_terms
 

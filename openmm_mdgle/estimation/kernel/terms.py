@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.linalg import diagonal, symmetric_part
+from ...core.units import Array
 from ...correlation.correlations import Correlations
 from ...diagnostics import run_length
 from ...diagnostics.confinement import free_mask, inverse_gram
 from ...diagnostics.run_length import Verdict
-from ...linalg import diagonal, symmetric_part
 from ...models.interpolation import interpolate
 from ...models.mori import MoriGLE, MoriTerms
-from ...units import Array
 from . import volterra
 
 CURVES = ("kernel_samples", "integral_samples", "position_samples")

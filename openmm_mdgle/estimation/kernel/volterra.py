@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ...units import Array
+from ...core.units import Array
 
 
 def product(a: Array, b: Array, n: int) -> Array:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ... import jackknife, periodic
+from ...core import jackknife, periodic
+from ...core.units import Array
 from ...potentials import splines
 from ...potentials.splines import Axis, contract
-from ...units import Array
 from .density import N_FOLDS, PER_CELL, Density
 
 BLOCKS, LONG_BLOCKS = 12, 4

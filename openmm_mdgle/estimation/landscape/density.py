@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.units import Array
 from ...correlation.stationary import MAX_BLOCKS
 from ...potentials import splines
 from ...potentials.splines import Axis, contract
-from ...units import Array
 
 N_BLOCKS, N_FOLDS = 24, 3
 PER_CELL = 4

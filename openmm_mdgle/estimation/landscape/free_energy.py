@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ... import periodic
+from ...core import periodic
+from ...core.conditions import run_temperature
+from ...core.units import BOLTZMANN, Array, Quantity
+from ...data.rounding import dithered
 from ...data.source import Source, correlate
 from ...data.stretches import Data, thinned_values, to_stretches
 from ...data.windows import Window, is_biased, to_windows
 from ...diagnostics import usability
 from ...diagnostics.blur import Blur, find_blur
 from ...diagnostics.equilibrium import warn_of_doubts
-from ...diagnostics.rounding import dithered
-from ...pooling import run_temperature
 from ...potentials.free_energy import FreeEnergy
 from ...potentials.mixture import MixturePotential, check_landscape_size
 from ...potentials.splines import contract
 from ...potentials.tabulated import MAX_DIMENSIONS, TabulatedPotential, check_dimensions
-from ...units import BOLTZMANN, Array, Quantity
 from .density import CELLS, Density, axis_for
 from .mixture_fit import MixtureFitter, MixtureLandscape
 from .tabulation import REACH, Landscape, onto_axis, tabulate

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ... import jackknife, periodic
+from ...core import jackknife, periodic
+from ...core.linalg import transposed
+from ...core.units import BOLTZMANN, Array
 from ...correlation.stationary import MAX_BLOCKS
 from ...diagnostics.wells import emptiest_angle
-from ...linalg import transposed
 from ...potentials.mixture import WIDEST, MixturePotential, mixture_of
-from ...units import BOLTZMANN, Array
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 GROWTH_SAMPLES, FINAL_SAMPLES = 60_000, 400_000

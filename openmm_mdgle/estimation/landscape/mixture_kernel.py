@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...compiled import compiled
-from ...units import Array
+from ...core.compiled import compiled
+from ...core.units import Array
 
 NEGLIGIBLE = 12.0
 """In kT. A Gaussian this far below the largest at a sample takes no share of it."""

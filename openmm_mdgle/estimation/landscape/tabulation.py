@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ... import jackknife, periodic
+from ...core import jackknife, periodic
+from ...core.units import Array
 from ...potentials.free_energy import FreeEnergy
 from ...potentials.splines import Axis, contract
 from ...potentials.tabulated import TabulatedPotential
-from ...units import Array
 
 MOST_POINTS = {1: 4000, 2: 600, 3: 120}
 """On a periodic axis of the table, however narrow its well."""

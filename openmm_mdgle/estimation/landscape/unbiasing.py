@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ... import jackknife, periodic
-from ...biases import BiasTable
+from ...biases.base import BiasTable
+from ...core import jackknife, periodic
+from ...core.feedback import warn
+from ...core.periodic import Periods
+from ...core.units import Array
 from ...data.source import Source
 from ...data.stretches import thinned_values, total_frames
 from ...data.windows import Window
@@ -24,12 +27,9 @@ from ...diagnostics.overlap import (
 from ...diagnostics.runs import on_relaxation
 from ...diagnostics.stationarity import CLEAR_TREND
 from ...diagnostics.tempering import on_tempering
-from ...feedback import warn
 from ...models.sampling import Coverage, Sampling
-from ...periodic import Periods
 from ...potentials.splines import contract
 from ...potentials.tabulated import TabulatedPotential
-from ...units import Array
 from .biased_density import BLOCKS, BiasedDensity
 from .density import CELLS, axis_for
 from .tabulation import Landscape, onto_axis, tabulate

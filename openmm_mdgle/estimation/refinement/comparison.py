@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...feedback import with_error
+from ...core.feedback import with_error
+from ...core.units import Array
 from ...kinetics.local_statistics import (
     DIRECTED,
     FEWEST_ARRIVALS,
@@ -17,7 +18,6 @@ from ...kinetics.local_statistics import (
     logarithms,
 )
 from ...models.fit_results import LocalKinetics
-from ...units import Array
 
 FLOOR = 0.04
 """No small model of a molecule, and no landscape from a finite run, does better than this."""

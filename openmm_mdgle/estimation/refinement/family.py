@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.units import Array
 from ...kinetics.local_statistics import Ruler, spaced
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation, mode_blocks
-from ...units import Array
 from .mass_profile import Stretching
 
 N_KNOTS = 11

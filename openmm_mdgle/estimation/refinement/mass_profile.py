@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.periodic import period_array
+from ...core.units import Array
 from ...correlation.stationary import MAX_BLOCKS
 from ...data.source import Source
 from ...data.stretches import Transformed, chunks
@@ -22,10 +24,8 @@ from ...kinetics.local_statistics import make_ruler, spaced
 from ...models.coordinates import Coordinates
 from ...models.gle_model import GLEModel, stepping_form, with_mean_mass
 from ...models.variation import Profile, Variation
-from ...periodic import period_array
 from ...potentials.tabulated import TabulatedPotential
-from ...units import Array
-from ..fit.evidence import Evidence
+from ..kernel.evidence import Evidence
 
 N_BINS, FEWEST_PER_BIN = 96, 200
 LEAST_CHANGE = 0.06

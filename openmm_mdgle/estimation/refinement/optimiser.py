@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.jackknife import MEDIAN_DEVIATION
+from ...core.units import Array
 from ...integrators.step_size import rough_step
-from ...jackknife import MEDIAN_DEVIATION
 from ...kinetics.local_statistics import occupancy
-from ...units import Array
 from .comparison import Goal
 from .family import Family
 from .trials import Job, Trials

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import jackknife
-from ...cores import available_cores
+from ...core import jackknife
+from ...core.cores import available_cores
+from ...core.feedback import progress_bar
+from ...core.units import Array
 from ...correlation.stationary import MAX_BLOCKS
+from ...data.rounding import dithered
 from ...diagnostics.resolution import unresolved
-from ...diagnostics.rounding import dithered
-from ...feedback import progress_bar
 from ...integrators.step_size import rough_step, safe_step
 from ...kinetics.local_statistics import Estimate, estimate, is_passage, ruler_for
 from ...models.fit_results import LocalKinetics
 from ...models.gle_model import GLEModel
-from ...units import Array
-from ..fit.constant import Choices, ConstantFit, fit_constant
-from ..fit.evidence import Evidence, has_several_wells
+from ..kernel.constant import Choices, ConstantFit, fit_constant
+from ..kernel.evidence import Evidence, has_several_wells
 from .comparison import PASSAGE_FLOOR, Goal, local_kinetics
 from .family import Family, knots_for
 from .mass_profile import Stretching, speed_profiles

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.units import Array
 from ...integrators.scheme import Scheme
 from ...integrators.step_size import rough_step, step_cost
 from ...kinetics.like_the_data import GLIMPSES, exposed
 from ...kinetics.local_statistics import Ruler, tally_walkers
 from ...models.gle_model import GLEModel
 from ...models.walkers import WalkerState
-from ...units import Array
-from ..fit.evidence import Evidence
+from ..kernel.evidence import Evidence
 from .mass_profile import Stretching
 
 FEWEST_STEPS, MOST_STEPS = 400_000, 2_500_000

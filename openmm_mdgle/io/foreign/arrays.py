@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ... import limits
+from ...core.units import Array
 from ...series import Series
-from ...units import Array
 from ..hdf5 import FileFormatError, PathLike
 from .clock_choice import is_whole
 from .table import ASSUMED_PS, MOST_LABELS, Header, Table, make_block, missing_columns

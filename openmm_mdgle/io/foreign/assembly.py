@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...feedback import quoted, warn
-from ...immutable import frozen
+from ...core.feedback import quoted, warn
+from ...core.immutable import frozen
+from ...core.units import Array
 from ...series import Series
-from ...units import Array
 from ..hdf5 import FileFormatError
 from .biases import doubts_of
 from .clock import Piece, Rows, cut

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from ...biases import BIAS_REMEDY
-from ...feedback import quoted
+from ...biases.base import BIAS_REMEDY
+from ...core.feedback import quoted
 
 MOST_NAMED = 3
 """More names make the sentence long and no clearer."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...units import Array
+from ...core.units import Array
 
 DEFAULT_EDGE = 2.0
 """Every OpenMM System has a cube of so many nm until told otherwise, and reporters write it."""

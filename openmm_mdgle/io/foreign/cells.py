@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...units import Array
+from ...core.units import Array
 from ..hdf5 import FileFormatError
 
 FIRST_CODE = 2**40

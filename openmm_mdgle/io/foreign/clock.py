@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...feedback import warn
-from ...units import Array
+from ...core.feedback import warn
+from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...feedback import quoted, warn
-from ...units import Array
+from ...core.feedback import quoted, warn
+from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .given import Given
 from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, Header

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from ...feedback import warn
-from ...units import UNIT_WORDS, Array
+from ...core.feedback import warn
+from ...core.units import UNIT_WORDS, Array
 from .given import Given
 from .table import Header
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...feedback import quoted, warn
+from ...core.feedback import quoted, warn
 from ..hdf5 import FileFormatError
 from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
 from .cells import Style

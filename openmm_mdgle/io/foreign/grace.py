@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...feedback import quoted, warn
+from ...core.feedback import quoted, warn
 from ..hdf5 import FileFormatError
 from .biases import Sign, pull_biases
 from .dialects import Dialect

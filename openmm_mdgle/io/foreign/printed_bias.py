@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ... import periodic
-from ...biases import UNSETTLED, Bias, BiasTable, restraint
-from ...feedback import quoted
-from ...hills import changing_shape
+from ...biases.base import UNSETTLED, Bias, BiasTable, restraint
+from ...biases.hills import changing_shape
+from ...core import periodic
+from ...core.feedback import quoted
+from ...core.units import Array
 from ...potentials import splines
 from ...series import Series
-from ...units import Array
 
 CELLS = {1: 96, 2: 36, 3: 11}
 MOST_FRAMES, TIME_KNOTS = 60_000, 8

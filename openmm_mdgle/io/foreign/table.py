@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...units import Array
+from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .biases import Sign, Span, exported_biases
 

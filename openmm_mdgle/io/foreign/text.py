@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ... import limits
-from ...feedback import progress_bar, warn
+from ...core.feedback import progress_bar, warn
 from ..hdf5 import FileFormatError, PathLike
 from .cells import Columns, last_digit, parse_rows
 from .decoding import pieces

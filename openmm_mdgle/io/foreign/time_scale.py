@@ -6,8 +6,8 @@ from typing import Any
 
 from openmm import unit
 
-from ...feedback import warn
-from ...units import to_positive
+from ...core.feedback import warn
+from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
 from .given import Given

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.linalg import diagonal, symmetric_part, symmetric_power
+from ...core.units import BOLTZMANN, Array
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import SMOOTH, lag_indices, persistence, relaxation_times
 from ...data.source import accumulate
@@ -16,15 +18,13 @@ from ...data.stretches import Chunk
 from ...diagnostics.confinement import free_mask
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.run_length import Mixing
-from ...linalg import diagonal, symmetric_part, symmetric_power
 from ...models.gle_model import GLEModel
 from ...potentials.base import Potential
-from ...units import BOLTZMANN, Array
-from .effort import effort_for
+from ..modes.effort import effort_for
+from ..modes.model_curves import Lags
+from ..modes.objective import Objective, Target
+from ..modes.parameters import Embedding, Ranges
 from .evidence import Evidence
-from .model_curves import Lags
-from .objective import Objective, Target
-from .parameters import Embedding, Ranges
 from .stand_in import convolution_weights, stand_in_stiffness
 
 LANDSCAPE_LAGS = 4096

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.survey import Survey
-from ..units import Array
+from ..core.units import Array
+from .survey import Survey
 
 FINEST = 0.01
 """In usual steps. Rounding finer than this adds 0.002% to a one-frame MSD."""

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from . import periodic
-from .feedback import quoted
-from .results import Labelled, Result, result
-from .units import Array
+from ..core import periodic
+from ..core.feedback import quoted
+from ..core.results import Labelled, Result, result
+from ..core.units import Array
 
 BIAS_REMEDY = (
     "Declare the bias with series.with_bias() or read(path, bias=...), and free_energy() and "

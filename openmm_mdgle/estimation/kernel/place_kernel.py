@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiled import compiled
-from ...units import Array
+from ...core.compiled import compiled
+from ...core.units import Array
 
 BATCH = 128
 """Steps that are taken together: enough to vectorise, and few enough to touch few places."""

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from . import periodic
-from .biases import UNSETTLED, Bias, BiasTable, chosen_names
+from ..core import periodic
+from ..core.periodic import period_array, shortest, unwrap, whole_periods
+from ..core.units import BOLTZMANN, Array, to_array, to_positive, to_temperature
+from .base import UNSETTLED, Bias, BiasTable, chosen_names
 from .hills import Hills, high_hills
-from .periodic import period_array, shortest, unwrap, whole_periods
-from .units import BOLTZMANN, Array, to_array, to_positive, to_temperature
 
 CLEAR_MATCH = 1.5
 """Frames say which CVs a bias acted on if every other choice fits this many times worse."""

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg import transposed
-from ...units import Array
+from ...core.linalg import transposed
+from ...core.units import Array
 from .parameters import Embedding, Mode
 
 

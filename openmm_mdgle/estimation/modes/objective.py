@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import jackknife
-from ...linalg import symmetric_power
-from ...units import Array
+from ...core import jackknife
+from ...core.linalg import symmetric_power
+from ...core.units import Array
 from .effort import Effort
 from .model_curves import Lags, Response
 from .parameters import Embedding, with_measured

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ...linalg import symmetric_part, transposed
-from ...units import Array
+from ...core.linalg import symmetric_part, transposed
+from ...core.units import Array
 
 
 def convolution_weights(lags: Array, model_times: Array, data_times: Array) -> Array:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...feedback import progress_bar
-from ...units import Array
+from ...core.feedback import progress_bar
+from ...core.units import Array
 from .effort import Effort
 from .least_squares import levenberg_marquardt
 from .model_curves import Response

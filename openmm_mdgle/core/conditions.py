@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..series import Sampled
 from .feedback import warn
 from .periodic import period_array
 from .results import Labelled, make_labels
-from .series import Sampled
 from .units import Quantity, check_same_unit, to_temperature
 
 SAME = 1e-3

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...linalg import symmetric_part
-from ...units import Array
+from ...core.linalg import symmetric_part
+from ...core.units import Array
 
 AT_BOUND = 1.2
 """A rate within this factor of the slowest allowed would have gone lower if it could."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...units import Array
+from ...core.units import Array
 
 IDLE_SHARE, IDLE_GAIN = 2e-3, 2e-5
 """A step that gains less than this share of χ², or this much for each residual, moves nothing."""

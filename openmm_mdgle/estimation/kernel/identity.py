@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ... import jackknife
-from ...linalg import symmetric_part, symmetric_power
-from ...units import Array
-from ..fit.least_squares import levenberg_marquardt
-from ..fit.model_curves import Lags, Response
-from ..fit.objective import Objective, Target
-from ..fit.parameters import Embedding, Ranges
-from ..fit.setup import Scales, Setup
-from ..fit.stand_in import convolution_weights, stand_in_stiffness
+from ...core import jackknife
+from ...core.linalg import symmetric_part, symmetric_power
+from ...core.units import Array
+from ..modes.least_squares import levenberg_marquardt
+from ..modes.model_curves import Lags, Response
+from ..modes.objective import Objective, Target
+from ..modes.parameters import Embedding, Ranges
 from ..refinement.family import prior_basis
 from .places import N_BLOCKS, Places, PlaceSums
+from .setup import Scales, Setup
+from .stand_in import convolution_weights, stand_in_stiffness
 
 SHARED, OWN, SMOOTHNESS = 0.45, 0.4, 2.0
 """Prior widths of ln g, of all modes together and of each on top; their length, in knots."""

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from . import periodic
-from .biases import UNSETTLED, Bias, BiasTable, chosen_names, periods_of
-from .feedback import quoted
-from .linalg import transposed
-from .results import make_labels, result
-from .units import Array, to_array
+from ..core import periodic
+from ..core.feedback import quoted
+from ..core.linalg import transposed
+from ..core.results import make_labels, result
+from ..core.units import Array, to_array
+from .base import UNSETTLED, Bias, BiasTable, chosen_names, periods_of
 
 CUTOFF = 6.25
 """PLUMED drops a hill where half its squared distance, in widths, passes this."""

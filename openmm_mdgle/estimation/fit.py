@@ -9,26 +9,26 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import limits
-from ..biases import UNDER_BIAS
+from ..biases.base import UNDER_BIAS
+from ..core.conditions import run_temperature
+from ..core.feedback import warn
+from ..core.periodic import period_array
+from ..core.units import BOLTZMANN, PS, Quantity, to_count, to_positive
 from ..correlation.correlations import Correlations
 from ..data.source import Source
 from ..data.stretches import Data
 from ..data.windows import is_biased
-from ..feedback import warn
 from ..models.gle_model import GLEModel, to_mass
-from ..periodic import period_array
-from ..pooling import run_temperature
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
 from ..potentials.mixture import check_landscape_size
 from ..potentials.tabulated import check_dimensions
 from ..series import Sampled
-from ..units import BOLTZMANN, PS, Quantity, to_count, to_positive
 from .biased.window_report import fit_windows
-from .fit.constant import Choices, fit_constant
-from .fit.evidence import gather
-from .fit.setup import check_max_lag
 from .fit_report import with_report
+from .kernel.constant import Choices, fit_constant
+from .kernel.evidence import gather
+from .kernel.setup import check_max_lag
 from .refinement import refining
 
 POTENTIALS = ("harmonic", "free", "pmf")

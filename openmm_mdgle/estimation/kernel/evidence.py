@@ -7,6 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.feedback import warn
+from ...core.linalg import diagonal
+from ...core.results import names_where
+from ...core.units import PS, Array, Quantity, to_cv_values, to_float
 from ...correlation.correlations import Correlations, fingerprint
 from ...data.source import Source
 from ...data.stretches import Stretch, every_nth
@@ -15,10 +19,6 @@ from ...diagnostics.blur import Blur, find_blur
 from ...diagnostics.equilibrium import warn_of_doubts
 from ...diagnostics.jumps import on_jumps
 from ...diagnostics.wells import CLEAR_WELL, crossings
-from ...feedback import warn
-from ...linalg import diagonal
-from ...results import names_where
-from ...units import PS, Array, Quantity, to_cv_values, to_float
 
 FORGOTTEN = 0.02
 """A correlation that is below this after one frame, beyond its noise, has no shape to fit."""

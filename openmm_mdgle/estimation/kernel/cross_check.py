@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.feedback import with_error
+from ...core.linalg import diagonal, thin_root
+from ...core.units import Array
 from ...correlation.timescales import well_sampled_lags
 from ...data.velocities import kinetic_correlations
 from ...diagnostics.resolution import MIN_LAGS
 from ...diagnostics.run_length import Verdict
-from ...feedback import with_error
-from ...linalg import diagonal, thin_root
 from ...models.gle_model import GLEModel
-from ...units import Array
-from ..kernel.terms import solve_terms
 from .evidence import Evidence
+from .terms import solve_terms
 
 LARGE_GAP = 0.15
 """Two frictions closer than this share lead to the same conclusions, however precise they are."""

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import jackknife
-from ...linalg import symmetric_part, symmetric_power
-from ...models.fit_results import FitErrors
-from ...models.gle_model import GLEModel, total_friction
-from ...units import Array
-from .objective import Objective
-from .parameters import Embedding, Ranges, with_measured
+from ..core import jackknife
+from ..core.linalg import symmetric_part, symmetric_power
+from ..core.units import Array
+from ..models.fit_results import FitErrors
+from ..models.gle_model import GLEModel, total_friction
+from .modes.objective import Objective
+from .modes.parameters import Embedding, Ranges, with_measured
 
 SMALL = 1e-5
 """The share of the noise by which parameters are moved, to see its effect to first order."""

@@ -10,30 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import jackknife
+from ...core import jackknife
+from ...core.feedback import warn
+from ...core.linalg import symmetric_part, thin_root
+from ...core.results import names_where
+from ...core.units import BOLTZMANN, Array
 from ...correlation.correlations import Correlations
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
 from ...diagnostics.reversibility import circulating
 from ...diagnostics.run_length import Mixing, find_mixing
-from ...feedback import warn
-from ...linalg import symmetric_part, thin_root
 from ...models.fit_results import FittedCurves
 from ...models.gle_model import GLEModel
 from ...potentials.base import Potential
 from ...potentials.forms import Quadratic
 from ...potentials.harmonic import HarmonicPotential
-from ...results import names_where
-from ...units import BOLTZMANN, Array
 from ..landscape.free_energy import estimate_landscape
 from ..landscape.mixture_fit import MixtureLandscape
 from ..landscape.tabulation import Landscape
+from ..modes.objective import Objective
+from ..modes.parameters import Embedding
+from ..modes.widening import search_windows
+from ..uncertainty import plausible_models
 from .evidence import Evidence
-from .objective import Objective
-from .parameters import Embedding
 from .setup import Scales, harmonic_setup, harmonic_windows, landscape_setup
-from .uncertainty import plausible_models
-from .widening import search_windows
 
 PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""

@@ -1,0 +1,1 @@
+"""The known biases under which frames were sampled: restraints, tables and hills."""

@@ -1,1 +1,0 @@
-"""The fit of a Markovian embedding to the mean squared displacements."""

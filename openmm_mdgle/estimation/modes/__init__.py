@@ -1,0 +1,1 @@
+"""The modes of a kernel: their parameters, their curves, and the search for them."""
