@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from openmm import unit
 
 from .biases.base import BIAS_REMEDY, UNDER_BIAS, Bias, of_protocol
 from .biases.metadynamics import of_metadynamics
+from .core.conditions import Sampled
 from .core.feedback import paragraph, quoted
-from .core.results import Labelled, make_labels, result
+from .core.results import make_labels, result
 from .core.units import (
     KJ_MOL,
     PS,
@@ -24,28 +24,6 @@ from .core.units import (
     to_positive,
     to_temperature,
 )
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sampled(Labelled):
-    """Data from frames `dt` ps apart, with what is known of the run that made them."""
-
-    dt: float
-    temperature: float | None = None
-    thermostat_friction: float | None = None
-    doubts: Sequence[str] = ()
-    """What the file or the System showed against these frames being one equilibrium ensemble."""
-
-    @property
-    def conditions(self) -> dict[str, Any]:
-        """The labels and the run's settings, as keywords for another result."""
-        return {
-            **self.labels,
-            "dt": self.dt,
-            "temperature": self.temperature,
-            "thermostat_friction": self.thermostat_friction,
-            "doubts": self.doubts,
-        }
 
 
 @result("Series")

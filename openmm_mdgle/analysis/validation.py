@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
-from ..core.conditions import OTHER_TEMPERATURE, is_unnamed
+from ..core.conditions import OTHER_TEMPERATURE, Sampled, is_unnamed
 from ..core.feedback import collecting_warnings, progress_bar, warn
 from ..core.linalg import diagonal
 from ..core.units import Array, check_same_unit
@@ -35,7 +35,6 @@ from ..kinetics.regions import RegionLike
 from ..kinetics.under_bias import under_bias
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
-from ..series import Sampled
 from .local_checks import local_checks
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks

@@ -1,12 +1,13 @@
-"""Whether two sets of frames may be pooled, merged, or follow one another."""
+"""What is known of a run, and whether two runs may be pooled, merged or follow one another."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..series import Sampled
 from .feedback import warn
 from .periodic import period_array
 from .results import Labelled, make_labels
@@ -16,6 +17,28 @@ SAME = 1e-3
 """The share by which one period, temperature or friction, written in two ways, may differ."""
 OTHER_TEMPERATURE = 0.02
 """A given temperature may differ from the recorded one by this share, as 298 K does from 300."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sampled(Labelled):
+    """Data from frames `dt` ps apart, with what is known of the run that made them."""
+
+    dt: float
+    temperature: float | None = None
+    thermostat_friction: float | None = None
+    doubts: Sequence[str] = ()
+    """What the file or the System showed against these frames being one equilibrium ensemble."""
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The labels and the run's settings, as keywords for another result."""
+        return {
+            **self.labels,
+            "dt": self.dt,
+            "temperature": self.temperature,
+            "thermostat_friction": self.thermostat_friction,
+            "doubts": self.doubts,
+        }
 
 
 def is_unnamed(cvs: Labelled) -> bool:

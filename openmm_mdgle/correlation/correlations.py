@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import jackknife, periodic
+from ..core.conditions import Sampled
 from ..core.feedback import matrix_text, paragraph, quoted
 from ..core.results import names_where, result
 from ..core.units import Array, Quantity
-from ..series import Sampled
 from .tables import fields_from_tables
 
 NO_ERRORS = (

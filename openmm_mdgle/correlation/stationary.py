@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import limits
 from ..core import jackknife, periodic
-from ..core.conditions import pooled
+from ..core.conditions import Sampled, pooled
 from ..core.immutable import frozen
 from ..core.results import make_labels
 from ..core.units import PS, Array, Quantity, to_count, to_float, to_positive, to_temperature
-from ..series import Sampled, Series
+from ..series import Series
 from .correlations import Correlations
 from .lagged_sums import dense_sums, shifted, shifted_squares, sparse_sums
 

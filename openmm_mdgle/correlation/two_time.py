@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..core import periodic
-from ..core.conditions import differ, is_unnamed, pooled, run_temperature
+from ..core.conditions import Sampled, differ, is_unnamed, pooled, run_temperature
 from ..core.results import make_labels
 from ..core.units import (
     BOLTZMANN,
@@ -23,7 +23,7 @@ from ..core.units import (
     to_positive,
     to_temperature,
 )
-from ..series import Sampled, Series
+from ..series import Series
 from .two_time_correlations import TwoTimeCorrelations, same_protocol
 
 N_BLOCKS = 16

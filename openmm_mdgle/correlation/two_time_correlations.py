@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..core import jackknife, periodic
-from ..core.conditions import pooled
+from ..core.conditions import Sampled, pooled
 from ..core.feedback import quoted
 from ..core.immutable import frozen
 from ..core.results import result
 from ..core.units import Array
-from ..series import Sampled
 from .lagged_sums import shifted
 
 

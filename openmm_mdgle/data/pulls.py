@@ -10,12 +10,13 @@ import scipy
 
 from ..biases.base import DRIVE_PARAMETER, chosen_names
 from ..core import periodic
+from ..core.conditions import Sampled
 from ..core.feedback import collecting_warnings, warn
 from ..core.results import make_labels
 from ..core.units import UNIT_WORDS, Array
 from ..io import hdf5
 from ..io.reading import read_declared
-from ..series import Sampled, Series
+from ..series import Series
 from .stretches import Data, conditions_of, in_memory, to_stretches
 
 SAME_SPEED = 0.01

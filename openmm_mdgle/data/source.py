@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..core.conditions import Sampled
 from ..core.feedback import progress_bar
 from ..core.units import Array
 from ..correlation.correlations import Correlations
@@ -14,7 +15,6 @@ from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.saving import load
-from ..series import Sampled
 from .stretches import Chunk, Data, Stretch, chunks, conditions_of, to_stretches, total_frames
 from .survey import Survey
 

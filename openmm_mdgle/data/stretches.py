@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.conditions import pooled
+from ..core.conditions import Sampled, pooled
 from ..core.results import make_labels
 from ..core.units import Array
 from ..io.reading import open_stretches
 from ..io.run_files import StoredSeries
-from ..series import Sampled, Series
+from ..series import Series
 
 Data = Any
 """A path, a Series, a list of either, or accumulated correlations where those are enough."""

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core import periodic
+from ..core.conditions import Sampled
 from ..core.linalg import symmetric_part
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..potentials.base import Potential
-from ..series import Sampled
 from .source import accumulate
 from .stretches import Chunk, Stretch
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.conditions import Sampled
 from ..core.units import Array
 from ..io import hdf5
 from ..io.run_files import RUN, read_index
 from ..io.saving import load
 from ..models.walkers import Trajectory, WalkerState
-from ..series import Sampled, Series
+from ..series import Series
 
 
 def pack_state(state: WalkerState) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..biases.base import UNDER_BIAS, Bias, BiasTable, Restraint, not_read, of_protocol
 from ..biases.hills import Hills
+from ..core.conditions import Sampled
 from ..core.units import Array
 from ..io.run_files import StoredSeries
-from ..series import Sampled, Series
+from ..series import Series
 from .source import driven_data
 from .stretches import CHUNK, Settled, Stretch, conditions_of, total_frames
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import limits
 from ..biases.base import UNDER_BIAS
-from ..core.conditions import run_temperature
+from ..core.conditions import Sampled, run_temperature
 from ..core.feedback import warn
 from ..core.periodic import period_array
 from ..core.units import BOLTZMANN, PS, Quantity, to_count, to_positive
@@ -23,7 +23,6 @@ from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
 from ..potentials.mixture import check_landscape_size
 from ..potentials.tabulated import check_dimensions
-from ..series import Sampled
 from .biased.window_report import fit_windows
 from .fit_report import with_report
 from .kernel.constant import Choices, fit_constant

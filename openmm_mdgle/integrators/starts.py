@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..core.conditions import differ, is_unnamed
+from ..core.conditions import Sampled, differ, is_unnamed
 from ..core.feedback import warn
 from ..core.units import Array, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
-from ..series import Sampled
 
 
 def to_seeds(seed: Any) -> list[np.random.SeedSequence]:

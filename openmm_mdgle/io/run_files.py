@@ -14,9 +14,10 @@ import numpy as np
 
 from .. import limits
 from ..biases.base import Bias, of_protocol
+from ..core.conditions import Sampled
 from ..core.immutable import frozen
 from ..core.units import Array
-from ..series import Sampled, Series
+from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
 from .trees import read_tree

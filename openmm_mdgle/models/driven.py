@@ -7,11 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..core.conditions import Sampled
 from ..core.feedback import paragraph, quoted, table, with_error
 from ..core.jackknife import significance
 from ..core.results import Result, result
 from ..core.units import Array, Quantity
-from ..series import Sampled
 from .interpolation import interpolate, interpolate_2d, to_times
 
 _OUTSIDE = "Ask within the protocol."

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from .. import limits
+from ..core.conditions import Sampled
 from ..core.feedback import paragraph, quoted, table, warn, with_error
 from ..core.results import Result, result
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ..drives.protocols import ProtocolLike
-from ..series import Sampled
 from .driven import DrivenGLE, DrivenTerms
 from .linear_response import Course, StepResponse, to_course
 

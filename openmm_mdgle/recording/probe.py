@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.conditions import run_temperature
+from ..core.conditions import Sampled, run_temperature
 from ..core.feedback import progress_bar, warn
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
@@ -17,7 +17,7 @@ from ..cvs.shadow import Shadow, without_forces
 from ..drives.forces import Drive, to_drives
 from ..estimation.driven.closed_forms import local_terms
 from ..models.driven import LocalTerms
-from ..series import Sampled, Series
+from ..series import Series
 from . import run_conditions
 from .doubts import find_doubts
 from .thermostats import find_thermostat

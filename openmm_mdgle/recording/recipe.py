@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import openmm
 
-from ..core.conditions import run_temperature
+from ..core.conditions import Sampled, run_temperature
 from ..core.units import PS, Array, Quantity
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import LEDGER_NAME, BaseDrive, global_parameters, image_parameters, to_drives
 from ..integrators.marks import TEMPERATURE_MARK
-from ..series import Sampled
 from . import run_conditions
 from .custom_steps import CustomSteps
 from .thermostats import find_thermostat
