@@ -16,7 +16,7 @@ from .analysis.report import write_report
 from .analysis.validation import validate
 from .analysis.verdicts import Validation
 from .biases.hills import Hills
-from .core.feedback import MdgleWarning
+from .core.findings import Finding, MdgleWarning
 from .correlation.correlations import Correlations
 from .correlation.stationary import Correlator
 from .correlation.two_time import TwoTimeCorrelator
@@ -90,6 +90,7 @@ __all__ = [
     "Drive",
     "DrivenGLE",
     "FileFormatError",
+    "Finding",
     "ForceCV",
     "FreeEnergy",
     "GLEIntegrator",

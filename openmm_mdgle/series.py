@@ -11,8 +11,9 @@ from openmm import unit
 from .biases.base import BIAS_REMEDY, UNDER_BIAS, Bias, of_protocol
 from .biases.metadynamics import of_metadynamics
 from .core.conditions import Sampled
-from .core.feedback import paragraph, quoted
+from .core.findings import DOUBT, NOTE, Finding, to_findings
 from .core.results import make_labels, result
+from .core.text import paragraph, quoted
 from .core.units import (
     KJ_MOL,
     PS,
@@ -45,6 +46,7 @@ class Series(Sampled):
         protocol: The value of each driving parameter at each frame, by name.
         doubts: Reasons why this may not be an equilibrium run, such as a bias. Estimates repeat
             them, and never call such a run long enough.
+        inherited: The other findings of the file or the run that the frames came from.
         bias: The known biases, as `with_bias` makes them. By default, the constant Traps and Pulls
             of the `protocol`.
 
@@ -75,6 +77,7 @@ class Series(Sampled):
         start: Quantity = 0.0,
         protocol: Mapping[str, Quantity] | None = None,
         doubts: Sequence[str] = (),
+        inherited: Sequence[Finding] = (),
         bias: Sequence[Bias] | None = None,
     ) -> None:
         if unit.is_quantity(values):
@@ -104,7 +107,8 @@ class Series(Sampled):
             thermostat_friction=thermostat_friction,
             start=to_float(start, "start", PS),
             protocol=applied,
-            doubts=(doubts,) if isinstance(doubts, str) else tuple(doubts),
+            doubts=to_findings(doubts, DOUBT),
+            inherited=to_findings(inherited, NOTE),
         )
         self._set_bias(bias)
 

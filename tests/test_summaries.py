@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.core.feedback import table
+from openmm_mdgle.core.text import table
 from tests.io.test_formats import RESULTS
 
 

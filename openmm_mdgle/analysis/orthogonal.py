@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..core import periodic
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import diagonal, symmetric_part
 from ..core.units import PS, Array, Quantity, to_positive
 from ..data.source import correlate

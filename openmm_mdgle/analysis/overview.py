@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import with_error
 from ..core.linalg import diagonal
+from ..core.text import with_error
 from ..models.gle_model import GLEModel
 from .drawing import make_grid
 from .plots import plot_landscape, plot_validation

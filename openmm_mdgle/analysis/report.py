@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import collecting_warnings, html_table, quoted
+from ..core.findings import collecting_warnings
+from ..core.text import Table, quoted
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, to_stretches, total_frames
 from ..data.windows import is_biased
@@ -186,7 +187,7 @@ def _correlations(stretches: Sequence[Stretch], small: bool) -> list[str]:
 
 
 def _grid(rows: Sequence[Sequence[str]], *, heading: bool = True) -> str:
-    return f'<div class="scroll">{html_table(rows, heading=heading)}</div>'
+    return f'<div class="scroll">{Table(rows, headed=heading).html()}</div>'
 
 
 def _text(text: str) -> str:

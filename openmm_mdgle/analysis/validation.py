@@ -10,8 +10,9 @@ import numpy as np
 
 from ..core import periodic
 from ..core.conditions import OTHER_TEMPERATURE, Sampled, is_unnamed
-from ..core.feedback import collecting_warnings, progress_bar, warn
+from ..core.findings import collecting_warnings, warn
 from ..core.linalg import diagonal
+from ..core.progress import progress_bar
 from ..core.units import Array, check_same_unit
 from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times

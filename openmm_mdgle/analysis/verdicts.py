@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.feedback import paragraph, table, unwrapped, with_error
 from ..core.results import Result, result
+from ..core.text import Table, paragraph, table, with_error
 from ..core.units import Array
 
 PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
@@ -154,8 +154,7 @@ class Validation(Result):
         rows = [HEADINGS, *(check.row() for check in self.checks)]
         if (n := sum(check.decisive for check in self.checks)) < len(self.checks):
             rows.insert(1 + n, [DETAIL, *[""] * (len(HEADINGS) - 1)])
-        with unwrapped():
-            return table(rows)
+        return Table(rows).text(width=10**6)
 
     def summary(self) -> str:
         rows = [BRIEF_HEADINGS, *(check.brief_row() for check in self.checks if check.decisive)]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
-from ..core.feedback import progress_bar
 from ..core.linalg import diagonal
+from ..core.progress import progress_bar
 from ..core.units import Array
 from ..data.source import Source, correlate
 from ..data.windows import Window

@@ -13,8 +13,9 @@ import numpy as np
 import scipy
 
 from ..core import periodic
-from ..core.feedback import quoted
+from ..core.findings import doubt
 from ..core.results import Labelled, Result, result
+from ..core.text import quoted
 from ..core.units import Array
 
 BIAS_REMEDY = (
@@ -24,9 +25,11 @@ BIAS_REMEDY = (
 )
 """How each doubt ends that a declared bias answers."""
 
-UNDER_BIAS = (
+UNDER_BIAS = doubt(
+    "under-bias",
     "These frames were sampled under a bias, which only free_energy(), validate() and "
-    'fit(potential="pmf") allow for. For the biased system itself, pass series.without_drive().'
+    '{@fit(potential="pmf")} allow for. For the biased system itself, pass '
+    "{@series.without_drive()}.",
 )
 """The doubt that such frames carry into every other estimate."""
 

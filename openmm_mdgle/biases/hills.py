@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
-from ..core.feedback import quoted
 from ..core.linalg import transposed
 from ..core.results import make_labels, result
+from ..core.text import quoted
 from ..core.units import Array, to_array
 from .base import UNSETTLED, Bias, BiasTable, chosen_names, periods_of
 

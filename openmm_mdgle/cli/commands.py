@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis import report
-from ..core.feedback import table, with_error
 from ..core.periodic import spread
+from ..core.text import table, with_error
 from ..core.units import to_positive
 from ..data.merging import merge
 from ..data.source import correlate

@@ -18,8 +18,10 @@ from ..analysis.plots import plot_landscape, plot_validation
 from ..analysis.report import write_report
 from ..analysis.validation import validate
 from ..analysis.verdicts import Validation, block_mean
-from ..core.feedback import collecting_warnings, paragraph, progress_bar, table, with_error
+from ..core.findings import collecting_warnings
 from ..core.periodic import unwrap
+from ..core.progress import progress_bar
+from ..core.text import paragraph, table, with_error
 from ..core.units import to_positive
 from ..cvs.geometric import Dihedral
 from ..data.source import correlate

@@ -10,7 +10,7 @@ from typing import Any
 
 import openmm
 
-from ..core.feedback import MdgleWarning
+from ..core.findings import MdgleWarning
 from ..version import __version__
 from . import commands, demo, embed_command, rate_command
 from .wording import for_terminal

@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Iterable
 
-from ..core.feedback import WIDTH
+from ..core.text import WIDTH
 
 _KEYWORDS = (
     "columns dt timestep time_unit units periods decimal encoding temperature potential overwrite "

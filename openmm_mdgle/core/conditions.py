@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .feedback import warn
+from .findings import Finding, Traceable, caution, said_once, warn
 from .periodic import period_array
 from .results import Labelled, make_labels
+from .spelling import spelled
 from .units import Quantity, check_same_unit, to_temperature
 
 SAME = 1e-3
@@ -20,13 +21,13 @@ OTHER_TEMPERATURE = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sampled(Labelled):
+class Sampled(Labelled, Traceable):
     """Data from frames `dt` ps apart, with what is known of the run that made them."""
 
     dt: float
     temperature: float | None = None
     thermostat_friction: float | None = None
-    doubts: Sequence[str] = ()
+    doubts: Sequence[Finding] = ()
     """What the file or the System showed against these frames being one equilibrium ensemble."""
 
     @property
@@ -38,6 +39,7 @@ class Sampled(Labelled):
             "temperature": self.temperature,
             "thermostat_friction": self.thermostat_friction,
             "doubts": self.doubts,
+            "inherited": self.inherited,
         }
 
 
@@ -85,7 +87,8 @@ def pooled(first: Sampled, other: Sampled) -> Sampled:
             )
         known[key] = theirs if mine is None else mine
     known["units"] = tuple(mine or theirs for mine, theirs in zip(first.units, other.units))
-    known["doubts"] = tuple(dict.fromkeys([*first.doubts, *other.doubts]))
+    known["doubts"] = said_once([*first.doubts, *other.doubts])
+    known["inherited"] = said_once([*first.inherited, *other.inherited])
     return Sampled(**first.conditions | known)
 
 
@@ -93,12 +96,21 @@ def run_temperature(data: Sampled, given: Quantity) -> float:
     """The temperature that was given or recorded."""
     if given is None and data.temperature is None:
         raise ValueError(
-            "The data does not record its temperature. Give it, as temperature=300 (in kelvin)."
+            f"The data does not record its temperature. Give it, as {spelled('temperature=300')} "
+            "(in kelvin)."
         )
     temperature = to_temperature(data.temperature if given is None else given)
-    if data.temperature is not None and abs(temperature / data.temperature - 1) > OTHER_TEMPERATURE:
-        warn(
-            f"temperature={temperature:g} K was given, but the run's thermostat was set to "
-            f"{data.temperature:g} K. Leave it out to use the recorded one."
-        )
+    warn(*on_other_temperature(data, temperature))
     return temperature
+
+
+def on_other_temperature(data: Sampled, temperature: float) -> list[Finding]:
+    """A finding if a result is asked for at another temperature than the run's."""
+    if data.temperature is None or abs(temperature / data.temperature - 1) <= OTHER_TEMPERATURE:
+        return []
+    text = (
+        "The temperature is taken as {given:g} K, but the run's thermostat was set to "
+        "{recorded:g} K. Leave {@temperature=} out to use the recorded one, and compare a model "
+        "with runs at its own."
+    )
+    return [caution("other-temperature", text, given=temperature, recorded=data.temperature)]

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import numpy as np
 
 from .. import limits
-from .feedback import as_html, quoted
 from .immutable import unchangeable
+from .text import Display, as_html, as_text, quoted
 from .units import Array, to_positive
 
 T = TypeVar("T", bound="Result")
@@ -37,15 +37,26 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._assign(**state)  # Pickling makes arrays writable again.
 
+    @property
+    def findings(self) -> tuple[Any, ...]:
+        """Each `Finding` of this result, and of what it was made from."""
+        return ()
+
+    def display(self) -> Display:
+        """The paragraphs and tables that `print` and a notebook show."""
+        # A user's own class may give a summary alone.
+        has_summary = type(self).summary is not Result.summary
+        return [self.summary() if has_summary else type(self).__name__]
+
     def summary(self) -> str:
         """What `print` shows."""
-        return type(self).__name__
+        return as_text(self.display())
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return as_html(self.summary)
+        return as_html(self.display())
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -130,6 +141,11 @@ def _per_cv(given: Any, what: str, default: list[Any]) -> list[Any]:
     return items or default
 
 
+def picked_names(cvs: Labelled, mask: Array) -> tuple[str, ...]:
+    """The names of the CVs that a mask picks."""
+    return tuple(name for name, picked in zip(cvs.names, mask) if picked)
+
+
 def names_where(cvs: Labelled, mask: Array) -> str:
-    """The CVs that a mask picks, for a message."""
-    return quoted(name for name, picked in zip(cvs.names, mask) if picked)
+    """The same in words, for an error."""
+    return quoted(picked_names(cvs, mask))

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core import jackknife, periodic
 from ..core.conditions import Sampled
-from ..core.feedback import matrix_text, paragraph, quoted
 from ..core.results import names_where, result
+from ..core.text import matrix_text, paragraph, quoted
 from ..core.units import Array, Quantity
 from .tables import fields_from_tables
 

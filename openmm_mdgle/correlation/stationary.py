@@ -9,6 +9,7 @@ import numpy as np
 from .. import limits
 from ..core import jackknife, periodic
 from ..core.conditions import Sampled, pooled
+from ..core.findings import DOUBT, Finding, to_findings
 from ..core.immutable import frozen
 from ..core.results import make_labels
 from ..core.units import PS, Array, Quantity, to_count, to_float, to_positive, to_temperature
@@ -71,6 +72,7 @@ class Correlator:
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
         driven: Whether a drive acted, so that equilibrium estimates must refuse the result.
         doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        inherited: The other findings of the file or the run that the frames come from.
 
     Examples:
         >>> correlator = mdgle.Correlator(1, dt=run.dt)
@@ -92,6 +94,7 @@ class Correlator:
         thermostat_friction: float | None = None,
         driven: bool = False,
         doubts: Sequence[str] = (),
+        inherited: Sequence[Finding] = (),
     ) -> None:
         self.n_cvs, self.n_lags = to_count(n_cvs, "n_cvs"), to_count(n_lags, "n_lags")
         self.dt = to_positive(dt, "dt", PS)
@@ -103,7 +106,8 @@ class Correlator:
             dt=self.dt,
             temperature=None if temperature is None else to_temperature(temperature),
             thermostat_friction=thermostat_friction,
-            doubts=doubts,
+            doubts=to_findings(doubts, DOUBT),
+            inherited=inherited,
         )
         limits.check_lags(self.n_lags, "n_lags")
         size = MAX_BLOCKS * self.n_lags * ((2 * self.n_cvs + 1) ** 2 + 2 * self.n_cvs**2)

@@ -9,7 +9,7 @@ import scipy
 
 from .. import limits
 from ..core import jackknife
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, make_labels
 from ..core.units import Array, Quantity, to_array, to_even_step, to_temperature

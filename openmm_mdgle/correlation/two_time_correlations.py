@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core import jackknife, periodic
 from ..core.conditions import Sampled, pooled
-from ..core.feedback import quoted
 from ..core.immutable import frozen
 from ..core.results import result
+from ..core.text import quoted
 from ..core.units import Array
 from .lagged_sums import shifted
 

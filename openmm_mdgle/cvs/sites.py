@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import diagonal
 from ..core.units import Array
 from .bound import Molecules

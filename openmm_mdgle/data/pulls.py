@@ -11,7 +11,7 @@ import scipy
 from ..biases.base import DRIVE_PARAMETER, chosen_names
 from ..core import periodic
 from ..core.conditions import Sampled
-from ..core.feedback import collecting_warnings, warn
+from ..core.findings import collecting_warnings, warn
 from ..core.results import make_labels
 from ..core.units import UNIT_WORDS, Array
 from ..io import hdf5

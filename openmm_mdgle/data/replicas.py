@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.conditions import run_temperature
-from ..core.feedback import progress_bar
+from ..core.progress import progress_bar
 from ..core.units import PS, Array, Quantity, to_count, to_positive, to_temperature
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations

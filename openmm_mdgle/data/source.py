@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..core.conditions import Sampled
-from ..core.feedback import progress_bar
+from ..core.progress import progress_bar
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.feedback import quoted
 from ..core.linalg import diagonal, unit_diagonal
 from ..core.results import Labelled
+from ..core.text import quoted
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import well_sampled_lags

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import jackknife
-from ..core.feedback import quoted
 from ..core.linalg import diagonal
+from ..core.text import quoted
 from ..core.units import BOLTZMANN, Array
 from ..correlation.two_time_correlations import TwoTimeCorrelations, centred
 from ..data.replicas import MIN_REPLICAS, too_few_replicas

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..correlation.correlations import Correlations
 from ..data.source import Source
 from .confinement import confined_directions, free_mask

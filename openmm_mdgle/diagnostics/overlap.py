@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from ..core import periodic
-from ..core.feedback import with_error
+from ..core.text import with_error
 from ..core.units import Array
 from ..data.windows import Window
 

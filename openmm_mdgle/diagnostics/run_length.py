@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import periodic
-from ..core.feedback import duration
 from ..core.linalg import diagonal
+from ..core.text import duration
 from ..core.units import Array
 from ..correlation.correlations import NO_ERRORS, Correlations
 from ..correlation.stationary import Correlator

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import diagonal
 from ..core.results import names_where
 from ..core.units import Array

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core import periodic
-from ..core.feedback import quoted
 from ..core.linalg import diagonal, unit_diagonal
 from ..core.results import names_where
+from ..core.text import quoted
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import SMOOTH, persistence

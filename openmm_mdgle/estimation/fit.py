@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from .. import limits
 from ..biases.base import UNDER_BIAS
 from ..core.conditions import Sampled, run_temperature
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.periodic import period_array
 from ..core.units import BOLTZMANN, PS, Quantity, to_count, to_positive
 from ..correlation.correlations import Correlations

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..core.conditions import Sampled, differ, is_unnamed
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.units import Array, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start
 from ..models.gle_model import GLEModel, stepping_form

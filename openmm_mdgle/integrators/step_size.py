@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import symmetric_part
 from ..core.units import Array
 from ..models.coordinates import PROFILE_CELLS, Coordinates

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import progress_bar
+from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_count, to_positive
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState

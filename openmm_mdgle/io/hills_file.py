@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..biases.hills import Hills
-from ..core.feedback import quoted
 from ..core.linalg import diagonal
+from ..core.text import quoted
 from ..core.units import Array, energy_scale, length_scale
 from ..potentials.tabulated import check_dimensions
 from . import hdf5

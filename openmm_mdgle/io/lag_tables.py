@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.units import Array
 from .foreign.table import split_unit
 from .foreign.text import read_text

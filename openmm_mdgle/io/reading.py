@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..biases.base import BIAS_REMEDY, UNDER_BIAS
-from ..core.feedback import collecting_warnings, warn
+from ..core.findings import collecting_warnings, warn
 from ..core.units import PS, Quantity, energy_scale, to_positive
 from ..correlation.correlations import Correlations
 from ..models.walkers import Trajectory

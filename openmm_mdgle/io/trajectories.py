@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..core.feedback import progress_bar, quoted, warn
+from ..core.findings import warn
 from ..core.linalg import diagonal
+from ..core.progress import progress_bar
+from ..core.text import quoted
 from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.base import CV
 from ..cvs.bound import Molecules, to_structure

@@ -32,6 +32,8 @@ def tag_of(value: Any) -> str:
 def _is_plain(value: Any) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_plain, value))
+    if isinstance(value, Result):  # A finding is a text too.
+        return False
     return value is None or isinstance(value, str | int | float | np.generic)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from ..core.feedback import quoted
+from ..core.text import quoted
 from ..version import __version__
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike

@@ -11,7 +11,7 @@ import numpy as np
 from ..biases.base import chosen_names, restraint
 from ..core import periodic
 from ..core.conditions import run_temperature
-from ..core.feedback import collecting_warnings, warn
+from ..core.findings import collecting_warnings, warn
 from ..core.units import UNIT_WORDS, Quantity, energy_scale, length_scale, to_positive
 from ..series import Series
 from . import hdf5

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import paragraph, warn, with_error
+from ..core.findings import warn
 from ..core.results import Labelled, Result, result
+from ..core.text import paragraph, with_error
 from ..core.units import Array, Quantity
 from ..correlation.stationary import MAX_BLOCKS
 from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches

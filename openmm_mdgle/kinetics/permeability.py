@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..core.feedback import paragraph, warn, with_error
+from ..core.findings import warn
 from ..core.jackknife import relative_spread
 from ..core.results import Result, result
+from ..core.text import paragraph, with_error
 from ..core.units import Array, Quantity, to_cv_values
 from ..models.gle_model import GLEModel
 from ..potentials.tabulated import check_dimensions

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..core.feedback import duration, paragraph, progress_bar, table, time_unit, warn, with_error
+from ..core.findings import warn
 from ..core.jackknife import N_PLAUSIBLE, relative_spread
+from ..core.progress import progress_bar
 from ..core.results import Result, names_where, result
+from ..core.text import duration, paragraph, table, time_unit, with_error
 from ..core.units import Array, to_count, to_positive
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel

@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.conditions import Sampled
-from ..core.feedback import paragraph, quoted, table, with_error
 from ..core.jackknife import significance
 from ..core.results import Result, result
+from ..core.text import paragraph, quoted, table, with_error
 from ..core.units import Array, Quantity
 from .interpolation import interpolate, interpolate_2d, to_times
 

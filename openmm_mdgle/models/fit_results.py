@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.feedback import paragraph, table
 from ..core.results import Result, result
+from ..core.text import paragraph, table
 from ..core.units import Array
 from .sampling import Coverage, Sampling
 

@@ -11,9 +11,10 @@ import numpy as np
 import scipy
 from openmm import unit
 
-from ..core.feedback import matrix_text, quoted, table, warn, with_error
+from ..core.findings import warn
 from ..core.linalg import diagonal, symmetric_part, to_symmetric, transposed
 from ..core.results import Labelled, Result, make_labels, result
+from ..core.text import matrix_text, quoted, table, with_error
 from ..core.units import (
     BOLTZMANN,
     KJ_MOL,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.linalg import symmetric_part, transposed
 from ..core.units import Array
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core.feedback import matrix_text, paragraph, quoted
 from ..core.jackknife import significance
 from ..core.results import Labelled, Result, result
+from ..core.text import matrix_text, paragraph, quoted
 from ..core.units import Array, Quantity
 from .interpolation import interpolate, to_times
 

@@ -7,8 +7,8 @@ import dataclasses
 import numpy as np
 import scipy
 
-from ..core.feedback import paragraph, table, with_error
 from ..core.results import Labelled, Result, result
+from ..core.text import paragraph, table, with_error
 from ..core.units import BOLTZMANN, Array, Quantity
 from ..potentials.tabulated import TabulatedPotential
 from .fit_results import FitReport

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..core.feedback import paragraph, quoted
 from ..core.results import Result, result
+from ..core.text import paragraph, quoted
 
 
 @result("Regime")

@@ -7,8 +7,9 @@ import scipy
 
 from .. import limits
 from ..core.conditions import Sampled
-from ..core.feedback import paragraph, quoted, table, warn, with_error
+from ..core.findings import warn
 from ..core.results import Result, result
+from ..core.text import paragraph, quoted, table, with_error
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ..drives.protocols import ProtocolLike
 from .driven import DrivenGLE, DrivenTerms

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from ..core.feedback import duration
 from ..core.periodic import Periods, period_array
 from ..core.results import Result, result
+from ..core.text import duration
 from ..core.units import Array
 
 BINS = {1: 128, 2: 40, 3: 16}

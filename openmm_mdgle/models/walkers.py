@@ -50,5 +50,5 @@ class Trajectory(Series):
 
     def __init__(self, **fields: Any) -> None:
         # Frames were checked as they were made, and may be mapped from a file too big to scan.
-        self._assign(**{"doubts": ()} | fields)
+        self._assign(**{"doubts": (), "inherited": ()} | fields)
         self._set_bias(fields.get("bias"))

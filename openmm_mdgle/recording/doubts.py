@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 
 from ..biases.base import BIAS_REMEDY
-from ..core.feedback import quoted
+from ..core.text import quoted
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import PREFIX

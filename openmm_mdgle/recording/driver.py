@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.units import KJ_MOL
 from ..cvs.bound import Molecules
 from ..cvs.wrapping import may_see_wrapping

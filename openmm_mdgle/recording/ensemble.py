@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..core.feedback import progress_bar, warn
+from ..core.findings import warn
+from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.collection import to_cvs

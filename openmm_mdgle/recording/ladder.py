@@ -13,7 +13,8 @@ import numpy as np
 import openmm
 
 from ..core import periodic
-from ..core.feedback import collecting_warnings, progress_bar, warn
+from ..core.findings import collecting_warnings, warn
+from ..core.progress import progress_bar
 from ..core.units import Quantity, to_count
 from ..cvs.base import CV
 from ..cvs.bound import Molecules

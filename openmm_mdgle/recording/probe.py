@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..core.conditions import Sampled, run_temperature
-from ..core.feedback import progress_bar, warn
+from ..core.findings import warn
+from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.bound import Molecules

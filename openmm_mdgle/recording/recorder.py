@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.feedback import quoted, warn
+from ..core.findings import warn
+from ..core.text import quoted
 from ..core.units import PS, Array
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV

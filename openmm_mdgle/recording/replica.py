@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.feedback import collecting_warnings
+from ..core.findings import collecting_warnings
 from ..core.units import PS
 from ..drives.forces import BaseDrive
 from ..series import Series

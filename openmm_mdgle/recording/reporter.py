@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..core.units import to_count
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV

@@ -6,7 +6,7 @@ from typing import Any
 
 import openmm
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from ..integrators.marks import HALF_STEP_MARK
 from .custom_steps import CustomSteps
 

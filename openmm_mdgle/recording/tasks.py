@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
 
-from ..core.feedback import warn
+from ..core.findings import warn
 from .ensemble_store import Store
 from .recipe import Recipe
 from .replica import Outcome

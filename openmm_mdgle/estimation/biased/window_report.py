@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...biases.base import Restraint
-from ...core.feedback import duration, progress_bar, warn
+from ...core.findings import warn
 from ...core.linalg import diagonal
+from ...core.progress import progress_bar
+from ...core.text import duration
 from ...core.units import BOLTZMANN, Array, Quantity
 from ...data.stretches import Stretch, total_frames
 from ...data.windows import Window, to_windows

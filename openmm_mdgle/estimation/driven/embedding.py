@@ -17,7 +17,7 @@ import scipy
 from threadpoolctl import threadpool_limits
 
 from ...core.conditions import is_unnamed, run_temperature
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.linalg import diagonal, exact_step, transposed
 from ...core.units import Array, check_same_unit
 from ...models.driven import DrivenGLE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.units import PS, Quantity, to_positive
 from ...correlation.two_time_correlations import centred
 from ...data.replicas import to_two_time

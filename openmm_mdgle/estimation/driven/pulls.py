@@ -11,7 +11,8 @@ import scipy
 
 from ...core import jackknife
 from ...core.conditions import run_temperature
-from ...core.feedback import warn, with_error
+from ...core.findings import warn
+from ...core.text import with_error
 from ...core.units import (
     BOLTZMANN,
     KJ_MOL,

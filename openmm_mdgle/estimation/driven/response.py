@@ -11,8 +11,9 @@ import scipy
 
 from ...core import jackknife, periodic
 from ...core.conditions import run_temperature
-from ...core.feedback import quoted, warn
+from ...core.findings import warn
 from ...core.linalg import diagonal, transposed
+from ...core.text import quoted
 from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import well_sampled_lags

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import jackknife
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.linalg import symmetric_part, thin_root
 from ...core.results import names_where
 from ...core.units import BOLTZMANN, Array

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...core import jackknife
-from ...core.feedback import with_error
 from ...core.linalg import diagonal, thin_root
+from ...core.text import with_error
 from ...core.units import Array
 from ...correlation.timescales import well_sampled_lags
 from ...data.velocities import kinetic_correlations

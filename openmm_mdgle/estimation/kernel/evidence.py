@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.linalg import diagonal
 from ...core.results import names_where
 from ...core.units import PS, Array, Quantity, to_cv_values, to_float

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.units import BOLTZMANN, PS, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.tables import with_derivatives

@@ -10,7 +10,7 @@ import scipy
 
 from ...biases.base import BiasTable
 from ...core import jackknife, periodic
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.periodic import Periods
 from ...core.units import Array
 from ...data.source import Source

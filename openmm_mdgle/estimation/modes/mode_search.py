@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.feedback import progress_bar
+from ...core.progress import progress_bar
 from ...core.units import Array
 from .effort import Effort
 from .least_squares import levenberg_marquardt

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.feedback import with_error
+from ...core.text import with_error
 from ...core.units import Array
 from ...kinetics.local_statistics import (
     DIRECTED,

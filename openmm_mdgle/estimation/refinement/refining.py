@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import jackknife
 from ...core.cores import available_cores
-from ...core.feedback import progress_bar
+from ...core.progress import progress_bar
 from ...core.units import Array
 from ...correlation.stationary import MAX_BLOCKS
 from ...data.rounding import dithered

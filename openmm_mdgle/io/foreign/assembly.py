@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...core.feedback import quoted, warn
+from ...core.findings import warn
 from ...core.immutable import frozen
+from ...core.text import quoted
 from ...core.units import Array
 from ...series import Series
 from ..hdf5 import FileFormatError

@@ -8,7 +8,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ...biases.base import BIAS_REMEDY
-from ...core.feedback import quoted
+from ...core.text import quoted
 
 MOST_NAMED = 3
 """More names make the sentence long and no clearer."""

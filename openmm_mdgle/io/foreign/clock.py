@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.feedback import quoted, warn
+from ...core.findings import warn
+from ...core.text import quoted
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .given import Given

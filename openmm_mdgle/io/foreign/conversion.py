@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.units import UNIT_WORDS, Array
 from .given import Given
 from .table import Header

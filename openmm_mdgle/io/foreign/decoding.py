@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ... import limits
-from ...core.feedback import warn
+from ...core.findings import warn
 from ..hdf5 import FileFormatError, PathLike
 
 PIECE = 2**18

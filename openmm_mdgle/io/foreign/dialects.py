@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...core.feedback import quoted, warn
+from ...core.findings import warn
+from ...core.text import quoted
 from ..hdf5 import FileFormatError
 from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
 from .cells import Style

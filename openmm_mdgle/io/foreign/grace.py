@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.feedback import quoted, warn
+from ...core.findings import warn
+from ...core.text import quoted
 from ..hdf5 import FileFormatError
 from .biases import Sign, pull_biases
 from .dialects import Dialect

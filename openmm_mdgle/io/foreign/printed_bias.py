@@ -12,7 +12,7 @@ import scipy
 from ...biases.base import UNSETTLED, Bias, BiasTable, restraint
 from ...biases.hills import changing_shape
 from ...core import periodic
-from ...core.feedback import quoted
+from ...core.text import quoted
 from ...core.units import Array
 from ...potentials import splines
 from ...series import Series

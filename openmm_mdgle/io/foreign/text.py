@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ... import limits
-from ...core.feedback import progress_bar, warn
+from ...core.findings import warn
+from ...core.progress import progress_bar
 from ..hdf5 import FileFormatError, PathLike
 from .cells import Columns, last_digit, parse_rows
 from .decoding import pieces

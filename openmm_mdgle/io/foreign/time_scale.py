@@ -6,7 +6,7 @@ from typing import Any
 
 from openmm import unit
 
-from ...core.feedback import warn
+from ...core.findings import warn
 from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
