@@ -2,7 +2,6 @@
 
 from . import limits, molecules
 from .analysis.biased_plots import plot_pulls, plot_windows
-from .analysis.orthogonal import orthogonal_force
 from .analysis.plots import (
     plot_correlations,
     plot_driven_terms,
@@ -13,8 +12,9 @@ from .analysis.plots import (
 )
 from .analysis.profile_plots import plot_profiles, plot_refinement
 from .analysis.report import write_report
-from .analysis.validation import validate
-from .analysis.verdicts import Validation
+from .assessment.checks import Validation
+from .assessment.orthogonal import orthogonal_force
+from .assessment.validation import validate
 from .biases.hills import Hills
 from .core.findings import Finding, MdgleWarning
 from .correlation.correlations import Correlations

@@ -18,6 +18,7 @@ ORDER = [
     "diagnostics",
     "integrators",
     "kinetics",
+    "assessment",
     "estimation",
     "recording",
     "analysis",

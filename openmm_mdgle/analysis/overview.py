@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..assessment.checks import Validation
 from ..core.linalg import diagonal
 from ..core.text import with_error
 from ..models.gle_model import GLEModel
 from .drawing import make_grid
 from .plots import plot_landscape, plot_validation
-from .verdicts import Validation
 
 
 def friction_rows(model: GLEModel) -> list[list[str]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..assessment.checks import Validation
 from ..core.linalg import diagonal
 from ..core.results import Labelled, make_labels
 from ..core.units import Array
@@ -18,7 +19,6 @@ from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
 from ..potentials.base import Potential
 from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
-from .verdicts import Validation
 
 ROUGH_ENERGY = 1.0
 """In kJ/mol: an error of the landscape that changes a rate by half."""

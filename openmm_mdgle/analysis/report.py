@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..assessment.checks import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, VERDICT_COLUMNS, Validation
+from ..assessment.validation import validate
 from ..core.findings import collecting_warnings
 from ..core.text import Table, quoted
 from ..data.source import correlate
@@ -28,8 +30,6 @@ from . import plots
 from .biased_plots import plot_windows
 from .overview import friction_rows, plot_overview, shown_height
 from .profile_plots import plot_profiles, plot_refinement
-from .validation import validate
-from .verdicts import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, VERDICT_COLUMNS, Validation
 
 HEAD = """<!DOCTYPE html>
 <html lang="en">

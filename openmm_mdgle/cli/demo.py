@@ -16,8 +16,8 @@ import numpy as np
 from ..analysis.overview import friction_rows
 from ..analysis.plots import plot_landscape, plot_validation
 from ..analysis.report import write_report
-from ..analysis.validation import validate
-from ..analysis.verdicts import Validation, block_mean
+from ..assessment.checks import Validation, block_mean
+from ..assessment.validation import validate
 from ..core.findings import collecting_warnings
 from ..core.periodic import unwrap
 from ..core.progress import progress_bar

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.units import Array
-from .survey import Survey
+from .subsample import Survey
 
 FINEST = 0.01
 """In usual steps. Rounding finer than this adds 0.002% to a one-frame MSD."""

@@ -16,7 +16,7 @@ from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.saving import load
 from .stretches import Chunk, Data, Stretch, chunks, conditions_of, to_stretches, total_frames
-from .survey import Survey
+from .subsample import Survey
 
 DENSE_LAGS = 1024
 Transform = Callable[[Chunk], tuple[Array, Array | None]]

@@ -18,7 +18,7 @@ from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import well_sampled_lags
 from ..data.rounding import before_rounding, find_quantum
-from ..data.survey import Survey
+from ..data.subsample import Survey
 from .wells import CLEAR_WELL, crossings
 
 CLEAR_OFFSET, LEAST_OFFSET = 5.0, 0.005

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import periodic
 from ..correlation.correlations import Correlations
-from ..data.survey import LARGE, Leaps, Survey, usual_step
+from ..data.subsample import LARGE, Leaps, Survey, usual_step
 
 AT_THE_EDGE = 3.0
 """In usual steps. A wrapped coordinate leaves and returns within this of its range's ends."""

@@ -13,7 +13,7 @@ from ..core.units import Array
 from ..correlation.correlations import NO_ERRORS, Correlations
 from ..correlation.stationary import Correlator
 from ..correlation.timescales import relaxation_times
-from ..data.survey import Survey
+from ..data.subsample import Survey
 from .wells import CLEAR_WELL, crossings
 
 TARGET_ERROR = 0.10

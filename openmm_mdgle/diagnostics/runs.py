@@ -10,7 +10,7 @@ from ..core import jackknife, periodic
 from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..data.survey import Survey
+from ..data.subsample import Survey
 
 BLOCKS = 8
 SETTLED = 0.25

@@ -10,7 +10,7 @@ from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
-from ..data.survey import Survey, usual_step
+from ..data.subsample import Survey, usual_step
 from .jumps import resolves_wells
 
 FEWEST_BLOCKS = 8

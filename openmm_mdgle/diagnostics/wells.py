@@ -8,7 +8,7 @@ import scipy
 from ..core import periodic
 from ..core.units import Array
 from ..data.rounding import dithered
-from ..data.survey import Survey
+from ..data.subsample import Survey
 
 HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
 """In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""

@@ -18,6 +18,7 @@ from ..correlation.correlations import Correlations
 from ..data.source import Source
 from ..data.stretches import Data
 from ..data.windows import is_biased
+from ..diagnostics.intake import gather
 from ..models.gle_model import GLEModel, to_mass
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
@@ -26,8 +27,7 @@ from ..potentials.tabulated import check_dimensions
 from .biased.window_report import fit_windows
 from .fit_report import with_report
 from .kernel.constant import Choices, fit_constant
-from .kernel.evidence import gather
-from .kernel.setup import check_max_lag
+from .modes.scales import check_max_lag
 from .refinement import refining
 
 POTENTIALS = ("harmonic", "free", "pmf")

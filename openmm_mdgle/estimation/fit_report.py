@@ -7,16 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..assessment.local_statistics import DIRECTED, QUANTILES
 from ..core.findings import warn
 from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..data.rounding import dithered
 from ..data.stretches import thinned_values
+from ..diagnostics.intake import Evidence, has_several_wells
 from ..diagnostics.resolution import unresolved
 from ..diagnostics.run_length import on_length, relative_error
 from ..diagnostics.thermostat import warn_of_thermostat
-from ..kinetics.local_statistics import DIRECTED, QUANTILES
 from ..models.fit_results import FitErrors, FitReport, LocalKinetics
 from ..models.gle_model import GLEModel
 from ..models.sampling import Coverage
@@ -25,9 +26,8 @@ from ..potentials.base import Potential, held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS
 from .kernel.constant import ConstantFit
 from .kernel.cross_check import on_disagreement_with_extract
-from .kernel.evidence import Evidence, has_several_wells
 from .modes.parameters import AT_BOUND
-from .refinement.comparison import MATTERS, what_is_off
+from .refinement.cost import MATTERS, what_is_off
 from .refinement.refining import Refinement
 
 POOR_FIT = 0.05

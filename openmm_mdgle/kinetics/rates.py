@@ -14,6 +14,7 @@ from ..core.progress import progress_bar
 from ..core.results import Result, names_where, result
 from ..core.text import duration, paragraph, table, time_unit, with_error
 from ..core.units import Array, to_count, to_positive
+from ..data.tilting import as_table
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
@@ -22,7 +23,6 @@ from .committors import Network, main_wells_of, no_data_in
 from .rate_theory import Barrier
 from .regions import Region, RegionLike
 from .shooting import Shooter, Shots
-from .under_bias import as_table
 
 BUDGET = 2e10
 """For the model's own walkers, as `step_cost` counts. The others get half as much."""

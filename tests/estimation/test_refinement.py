@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import openmm_mdgle as mdgle
 from openmm_mdgle.cli import main
 from openmm_mdgle.estimation.refinement import refining
-from tests.analysis.test_validation import Page
+from tests.assessment.test_validation import Page
 from tests.estimation.test_landscape import REGIONS
 from tests.networks import KT
 from tests.processes import damped, overdamped

@@ -18,28 +18,28 @@ from ...correlation.timescales import relaxation_times
 from ...data.rounding import dithered
 from ...data.source import accumulate
 from ...data.stretches import Transformed, chunks, total_frames
+from ...data.tilting import tilted
 from ...data.velocities import with_velocities
 from ...data.windows import Window
+from ...diagnostics.intake import Evidence
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.ringing import ringing_period
+from ...diagnostics.windows import Unbiased, biased_cvs, unbiased_landscape
 from ...integrators.scheme import Scheme
 from ...integrators.step_size import safe_step, step_for_positions
-from ...kinetics.under_bias import tilted
 from ...models.fit_results import ROUGH
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation
 from ...models.walkers import WalkerState
 from ...potentials.base import Potential
 from ..kernel.constant import Choices
-from ..kernel.evidence import Evidence
 from ..kernel.identity import BLOCK_WEIGHTS, FEWEST_FRAMES, FitLags, Identity, PlaceFit, Profiles
+from ..kernel.mass_profile import Stretching, speed_profiles
 from ..kernel.places import N_BLOCKS, Places, PlaceSums, blocked
-from ..kernel.setup import FEWEST_LAGS, Scales, choose_window
-from ..landscape.unbiasing import Unbiased, biased_cvs, unbiased_landscape
 from ..modes import mode_search
 from ..modes.objective import Target
 from ..modes.parameters import Embedding, Ranges
-from ..refinement.mass_profile import Stretching, speed_profiles
+from ..modes.scales import FEWEST_LAGS, Scales, choose_window
 from ..uncertainty import SMALL
 
 SMALLEST_WINDOW_SHARE = 8

@@ -15,20 +15,20 @@ from ...core.text import duration
 from ...core.units import BOLTZMANN, Array, Quantity
 from ...data.stretches import Stretch, total_frames
 from ...data.windows import Window, to_windows
+from ...diagnostics.intake import gather_pooled
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.ringing import on_ringing
 from ...diagnostics.run_length import Verdict
 from ...diagnostics.thermostat import warn_of_thermostat
+from ...diagnostics.windows import checked, samples_of, sampling_of
 from ...models.fit_results import FitErrors, FitReport
 from ...models.gle_model import GLEModel
 from ...models.sampling import Coverage
 from ...potentials.base import Potential
 from ..fit_report import on_blur, on_resolution, scatter
 from ..kernel.constant import Choices
-from ..kernel.evidence import gather_pooled
-from ..kernel.setup import check_max_lag
-from ..landscape.unbiasing import checked, samples_of, sampling_of
-from ..refinement.comparison import MATTERS
+from ..modes.scales import check_max_lag
+from ..refinement.cost import MATTERS
 from .window_fit import WindowFit, WindowFitter
 
 KNOWN_LANDSCAPE, KNOWN_FRICTION = 0.7, 0.4

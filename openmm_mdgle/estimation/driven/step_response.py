@@ -15,7 +15,7 @@ from ...correlation.timescales import relaxation_times
 from ...data.source import accumulate
 from ...data.stretches import Stretch, every_nth
 from ...models.linear_response import StepResponse
-from ..kernel.setup import choose_window
+from ..modes.scales import choose_window
 
 LATE_LAGS = 4096
 """Evenly spaced lags that cover the whole window, so that no slow ringing is missed."""

@@ -18,6 +18,7 @@ from ...core.units import BOLTZMANN, Array
 from ...correlation.correlations import Correlations
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask, inverse_gram
+from ...diagnostics.intake import Evidence
 from ...diagnostics.reversibility import circulating
 from ...diagnostics.run_length import Mixing, find_mixing
 from ...models.fit_results import FittedCurves
@@ -30,10 +31,9 @@ from ..landscape.mixture_fit import MixtureLandscape
 from ..landscape.tabulation import Landscape
 from ..modes.objective import Objective
 from ..modes.parameters import Embedding
+from ..modes.scales import Scales, harmonic_setup, harmonic_windows, landscape_setup
 from ..modes.widening import search_windows
 from ..uncertainty import plausible_models
-from .evidence import Evidence
-from .setup import Scales, harmonic_setup, harmonic_windows, landscape_setup
 
 PLAUSIBLY_CONFINED = 2.6
 """A weak spring on a free CV does less harm than none on a bound one, so the bar is low here."""

@@ -10,10 +10,10 @@ from ...core.text import with_error
 from ...core.units import Array
 from ...correlation.timescales import well_sampled_lags
 from ...data.velocities import kinetic_correlations
+from ...diagnostics.intake import Evidence
 from ...diagnostics.resolution import MIN_LAGS
 from ...diagnostics.run_length import Verdict
 from ...models.gle_model import GLEModel
-from .evidence import Evidence
 from .terms import solve_terms
 
 LARGE_GAP = 0.15

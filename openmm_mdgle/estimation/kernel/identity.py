@@ -19,9 +19,9 @@ from ..modes.least_squares import levenberg_marquardt
 from ..modes.model_curves import Lags, Response
 from ..modes.objective import Objective, Target
 from ..modes.parameters import Embedding, Ranges
+from ..modes.scales import Scales, Setup
 from ..refinement.family import prior_basis
 from .places import N_BLOCKS, Places, PlaceSums
-from .setup import Scales, Setup
 from .stand_in import convolution_weights, stand_in_stiffness
 
 SHARED, OWN, SMOOTHNESS = 0.45, 0.4, 2.0

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ...assessment.local_statistics import spaced
 from ...core import jackknife, periodic
 from ...core.periodic import Periods
 from ...core.units import Array
 from ...data.stretches import Chunk, Stretch, chunks, total_frames
 from ...diagnostics.wells import emptiest_angle
-from ...kinetics.local_statistics import spaced
 
 N_BLOCKS = 16
 """Each holds the same share of every window."""

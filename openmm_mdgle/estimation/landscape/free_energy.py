@@ -15,6 +15,7 @@ from ...data.windows import Window, is_biased, to_windows
 from ...diagnostics import usability
 from ...diagnostics.blur import Blur, find_blur
 from ...diagnostics.equilibrium import warn_of_doubts
+from ...diagnostics.windows import biased_cvs, checked, samples_of, unbiased_landscape
 from ...potentials.free_energy import FreeEnergy
 from ...potentials.mixture import MixturePotential, check_landscape_size
 from ...potentials.splines import contract
@@ -22,7 +23,6 @@ from ...potentials.tabulated import MAX_DIMENSIONS, TabulatedPotential, check_di
 from .density import CELLS, Density, axis_for
 from .mixture_fit import MixtureFitter, MixtureLandscape
 from .tabulation import REACH, Landscape, onto_axis, tabulate
-from .unbiasing import biased_cvs, checked, samples_of, unbiased_landscape
 
 MOST_SAMPLES = 2 * 10**6
 """Longer runs are thinned to about this many frames."""

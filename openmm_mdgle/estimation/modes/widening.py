@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.gle_model import total_friction
-from ..kernel.setup import Scales, Setup
 from . import mode_search
 from .objective import Objective
 from .parameters import Embedding
+from .scales import Scales, Setup
 
 CRAMPED = 0.25
 """With this share of the friction in modes as slow as the window allows, a wider one is tried."""

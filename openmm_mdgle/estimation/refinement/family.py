@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from ...assessment.local_statistics import Ruler, spaced
 from ...core.units import Array
-from ...kinetics.local_statistics import Ruler, spaced
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation, mode_blocks
-from .mass_profile import Stretching
+from ..kernel.mass_profile import Stretching
 
 N_KNOTS = 11
 SHARED, FAST, SLOW, ADDED = 0.35, 0.25, 0.5, 1.1

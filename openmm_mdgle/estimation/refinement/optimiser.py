@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...assessment.local_statistics import occupancy
 from ...core.jackknife import MEDIAN_DEVIATION
 from ...core.units import Array
 from ...integrators.step_size import rough_step
-from ...kinetics.local_statistics import occupancy
-from .comparison import Goal
+from .cost import Goal
 from .family import Family
 from .trials import Job, Trials
 

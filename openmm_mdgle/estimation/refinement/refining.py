@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...assessment.local_statistics import Estimate, estimate, is_passage, ruler_for
 from ...core import jackknife
 from ...core.cores import available_cores
 from ...core.progress import progress_bar
 from ...core.units import Array
 from ...correlation.stationary import MAX_BLOCKS
 from ...data.rounding import dithered
+from ...diagnostics.intake import Evidence, has_several_wells
 from ...diagnostics.resolution import unresolved
 from ...integrators.step_size import rough_step, safe_step
-from ...kinetics.local_statistics import Estimate, estimate, is_passage, ruler_for
 from ...models.fit_results import LocalKinetics
 from ...models.gle_model import GLEModel
 from ..kernel.constant import Choices, ConstantFit, fit_constant
-from ..kernel.evidence import Evidence, has_several_wells
-from .comparison import PASSAGE_FLOOR, Goal, local_kinetics
+from ..kernel.mass_profile import Stretching, speed_profiles
+from .cost import PASSAGE_FLOOR, Goal, local_kinetics
 from .family import Family, knots_for
-from .mass_profile import Stretching, speed_profiles
 from .optimiser import Solution, optimise
 from .trials import Job, Trials
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...assessment.local_statistics import Ruler, tally_walkers
+from ...assessment.walkers import GLIMPSES, exposed
 from ...core.units import Array
+from ...diagnostics.intake import Evidence
 from ...integrators.scheme import Scheme
 from ...integrators.step_size import rough_step, step_cost
-from ...kinetics.like_the_data import GLIMPSES, exposed
-from ...kinetics.local_statistics import Ruler, tally_walkers
 from ...models.gle_model import GLEModel
 from ...models.walkers import WalkerState
-from ..kernel.evidence import Evidence
-from .mass_profile import Stretching
+from ..kernel.mass_profile import Stretching
 
 FEWEST_STEPS, MOST_STEPS = 400_000, 2_500_000
 """Of one trial. Between these it is somewhat longer than the data."""

@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.text import with_error
-from ...core.units import Array
-from ...kinetics.local_statistics import (
+from ...assessment.local_statistics import (
     DIRECTED,
     FEWEST_ARRIVALS,
     N_PLACES,
@@ -17,6 +15,8 @@ from ...kinetics.local_statistics import (
     is_passage,
     logarithms,
 )
+from ...core.text import with_error
+from ...core.units import Array
 from ...models.fit_results import LocalKinetics
 
 FLOOR = 0.04

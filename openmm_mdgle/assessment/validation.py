@@ -18,7 +18,8 @@ from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import Source
 from ..data.stretches import Data, Stretch, to_stretches
-from ..data.survey import Survey
+from ..data.subsample import Survey
+from ..data.tilting import under_bias
 from ..data.windows import is_biased, to_windows
 from ..diagnostics import usability
 from ..diagnostics.blur import Blur, find_blur
@@ -27,20 +28,19 @@ from ..diagnostics.equilibrium import warn_of_doubts
 from ..diagnostics.resolution import unresolved
 from ..diagnostics.run_length import find_mixing
 from ..diagnostics.wells import LOWEST_BARRIER, cores, main_wells
-from ..estimation.landscape.unbiasing import checked, samples_of
+from ..diagnostics.windows import checked, samples_of
 from ..integrators.step_size import safe_step
-from ..kinetics.like_the_data import MOST_FLOATS, walkers_like
-from ..kinetics.local_statistics import estimate, ruler_for, tally
 from ..kinetics.passages import count_passages
 from ..kinetics.regions import RegionLike
-from ..kinetics.under_bias import under_bias
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
+from .checks import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
+from .comparison import validate_windows
 from .local_checks import local_checks
+from .local_statistics import estimate, ruler_for, tally
 from .observables import Gauge, Statistics
 from .orthogonal import force_checks
-from .verdicts import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
-from .window_checks import validate_windows
+from .walkers import MOST_FLOATS, walkers_like
 
 TO_JUDGE = 1 / 3
 """With less than this share of the mixing that a fit wants, even the errors are guesses."""

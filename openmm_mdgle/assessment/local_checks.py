@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.units import Array
-from ..kinetics.local_statistics import DIRECTED, QUANTILES, Estimate, Ruler, is_passage
-from .verdicts import FAIL, PASS, SIGMAS, TOLERANCES, Check, Measured, compare
+from .checks import FAIL, PASS, SIGMAS, TOLERANCES, Check, Measured, compare
+from .local_statistics import DIRECTED, QUANTILES, Estimate, Ruler, is_passage
 
 ROUTES = ((0.02, 0.5), (0.5, 0.98), (0.1, 0.9))
 """Between these quantiles, both ways."""

@@ -16,16 +16,16 @@ from ...correlation.timescales import SMOOTH, lag_indices, persistence, relaxati
 from ...data.source import accumulate
 from ...data.stretches import Chunk
 from ...diagnostics.confinement import free_mask
+from ...diagnostics.intake import Evidence
 from ...diagnostics.resolution import unresolved
 from ...diagnostics.run_length import Mixing
 from ...models.gle_model import GLEModel
 from ...potentials.base import Potential
-from ..modes.effort import effort_for
-from ..modes.model_curves import Lags
-from ..modes.objective import Objective, Target
-from ..modes.parameters import Embedding, Ranges
-from .evidence import Evidence
-from .stand_in import convolution_weights, stand_in_stiffness
+from ..kernel.stand_in import convolution_weights, stand_in_stiffness
+from .effort import effort_for
+from .model_curves import Lags
+from .objective import Objective, Target
+from .parameters import Embedding, Ranges
 
 LANDSCAPE_LAGS = 4096
 WINDOWS_PER_RUN = 20

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...assessment.local_statistics import make_ruler, spaced
 from ...core import jackknife
 from ...core.periodic import period_array
 from ...core.units import Array
@@ -19,13 +20,12 @@ from ...correlation.stationary import MAX_BLOCKS
 from ...data.source import Source
 from ...data.stretches import Transformed, chunks
 from ...data.velocities import with_velocities
+from ...diagnostics.intake import Evidence
 from ...diagnostics.resolution import unresolved
-from ...kinetics.local_statistics import make_ruler, spaced
 from ...models.coordinates import Coordinates
 from ...models.gle_model import GLEModel, stepping_form, with_mean_mass
 from ...models.variation import Profile, Variation
 from ...potentials.tabulated import TabulatedPotential
-from ..kernel.evidence import Evidence
 
 N_BINS, FEWEST_PER_BIN = 96, 200
 LEAST_CHANGE = 0.06
@@ -149,7 +149,7 @@ class Stretching:
 
     def columns(self, y: Array) -> list[Array]:
         """Each CV's values, from (walkers, frames, d) of y. Quick, and good to 10⁻⁵."""
-        from ...kinetics.tally_kernel import interpolate_evenly
+        from ...assessment.tally_kernel import interpolate_evenly
 
         columns = list(np.moveaxis(y, 2, 0))
         for i, axis in self.axes.items():

@@ -13,15 +13,15 @@ from ..core.linalg import diagonal
 from ..core.progress import progress_bar
 from ..core.units import Array
 from ..data.source import Source, correlate
+from ..data.tilting import under_bias
 from ..data.windows import Window
 from ..diagnostics.blur import Blur
 from ..diagnostics.overlap import window_mean
-from ..estimation.landscape.unbiasing import biased_cvs, checked, samples_of
-from ..kinetics.like_the_data import walkers_like
-from ..kinetics.under_bias import under_bias
+from ..diagnostics.windows import biased_cvs, checked, samples_of
 from ..models.gle_model import GLEModel
 from ..series import Series
-from .verdicts import Check, Curve, Measured, Validation, block_mean, compare
+from .checks import Check, Curve, Measured, Validation, block_mean, compare
+from .walkers import walkers_like
 
 FLOATS = 2**23
 """That the walkers of all windows together may hold."""

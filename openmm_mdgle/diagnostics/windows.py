@@ -8,31 +8,24 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...biases.base import BiasTable
-from ...core import jackknife, periodic
-from ...core.findings import warn
-from ...core.periodic import Periods
-from ...core.units import Array
-from ...data.source import Source
-from ...data.stretches import thinned_values, total_frames
-from ...data.windows import Window
-from ...diagnostics.overlap import (
-    Overlap,
-    find_overlap,
-    on_overlap,
-    on_plain_runs,
-    on_springs,
-    window_mean,
-)
-from ...diagnostics.runs import on_relaxation
-from ...diagnostics.stationarity import CLEAR_TREND
-from ...diagnostics.tempering import on_tempering
-from ...models.sampling import Coverage, Sampling
-from ...potentials.splines import contract
-from ...potentials.tabulated import TabulatedPotential
-from .biased_density import BLOCKS, BiasedDensity
-from .density import CELLS, axis_for
-from .tabulation import Landscape, onto_axis, tabulate
+from ..biases.base import BiasTable
+from ..core import jackknife, periodic
+from ..core.findings import warn
+from ..core.periodic import Periods
+from ..core.units import Array
+from ..data.source import Source
+from ..data.stretches import thinned_values, total_frames
+from ..data.windows import Window
+from ..estimation.landscape.biased_density import BLOCKS, BiasedDensity
+from ..estimation.landscape.density import CELLS, axis_for
+from ..estimation.landscape.tabulation import Landscape, onto_axis, tabulate
+from ..models.sampling import Coverage, Sampling
+from ..potentials.splines import contract
+from ..potentials.tabulated import TabulatedPotential
+from .overlap import Overlap, find_overlap, on_overlap, on_plain_runs, on_springs, window_mean
+from .runs import on_relaxation
+from .stationarity import CLEAR_TREND
+from .tempering import on_tempering
 
 MOST_FRAMES = 600_000
 """Of all windows together. Successive frames are alike, so more would add nothing."""

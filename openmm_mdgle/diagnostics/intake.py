@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.findings import warn
-from ...core.linalg import diagonal
-from ...core.results import names_where
-from ...core.units import PS, Array, Quantity, to_cv_values, to_float
-from ...correlation.correlations import Correlations, fingerprint
-from ...data.source import Source
-from ...data.stretches import Stretch, every_nth
-from ...diagnostics import usability
-from ...diagnostics.blur import Blur, find_blur
-from ...diagnostics.equilibrium import warn_of_doubts
-from ...diagnostics.jumps import on_jumps
-from ...diagnostics.wells import CLEAR_WELL, crossings
+from ..core.findings import warn
+from ..core.linalg import diagonal
+from ..core.results import names_where
+from ..core.units import PS, Array, Quantity, to_cv_values, to_float
+from ..correlation.correlations import Correlations, fingerprint
+from ..data.source import Source
+from ..data.stretches import Stretch, every_nth
+from . import usability
+from .blur import Blur, find_blur
+from .equilibrium import warn_of_doubts
+from .jumps import on_jumps
+from .wells import CLEAR_WELL, crossings
 
 FORGOTTEN = 0.02
 """A correlation that is below this after one frame, beyond its noise, has no shape to fit."""

@@ -15,7 +15,7 @@ from ..correlation.stationary import MAX_BLOCKS
 from ..data.source import accumulate, correlate
 from ..data.stretches import Chunk, Stretch, chunks, thinned_values, total_frames
 from ..diagnostics.wells import emptiest_angle
-from .verdicts import Measured
+from .checks import Measured
 
 N_BINS = 60
 

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.units import Array
-from ..data.windows import Window
 from ..models.coordinates import FAR_ABOVE, POINTS
 from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.tabulated import TabulatedPotential
+from .windows import Window
 
 
 def tilted(potential: Potential, bias: Callable[[Array], Array], kt: float) -> TabulatedPotential:

@@ -19,7 +19,7 @@ from ..correlation.stationary import MAX_BLOCKS
 from ..data.rounding import dithered
 from ..data.source import Source
 from ..data.stretches import Stretch, chunks, total_frames
-from ..data.survey import Survey
+from ..data.subsample import Survey
 from ..diagnostics.wells import emptiest_angle
 
 QUANTILES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)

@@ -18,7 +18,7 @@ from ..diagnostics.resolution import check_resolved
 from ..models.gle_model import GLEModel, constant_for
 from ..models.mori import MoriGLE
 from ..series import Series
-from .verdicts import FAIL, Check, Curve, Measured, block_mean, compare, descriptive
+from .checks import FAIL, Check, Curve, Measured, block_mean, compare, descriptive
 
 MOST_FLOATS = 2**21
 
