@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.units import Array
 from .checks import FAIL, PASS, SIGMAS, TOLERANCES, Check, Measured, compare
-from .local_statistics import DIRECTED, QUANTILES, Estimate, Ruler, is_passage
+from .local_statistics import DIRECTED, QUANTILES, Estimate, LocalBins, is_passage
 
 ROUTES = ((0.02, 0.5), (0.5, 0.98), (0.1, 0.9))
 """Between these quantiles, both ways."""
@@ -18,10 +18,10 @@ FEWEST_PASSAGES = 40
 
 
 def local_checks(
-    ruler: Ruler, estimates: Sequence[Estimate], names: Sequence[str], held: Sequence[int]
+    bins: LocalBins, estimates: Sequence[Estimate], names: Sequence[str], held: Sequence[int]
 ) -> list[Check]:
     """From the estimates of the data, the model and the memoryless model."""
-    found = (check(ruler, estimates, i, names[i]) for i in held for check in (_msd, _passages))
+    found = (check(bins, estimates, i, names[i]) for i in held for check in (_msd, _passages))
     return [check for check in found if check is not None]
 
 
@@ -30,7 +30,7 @@ def _sides(estimates: Sequence[Estimate], i: int, chosen: Array, unit: float) ->
     return [Measured(x, x * e.error[i, chosen]) for x, e in zip(values, estimates)]
 
 
-def _msd(ruler: Ruler, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
+def _msd(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
     """It shows the worst place and lag, but their root mean square decides.
 
     A CV rings within a well in ways that no small model follows, and that change no rate.
@@ -40,9 +40,9 @@ def _msd(ruler: Ruler, estimates: Sequence[Estimate], i: int, name: str) -> Chec
     if not len(chosen):
         return None
     places = [
-        f"from {ruler.edges[i, max(place - 1, 0) : place + 1].mean():.3g} "
-        f"in {ruler.lags[lag] * ruler.dt:.3g} ps"
-        for place, lag in zip(*np.divmod(chosen, len(ruler.lags)))
+        f"from {bins.edges[i, max(place - 1, 0) : place + 1].mean():.3g} "
+        f"in {bins.lags[lag] * bins.dt:.3g} ps"
+        for place, lag in zip(*np.divmod(chosen, len(bins.lags)))
     ]
 
     def verdict(model: Estimate) -> str:
@@ -60,7 +60,7 @@ def _msd(ruler: Ruler, estimates: Sequence[Estimate], i: int, name: str) -> Chec
     )
 
 
-def _passages(ruler: Ruler, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
+def _passages(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
     data, routes = estimates[0], np.take(QUANTILES, DIRECTED)
     passages = np.flatnonzero(is_passage(data.known.shape[1]))
     wanted = np.array([tuple(sorted(route)) in ROUTES for route in routes.tolist()])
@@ -68,6 +68,6 @@ def _passages(ruler: Ruler, estimates: Sequence[Estimate], i: int, name: str) ->
     if not wanted.any():
         return None
     places = [f"from {start:.0%} to {end:.0%}" for start, end in routes[wanted]]
-    sides = _sides(estimates, i, passages[wanted], ruler.dt)
+    sides = _sides(estimates, i, passages[wanted], bins.dt)
     check = compare("quantiles", f"passage (ps) between quantiles of {name}", places, sides)
     return check if check.precise or check.verdict == FAIL else None

@@ -19,7 +19,7 @@ from ..correlation.stationary import MAX_BLOCKS
 from ..data.rounding import dithered
 from ..data.source import Source
 from ..data.stretches import Stretch, chunks, total_frames
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 from ..diagnostics.wells import emptiest_angle
 
 QUANTILES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
@@ -44,7 +44,7 @@ def spaced(values: Array, shares: Array, even: float = EVEN_SHARE) -> Array:
     return np.interp(shares, (1 - even) * fine + even * (x - x[0]) / (x[-1] - x[0]), x)
 
 
-class Ruler(NamedTuple):
+class LocalBins(NamedTuple):
     """The places, levels and lags, chosen from the data and then held fixed."""
 
     periods: Array
@@ -68,13 +68,18 @@ class Ruler(NamedTuple):
         return values - self.periods[i] * np.floor((values - self.cuts[i]) / self.periods[i])
 
 
-def make_ruler(survey: Survey, quantum: Array, dt: float, stride: int, longest: int) -> Ruler:
+def make_bins(
+    subsample: Subsample, quantum: Array, dt: float, stride: int, longest: int
+) -> LocalBins:
     """For frames `dt` apart, with lags up to `longest` looks."""
-    values, periods = dithered(survey.flat.values, quantum).copy(), period_array(survey.periods)
+    values, periods = (
+        dithered(subsample.flat.values, quantum).copy(),
+        period_array(subsample.periods),
+    )
     cuts = np.array([emptiest_angle(x, p) if p else 0.0 for x, p in zip(values.T, periods)])
     for i in np.flatnonzero(periods):
         values[:, i] = cuts[i] + (values[:, i] - cuts[i]) % periods[i]
-    return Ruler(
+    return LocalBins(
         periods=periods,
         cuts=cuts,
         edges=np.array([spaced(x, np.arange(1, N_PLACES) / N_PLACES) for x in values.T]),
@@ -106,15 +111,15 @@ def logarithms(flat: Array) -> Array:
     return np.log(np.maximum(total, 1e-300) / np.maximum(count, 0.5))
 
 
-def _empty(ruler: Ruler, n_blocks: int) -> Sums:
-    lead = (n_blocks, len(ruler.periods), 2)
-    return Sums(np.zeros((*lead, N_PLACES, len(ruler.lags))), np.zeros((*lead, len(PAIRS), 2)))
+def _empty(bins: LocalBins, n_blocks: int) -> Sums:
+    lead = (n_blocks, len(bins.periods), 2)
+    return Sums(np.zeros((*lead, N_PLACES, len(bins.lags))), np.zeros((*lead, len(PAIRS), 2)))
 
 
 def _add(
     sums: Sums,
     block: int,
-    ruler: Ruler,
+    bins: LocalBins,
     columns: Sequence[Array],
     first: int,
     sides: Array,
@@ -123,30 +128,30 @@ def _add(
     from .tally_kernel import add_displacements, add_passages
 
     for i, column in enumerate(columns):
-        x, own = ruler.opened(column, i), (block, i)
+        x, own = bins.opened(column, i), (block, i)
         add_displacements(
-            x, first, ruler.periods[i], ruler.edges[i], ruler.lags, skip, sums.displacements[own]
+            x, first, bins.periods[i], bins.edges[i], bins.lags, skip, sums.displacements[own]
         )
         add_passages(
-            np.ascontiguousarray(x[:, first:]), ruler.levels[i], PAIRS, sides[i], sums.passages[own]
+            np.ascontiguousarray(x[:, first:]), bins.levels[i], PAIRS, sides[i], sums.passages[own]
         )
 
 
-def _nowhere(ruler: Ruler, n_runs: int) -> Array:
-    return np.full((len(ruler.periods), n_runs, len(PAIRS)), -1, np.int64)
+def _nowhere(bins: LocalBins, n_runs: int) -> Array:
+    return np.full((len(bins.periods), n_runs, len(PAIRS)), -1, np.int64)
 
 
-def tally_walkers(ruler: Ruler, columns: Sequence[Array]) -> Array:
+def tally_walkers(bins: LocalBins, columns: Sequence[Array]) -> Array:
     """The flat sums of walkers, from a (walkers, looks) array of each CV."""
-    sums = _empty(ruler, 1)
-    _add(sums, 0, ruler, columns, 0, _nowhere(ruler, len(columns[0])), skip=3)
+    sums = _empty(bins, 1)
+    _add(sums, 0, bins, columns, 0, _nowhere(bins, len(columns[0])), skip=3)
     return sums.flat[0]
 
 
-def tally(ruler: Ruler, stretches: Sequence[Stretch]) -> Array:
+def tally(bins: LocalBins, stretches: Sequence[Stretch]) -> Array:
     """The flat sums of each block of the data, which is read a chunk at a time."""
-    stride, total, done = ruler.stride, total_frames(stretches), 0
-    sums, past, sides = _empty(ruler, MAX_BLOCKS), np.zeros((1, 0, 0)), _nowhere(ruler, 1)
+    stride, total, done = bins.stride, total_frames(stretches), 0
+    sums, past, sides = _empty(bins, MAX_BLOCKS), np.zeros((1, 0, 0)), _nowhere(bins, 1)
     for chunk in chunks(stretches):
         n_runs, n, d = chunk.values.shape
         looks = chunk.values[:, -chunk.start % stride :: stride]
@@ -154,25 +159,25 @@ def tally(ruler: Ruler, stretches: Sequence[Stretch]) -> Array:
             blocks = (done + n * np.arange(n_runs)) * MAX_BLOCKS // total
             for block in np.unique(blocks):
                 runs = np.moveaxis(looks[blocks == block], 2, 0)
-                _add(sums, block, ruler, list(runs), 0, _nowhere(ruler, runs.shape[1]), skip=1)
+                _add(sums, block, bins, list(runs), 0, _nowhere(bins, runs.shape[1]), skip=1)
             done += n_runs * n
             continue
         for run in looks[:, None]:
             if chunk.is_first:
-                past, sides = np.zeros((1, 0, d)), _nowhere(ruler, 1)
+                past, sides = np.zeros((1, 0, d)), _nowhere(bins, 1)
             blocks = (done + stride * np.arange(run.shape[1])) * MAX_BLOCKS // total
             for block in np.unique(blocks):
                 frames = np.concatenate([past, run[:, blocks == block]], axis=1)
                 _add(
                     sums,
                     block,
-                    ruler,
+                    bins,
                     list(np.moveaxis(frames, 2, 0)),
                     past.shape[1],
                     sides,
                     skip=1,
                 )
-                past = frames[:, -ruler.lags[-1] :]
+                past = frames[:, -bins.lags[-1] :]
             done += n
     return sums.flat
 
@@ -206,28 +211,28 @@ def estimate(blocks: Array) -> Estimate:
     return Estimate(stack[0], np.maximum(error, least), known & (error < 1), counts, deviations)
 
 
-def ruler_for(source: Source, quantum: Array, step: float) -> tuple[Ruler, Array]:
-    """The ruler for data whose model takes steps of `step` ps, and the data's flat sums.
+def bins_for(source: Source, quantum: Array, step: float) -> tuple[LocalBins, Array]:
+    """The bins for data whose model takes steps of `step` ps, and the data's flat sums.
 
     A look costs as much as a few steps, so there is one in `LOOK_STEPS`.
     The lags reach to the slowest passage.
     """
-    survey, dt = source.survey, source.described.dt
-    assert survey is not None
+    subsample, dt = source.subsample, source.described.dt
+    assert subsample is not None
     stride = max(
         min(round(LOOK_STEPS * step / dt), source.most_dense_lags // (4 * FEWEST_LOOKS)), 1
     )
     whole = max(min(source.most_dense_lags // 4, total_frames(source.stretches) // 50) // stride, 2)
-    # The survey's samples are enough to tell how slow the passages are.
-    rough = make_ruler(survey, quantum, dt, 1, 2)
+    # The subsample's samples are enough to tell how slow the passages are.
+    rough = make_bins(subsample, quantum, dt, 1, 2)
     sums = np.sum(
-        [tally_walkers(rough, list(np.moveaxis(s.values, 2, 0))) for s in survey.samples], axis=0
+        [tally_walkers(rough, list(np.moveaxis(s.values, 2, 0))) for s in subsample.samples], axis=0
     )
     times, counts = sums[..., is_passage(sums.shape[-1])]
-    slowest = np.max(times / np.maximum(counts, FEWEST_ARRIVALS)) * survey.every / stride
+    slowest = np.max(times / np.maximum(counts, FEWEST_ARRIVALS)) * subsample.every / stride
     longest = min(int(np.clip(slowest, FEWEST_LOOKS, MOST_LOOKS)), whole)
-    ruler = make_ruler(survey, quantum, dt, stride, longest)
-    return ruler, tally(ruler, source.stretches)
+    bins = make_bins(subsample, quantum, dt, stride, longest)
+    return bins, tally(bins, source.stretches)
 
 
 def occupancy(counts: Array) -> Array:

@@ -54,7 +54,7 @@ def _at(c: Correlations, stack: Array, lags: Array) -> Measured:
     return Measured(picked[0], c.error_of(picked))
 
 
-class Gauge:
+class Observables:
     """Bins and stand-ins, chosen from the data and then held fixed."""
 
     def __init__(self, stretches: Sequence[Stretch], quantum: Array) -> None:

@@ -18,7 +18,7 @@ from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times
 from ..data.source import Source
 from ..data.stretches import Data, Stretch, to_stretches
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 from ..data.tilting import under_bias
 from ..data.windows import is_biased, to_windows
 from ..diagnostics import usability
@@ -37,8 +37,8 @@ from ..potentials.base import held_cvs
 from .checks import FAIL, TOLERANCES, Check, Curve, Measured, Validation, compare, descriptive
 from .comparison import validate_windows
 from .local_checks import local_checks
-from .local_statistics import estimate, ruler_for, tally
-from .observables import Gauge, Statistics
+from .local_statistics import bins_for, estimate, tally
+from .observables import Observables, Statistics
 from .orthogonal import force_checks
 from .walkers import MOST_FLOATS, walkers_like
 
@@ -88,29 +88,29 @@ def validate(
         c = source.correlations()
         usability.check_undriven(c)
         usability.check_values(c)
-        survey, blur = source.survey, _blur(model, source)
-        assert survey is not None
+        subsample, blur = source.subsample, _blur(model, source)
+        assert subsample is not None
         usability.check_velocities(blur.removed_from(c))
-        free, gauge = _free(model, c), Gauge(stretches, blur.quantum)
+        free, observables = _free(model, c), Observables(stretches, blur.quantum)
         doubts = warn_of_doubts(source, c, all_confined=model.potential.quadratic is None)
         lags = _lags(c, model, free)
-        statistics = [gauge.measure(stretches, c)]
+        statistics = [observables.measure(stretches, c)]
         if regions is None:
-            regions = _between_wells(survey, free, blur)
+            regions = _between_wells(subsample, free, blur)
         passages = [[count_passages(stretches, *pair) for pair in regions]]
-        ruler, blocks = ruler_for(source, blur.quantum, safe_step(model))
+        bins, blocks = bins_for(source, blur.quantum, safe_step(model))
         local = [estimate(blocks)]
         bar.update()
-        origin = survey.flat.values[0]
-        least = 6 * max(round(lags[-1] / c.dt), int(ruler.lags[-1]) * ruler.stride)
+        origin = subsample.flat.values[0]
+        least = 6 * max(round(lags[-1] / c.dt), int(bins.lags[-1]) * bins.stride)
         for candidate in (model, model.memoryless()):
             run = [walkers_like(candidate, c, blur, origin, least=least, seed=seed)]
-            statistics.append(gauge.measure(run))
+            statistics.append(observables.measure(run))
             passages.append([count_passages(run, *pair) for pair in regions])
-            local.append(estimate(tally(ruler, run)))
+            local.append(estimate(tally(bins, run)))
             bar.update()
 
-        checks, curves = _compare(gauge, statistics, lags, free, model)
+        checks, curves = _compare(observables, statistics, lags, free, model)
         for found in zip(*passages):
             # No passage at all still bounds the time from below.
             bounds = [
@@ -119,7 +119,7 @@ def validate(
             sides = [Measured(*np.array(bound)[:, None]) for bound in bounds]
             name = f"transition time (ps), {found[0].source} → {found[0].target}"
             checks.append(compare("passage", name, [""], sides))
-        checks += local_checks(ruler, local, model.names, np.flatnonzero(~free).tolist())
+        checks += local_checks(bins, local, model.names, np.flatnonzero(~free).tolist())
         notes = ["The frames are too coarse to reconstruct the orthogonal force."]
         if model.varies:
             notes = ["The orthogonal force is reconstructed for constant models only."]
@@ -140,7 +140,7 @@ def validate(
     if misshapen and model.potential.quadratic is not None:
         notes.append('A harmonic well does not give this distribution: try potential="pmf".')
     checks.sort(key=lambda check: not check.decisive)
-    mixing = find_mixing(c, free, survey, blur.quantum)
+    mixing = find_mixing(c, free, subsample, blur.quantum)
     if mixing.seen < TO_JUDGE * mixing.needed:
         doubts.append(f"The run holds only {mixing.seen:.0f} {mixing.what}. Run for longer.")
     return Validation(tuple(checks), tuple(curves), tuple(notes), tuple(doubts))
@@ -184,19 +184,21 @@ def _blur(model: GLEModel, source: Source) -> Blur:
     """The data's own rounding and noise, and the exposure that the fit was told of."""
     c, report = source.correlations(), model.fit_report
     if report is None:
-        return find_blur(c, source.survey)[0]
-    blur = find_blur(c, source.survey, min(report.exposure / c.dt, 1.0))[0]
+        return find_blur(c, source.subsample)[0]
+    blur = find_blur(c, source.subsample, min(report.exposure / c.dt, 1.0))[0]
     # What the fit took for motion is motion here too.
     allowed = np.square(report.noise or 0.0)
     return blur._replace(noise=np.where((allowed > 0) & (blur.noise > 0), blur.noise, allowed))
 
 
-def _between_wells(survey: Survey, free: Array, blur: Blur) -> list[tuple[RegionLike, RegionLike]]:
+def _between_wells(
+    subsample: Subsample, free: Array, blur: Blur
+) -> list[tuple[RegionLike, RegionLike]]:
     """Both ways between the two main wells of each CV that has several."""
     pairs = []
     for i in np.flatnonzero(~free).tolist():
-        if (wells := main_wells(survey, i, blur.quantum[i], LOWEST_BARRIER)) is not None:
-            first, second = cores(wells, survey.periods[i])
+        if (wells := main_wells(subsample, i, blur.quantum[i], LOWEST_BARRIER)) is not None:
+            first, second = cores(wells, subsample.periods[i])
             pairs.append(({i: first}, {i: second}))
     return pairs + [(target, source) for source, target in pairs]
 
@@ -247,7 +249,11 @@ def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
 
 
 def _compare(
-    gauge: Gauge, statistics: list[Statistics], lags: Array, free: Array, model: GLEModel
+    observables: Observables,
+    statistics: list[Statistics],
+    lags: Array,
+    free: Array,
+    model: GLEModel,
 ) -> tuple[list[Check], list[Curve]]:
     checks, curves, names, c = [], [], model.names, statistics[0].motion
     longer = statistics[1].motion.n_frames / c.n_frames
@@ -262,7 +268,7 @@ def _compare(
 
     held = np.flatnonzero(~free).tolist()
     for i in held:
-        edges, title = gauge.edges[i], f"distribution of {names[i]}"
+        edges, title = observables.edges[i], f"distribution of {names[i]}"
         sides = [s.distribution(i, len(edges) - 1, cumulative=True) for s in statistics]
         checks.append(
             compare("distribution", title, [f"(share below {x:.4g})" for x in edges[1:]], sides)

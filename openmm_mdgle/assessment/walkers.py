@@ -22,7 +22,7 @@ N_WALKERS = 32
 
 MOST_FLOATS, MOST_STEPS = 2**23, 2**28
 """What one model's trajectories may hold and take."""
-GLIMPSES = 8
+INSTANTS = 8
 """An exposure is the mean of this many instants to a frame."""
 
 
@@ -42,10 +42,10 @@ def walkers_like(
     `origin` is any frame of the data. They begin at some of the `starts`, or in equilibrium, and
     hold about `most` numbers at most.
     """
-    glimpses = GLIMPSES if blur.exposure else 1
-    stride = int(np.ceil(c.dt / glimpses / (1.3 * safe_step(model))))
-    per_frame = glimpses * stride
-    total = min(max(10 * c.n_frames, 10**6), most // (c.n_cvs * glimpses), MOST_STEPS // per_frame)
+    instants = INSTANTS if blur.exposure else 1
+    stride = int(np.ceil(c.dt / instants / (1.3 * safe_step(model))))
+    per_frame = instants * stride
+    total = min(max(10 * c.n_frames, 10**6), most // (c.n_cvs * instants), MOST_STEPS // per_frame)
     n_walkers = int(np.clip(total // least, 1, N_WALKERS))
     n_frames = max(total // n_walkers, least)
     run = simulate(
@@ -70,12 +70,12 @@ def walkers_like(
     )
 
 
-def exposed(glimpses: Array, periods: Periods, exposure: float) -> Array:
-    """Frames as a camera takes them, from (walkers, instants, d) with `GLIMPSES` to a frame."""
+def exposed(instants: Array, periods: Periods, exposure: float) -> Array:
+    """Frames as a camera takes them, from (walkers, instants, d) with `INSTANTS` to a frame."""
     # The trapezoid rule, over the share of each frame in which the shutter is open.
-    open_for = np.clip(exposure * GLIMPSES - np.arange(GLIMPSES), 0, 1)
+    open_for = np.clip(exposure * INSTANTS - np.arange(INSTANTS), 0, 1)
     weights = np.append(open_for - open_for**2 / 2, 0) + np.append(0, open_for**2 / 2)
     windows = np.lib.stride_tricks.sliding_window_view(
-        periodic.unwrap(glimpses, periods), GLIMPSES + 1, axis=1
+        periodic.unwrap(instants, periods), INSTANTS + 1, axis=1
     )
-    return windows[:, ::GLIMPSES] @ (weights / weights.sum())
+    return windows[:, ::INSTANTS] @ (weights / weights.sum())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.units import Array
-from .subsample import Survey
+from .subsample import Subsample
 
 FINEST = 0.01
 """In usual steps. Rounding finer than this adds 0.002% to a one-frame MSD."""
@@ -16,11 +16,11 @@ FEWEST_MOVES = 30
 _HARMONICS = np.arange(1, 200)[:, None]
 
 
-def find_quantum(survey: Survey, i: int) -> float:
+def find_quantum(subsample: Subsample, i: int) -> float:
     """The spacing of the values that CV i takes, or 0 if it is continuous."""
-    sizes = np.abs(survey.flat.steps[:, i])
+    sizes = np.abs(subsample.flat.steps[:, i])
     if np.count_nonzero(sizes) < FEWEST_MOVES:
-        sizes = np.abs(np.diff(survey.flat.values[:, i]))
+        sizes = np.abs(np.diff(subsample.flat.values[:, i]))
     sizes = sizes[sizes > FINEST * sizes.mean()]
     if len(sizes) < FEWEST_MOVES:
         return 0.0

@@ -16,7 +16,7 @@ from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.saving import load
 from .stretches import Chunk, Data, Stretch, chunks, conditions_of, to_stretches, total_frames
-from .subsample import Survey
+from .subsample import Subsample
 
 DENSE_LAGS = 1024
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
@@ -49,7 +49,7 @@ class Source:
         if isinstance(data, TwoTimeCorrelations):
             raise driven_data()
         self._given = data if isinstance(data, Correlations) else None
-        self._survey: Survey | None = None
+        self._subsample: Subsample | None = None
         self._made: dict[int, Correlations] = {}
         self.stretches: list[Stretch] = to_stretches(data) if self._given is None else []
         """Empty where there are no frames."""
@@ -68,24 +68,24 @@ class Source:
             return self._given
         if n_lags not in self._made:
             moving = all(stretch.has_velocities for stretch in self.stretches)
-            survey = None if self._made else Survey(self.stretches)
+            subsample = None if self._made else Subsample(self.stretches)
 
             def columns(chunk: Chunk) -> tuple[Array, Array | None]:
                 chunk = chunk if moving else chunk._replace(velocities=None)
-                if survey is not None:
-                    survey.add(chunk)
+                if subsample is not None:
+                    subsample.add(chunk)
                 return chunk.values, chunk.velocities
 
             self._made[n_lags] = accumulate(self.stretches, n_lags, columns)
-            self._survey = self._survey or survey
+            self._subsample = self._subsample or subsample
         return self._made[n_lags]
 
     @property
-    def survey(self) -> Survey | None:
+    def subsample(self) -> Subsample | None:
         """What the frames show besides their correlations. None where there are too few."""
         if not self._made:
             self.correlations()
-        return self._survey if self._survey is not None and self._survey.samples else None
+        return self._subsample if self._subsample is not None and self._subsample.samples else None
 
     @property
     def most_dense_lags(self) -> int:

@@ -45,7 +45,7 @@ class Sample(NamedTuple):
     """The velocities, or the steps where those were not recorded."""
 
 
-class Survey:
+class Subsample:
     """Takes note of chunks as they pass to the correlator, so that no file is read twice."""
 
     def __init__(self, stretches: Sequence[Stretch]) -> None:

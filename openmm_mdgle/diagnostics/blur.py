@@ -18,7 +18,7 @@ from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import well_sampled_lags
 from ..data.rounding import before_rounding, find_quantum
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 from .wells import CLEAR_WELL, crossings
 
 CLEAR_OFFSET, LEAST_OFFSET = 5.0, 0.005
@@ -126,14 +126,14 @@ class Blur(NamedTuple):
 
 
 def find_blur(
-    c: Correlations, survey: Survey | None, exposure: float = 0.0, noise: Array | None = None
+    c: Correlations, subsample: Subsample | None, exposure: float = 0.0, noise: Array | None = None
 ) -> tuple[Blur, int]:
     """The blur, and by how much frames must be thinned for their motion to stand out from it.
 
     `noise` holds the standard deviations, where they are known.
     """
     d, thinning = c.n_cvs, 1
-    quantum = np.array([0.0 if survey is None else find_quantum(survey, i) for i in range(d)])
+    quantum = np.array([0.0 if subsample is None else find_quantum(subsample, i) for i in range(d)])
     blur = Blur(quantum, np.zeros_like(c.mean_stack), 0.0)
     if noise is not None:
         return Blur(quantum, blur.noise + noise**2, exposure), thinning
@@ -147,7 +147,7 @@ def find_blur(
         signal = msd[0, :, i] - offset[0]
         if not offset[0] or not (
             signal[2 * stride] > BALLISTIC * signal[stride]
-            or _diffuses_in_noise(c, survey, i, msd[..., i], offset, stride)
+            or _diffuses_in_noise(c, subsample, i, msd[..., i], offset, stride)
         ):
             continue
         blur.noise[:, i] = offset / 2
@@ -183,21 +183,21 @@ def _agree(first: Array, second: Array, share: float, c: Correlations) -> bool:
 
 
 def _diffuses_in_noise(
-    c: Correlations, survey: Survey | None, i: int, msd: Array, offset: Array, stride: int
+    c: Correlations, subsample: Subsample | None, i: int, msd: Array, offset: Array, stride: int
 ) -> bool:
     """Whether the offset of a diffusing CV is noise. It could also be motion within a frame."""
     simulated = c.has_velocities or c.thermostat_friction is not None
-    if survey is None or simulated:
+    if subsample is None or simulated:
         return False
-    squares = survey.flat.steps[:, i] ** 2
+    squares = subsample.flat.steps[:, i] ** 2
     if np.mean(squares**2) > GAUSSIAN * np.mean(squares) ** 2:
         return False
     # An instrument's noise is the same everywhere, and a molecule's vibration is not.
-    order = np.argsort(survey.flat.values[:, i] + survey.flat.steps[:, i] / 2)
+    order = np.argsort(subsample.flat.values[:, i] + subsample.flat.steps[:, i] / 2)
     local = np.array([part.mean() for part in np.array_split(squares[order], 5)]) / squares.mean()
     if np.ptp(local) > UNIFORM + 15 / np.sqrt(len(squares)):
         return False
-    if stride > 1 and crossings(survey, i, 0.0, CLEAR_WELL) is not None:
+    if stride > 1 and crossings(subsample, i, 0.0, CLEAR_WELL) is not None:
         return False
     return _agree(offset, _extrapolated(msd, 4, 2 * stride), SCALE_FREE, c)
 

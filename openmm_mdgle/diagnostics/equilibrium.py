@@ -19,15 +19,15 @@ def find_doubts(
     A landscape takes all CVs to be confined. Unless the use is `kinetic`, jumps do no harm.
     """
     confined = ~free_mask(confined_directions(c))
-    doubts, survey = list(c.doubts), source.survey
-    if survey is None:
+    doubts, subsample = list(c.doubts), source.subsample
+    if subsample is None:
         return doubts + on_drift(c, confined)
     if kinetic:
-        doubts += on_jumps(c, survey)
+        doubts += on_jumps(c, subsample)
     # Runs that disagree or relax also look like drift, which would be the wrong cause to name.
-    shifts = on_disagreement(c, survey)
-    shifts = shifts or on_relaxation(c, survey, confined | all_confined) or on_drift(c, confined)
-    return doubts + (shifts or on_temperature(c, survey, confined | all_confined))
+    shifts = on_disagreement(c, subsample)
+    shifts = shifts or on_relaxation(c, subsample, confined | all_confined) or on_drift(c, confined)
+    return doubts + (shifts or on_temperature(c, subsample, confined | all_confined))
 
 
 def warn_of_doubts(

@@ -39,7 +39,7 @@ def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined:
     """Refuse data that no fit could use, and warn of any that is not one equilibrium ensemble."""
     exposure, noise, c = _checked(source, exposure, noise)
     doubts, mark = warn_of_doubts(source, c, all_confined=all_confined), fingerprint(c)
-    blur, thinning = find_blur(c, source.survey, (exposure or 0.0) / c.dt, noise)
+    blur, thinning = find_blur(c, source.subsample, (exposure or 0.0) / c.dt, noise)
     if thinning > 1 and source.stretches:
         source = Source(every_nth(source.stretches, thinning))
         c, known = source.correlations(), blur.noise[0]
@@ -56,10 +56,10 @@ def gather_pooled(stretches: Sequence[Stretch], exposure: Quantity, noise: Quant
     """`gather` for the frames of all windows together, which are not meant to be one ensemble."""
     source = Source(stretches)
     exposure, noise, c = _checked(source, exposure, noise)
-    doubts = [] if source.survey is None else on_jumps(c, source.survey)
+    doubts = [] if source.subsample is None else on_jumps(c, source.subsample)
     for doubt in doubts:
         warn(doubt)
-    blur = find_blur(c, source.survey, (exposure or 0.0) / c.dt, noise)[0]
+    blur = find_blur(c, source.subsample, (exposure or 0.0) / c.dt, noise)[0]
     sharp = blur.removed_from(c)
     usability.check_velocities(sharp)
     return Evidence(source, sharp, blur, doubts, fingerprint(c))
@@ -98,7 +98,10 @@ def _check_memory(c: Correlations) -> None:
 
 def has_several_wells(evidence: Evidence) -> Array:
     """For each CV. False where there are no frames to tell by."""
-    survey, quanta = evidence.source.survey, enumerate(evidence.blur.quantum)
+    subsample, quanta = evidence.source.subsample, enumerate(evidence.blur.quantum)
     return np.array(
-        [survey is not None and crossings(survey, i, q, CLEAR_WELL) is not None for i, q in quanta]
+        [
+            subsample is not None and crossings(subsample, i, q, CLEAR_WELL) is not None
+            for i, q in quanta
+        ]
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import periodic
 from ..correlation.correlations import Correlations
-from ..data.subsample import LARGE, Leaps, Survey, usual_step
+from ..data.subsample import LARGE, Leaps, Subsample, usual_step
 
 AT_THE_EDGE = 3.0
 """In usual steps. A wrapped coordinate leaves and returns within this of its range's ends."""
@@ -21,30 +21,32 @@ HARMFUL_SHARE, HARMFUL_SIZE = 0.05, 2.0
 """Jumps matter from this share of the one-frame MSD, or from this many standard deviations."""
 
 
-def resolves_wells(survey: Survey, i: int) -> bool:
+def resolves_wells(subsample: Subsample, i: int) -> bool:
     """Whether CV i, but for its leaps, takes many frames to cross the well that it is in."""
-    pair = np.array([survey.flat.steps[:, i], survey.flat.next_steps[:, i]])
-    usual, lag = usual_step(np.abs(pair)), -(-8 // survey.every)
+    pair = np.array([subsample.flat.steps[:, i], subsample.flat.next_steps[:, i]])
+    usual, lag = usual_step(np.abs(pair)), -(-8 // subsample.every)
     first, second = pair[:, np.abs(pair).max(axis=0) < LARGE * usual]
-    values = survey.flat.values[:, [i]]
-    far = usual_step(np.abs(periodic.shortest(values[lag:] - values[:-lag], [survey.periods[i]])))
+    values = subsample.flat.values[:, [i]]
+    far = usual_step(
+        np.abs(periodic.shortest(values[lag:] - values[:-lag], [subsample.periods[i]]))
+    )
     return bool(first @ second > RESOLVED_WELL * (first @ first) and far > STILL_SPREADING * usual)
 
 
-def on_jumps(c: Correlations, survey: Survey) -> list[str]:
+def on_jumps(c: Correlations, subsample: Subsample) -> list[str]:
     """A doubt for each CV that jumps."""
     doubts = []
     for i, name in enumerate(c.names):
-        leaps = survey.leaps(i)
+        leaps = subsample.leaps(i)
         if not len(leaps.sizes):
             continue
-        if _wraps(c, survey, i, leaps):
+        if _wraps(c, subsample, i, leaps):
             doubts.append(
                 f"{name!r} jumps between the two ends of its range, {c.span[i]:.4g} apart, as a "
                 "coordinate does that was wrapped into a box. Unwrap it, or declare that length "
                 "with periods=."
             )
-        elif _is_torn(c, survey, i, leaps):
+        elif _is_torn(c, subsample, i, leaps):
             sizes, weights = leaps.sizes[leaps.isolated], leaps.weights[leaps.isolated]
             doubts.append(
                 f"{name!r} jumps {weights.sum():.0f} times, by up to {sizes.max():.3g}, far more "
@@ -55,8 +57,8 @@ def on_jumps(c: Correlations, survey: Survey) -> list[str]:
     return doubts
 
 
-def _wraps(c: Correlations, survey: Survey, i: int, leaps: Leaps) -> bool:
-    shares, usual = leaps.sizes / c.span[i], usual_step(np.abs(survey.flat.steps[:, i]))
+def _wraps(c: Correlations, subsample: Subsample, i: int, leaps: Leaps) -> bool:
+    shares, usual = leaps.sizes / c.span[i], usual_step(np.abs(subsample.flat.steps[:, i]))
     across = shares > 2 / 3
     if c.periods[i] or not across.any() or c.span[i] < BOX_IN_STEPS * usual:
         return False
@@ -66,10 +68,10 @@ def _wraps(c: Correlations, survey: Survey, i: int, leaps: Leaps) -> bool:
     return not halfway and usual / 20 < short_by < AT_THE_EDGE * usual
 
 
-def _is_torn(c: Correlations, survey: Survey, i: int, leaps: Leaps) -> bool:
+def _is_torn(c: Correlations, subsample: Subsample, i: int, leaps: Leaps) -> bool:
     if not leaps.isolated.any():
         return False
     sizes, weights = leaps.sizes[leaps.isolated], leaps.weights[leaps.isolated]
     share = weights @ sizes**2 / (c.counts[1] * c.msd[1, i, i])
     harmful = share > HARMFUL_SHARE or sizes.max() > HARMFUL_SIZE * np.sqrt(c.aa[0, i, i])
-    return bool(harmful) and resolves_wells(survey, i)
+    return bool(harmful) and resolves_wells(subsample, i)

@@ -13,7 +13,7 @@ from ..core.units import Array
 from ..correlation.correlations import NO_ERRORS, Correlations
 from ..correlation.stationary import Correlator
 from ..correlation.timescales import relaxation_times
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 from .wells import CLEAR_WELL, crossings
 
 TARGET_ERROR = 0.10
@@ -50,25 +50,30 @@ class Mixing(NamedTuple):
         return self.seen >= self.needed
 
 
-def find_mixing(c: Correlations, free: Array, survey: Survey | None, quantum: Array) -> Mixing:
+def find_mixing(
+    c: Correlations, free: Array, subsample: Subsample | None, quantum: Array
+) -> Mixing:
     """The scarcest of the relaxations and crossings of the CVs that are not `free`."""
     times, length = relaxation_times(c), c.n_frames * c.dt
     found = [Mixing(np.inf, 1.0, "")]
     for i in np.flatnonzero(~free).tolist():
         name, time = repr(c.names[i]), times[i]
-        if survey is not None and periodic.winding(c.span, c.periods)[i]:
-            time = _time_to_go_round(survey, i) * c.dt
+        if subsample is not None and periodic.winding(c.span, c.periods)[i]:
+            time = _time_to_go_round(subsample, i) * c.dt
         found.append(Mixing(length / time, MIN_RELAXATIONS, f"relaxation times of {name}"))
-        if survey is not None and (n := crossings(survey, i, quantum[i], CLEAR_WELL)) is not None:
+        if (
+            subsample is not None
+            and (n := crossings(subsample, i, quantum[i], CLEAR_WELL)) is not None
+        ):
             found.append(Mixing(n, MIN_CROSSINGS, f"crossings between the wells of {name}"))
     return min(found, key=lambda mixing: mixing.seen / mixing.needed)
 
 
-def _time_to_go_round(survey: Survey, i: int) -> float:
+def _time_to_go_round(subsample: Subsample, i: int) -> float:
     """An angle's relaxation time in frames, from its point on the circle: it has no other mean."""
-    correlator = Correlator(2, survey.every, n_lags=16)
-    for sample in survey.samples:
-        points = periodic.on_circle(sample.values[..., i], survey.periods[i])
+    correlator = Correlator(2, subsample.every, n_lags=16)
+    for sample in subsample.samples:
+        points = periodic.on_circle(sample.values[..., i], subsample.periods[i])
         correlator.end_segment()
         correlator.add_frames(np.stack([points.real, points.imag], axis=2), None)
     c = correlator.result()

@@ -10,7 +10,7 @@ from ..core import jackknife, periodic
 from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 
 BLOCKS = 8
 SETTLED = 0.25
@@ -26,25 +26,25 @@ UNSETTLED = 0.25
 """In standard deviations, and as a share of the variance: a relaxation that shapes the result."""
 
 
-def _runs(survey: Survey, i: int, fewest: int) -> list[Array]:
+def _runs(subsample: Subsample, i: int, fewest: int) -> list[Array]:
     """CV i as (runs, samples) arrays. Fragments, which cannot speak for a run, are left out."""
-    longest = max(sample.values.shape[1] for sample in survey.samples)
+    longest = max(sample.values.shape[1] for sample in subsample.samples)
     return [
-        periodic.on_circle(sample.values[..., i], survey.periods[i])
-        for sample in survey.samples
+        periodic.on_circle(sample.values[..., i], subsample.periods[i])
+        for sample in subsample.samples
         if sample.values.shape[1] >= max(longest / 4, fewest)
     ]
 
 
-def _n_runs(survey: Survey) -> int:
-    return sum(len(sample.values) for sample in survey.samples)
+def _n_runs(subsample: Subsample) -> int:
+    return sum(len(sample.values) for sample in subsample.samples)
 
 
-def on_disagreement(c: Correlations, survey: Survey) -> list[str]:
+def on_disagreement(c: Correlations, subsample: Subsample) -> list[str]:
     """A doubt if each run has settled, but about a mean of its own."""
-    if _n_runs(survey) < 2:
+    if _n_runs(subsample) < 2:
         return []
-    apart = np.array([_disagree(_runs(survey, i, 4 * BLOCKS)) for i in range(c.n_cvs)])
+    apart = np.array([_disagree(_runs(subsample, i, 4 * BLOCKS)) for i in range(c.n_cvs)])
     if not apart.any():
         return []
     return [
@@ -67,11 +67,13 @@ def _disagree(runs: list[Array]) -> bool:
     return bool(settled and distance**2 > APART * wandering)
 
 
-def on_relaxation(c: Correlations, survey: Survey, confined: Array) -> list[str]:
+def on_relaxation(c: Correlations, subsample: Subsample, confined: Array) -> list[str]:
     """A doubt if runs are distributed otherwise at their starts than at their ends."""
-    if _n_runs(survey) < FEWEST_RUNS:
+    if _n_runs(subsample) < FEWEST_RUNS:
         return []
-    relaxing = [held and _relaxes(_runs(survey, i, 4), c.n_cvs) for i, held in enumerate(confined)]
+    relaxing = [
+        held and _relaxes(_runs(subsample, i, 4), c.n_cvs) for i, held in enumerate(confined)
+    ]
     if not any(relaxing):
         return []
     return [

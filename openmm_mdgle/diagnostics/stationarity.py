@@ -10,7 +10,7 @@ from ..core.results import names_where
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
-from ..data.subsample import Survey, usual_step
+from ..data.subsample import Subsample, usual_step
 from .jumps import resolves_wells
 
 FEWEST_BLOCKS = 8
@@ -55,16 +55,16 @@ def on_drift(c: Correlations, confined: Array) -> list[str]:
     ]
 
 
-def on_temperature(c: Correlations, survey: Survey, confined: Array) -> list[str]:
+def on_temperature(c: Correlations, subsample: Subsample, confined: Array) -> list[str]:
     """A doubt if all CVs are faster in one part of the data than in another."""
-    sample, n = survey.flat, len(survey.flat.values) // (PARTS * PIECES)
+    sample, n = subsample.flat, len(subsample.flat.values) // (PARTS * PIECES)
     if n < FEWEST_SAMPLES:
         return []
     # A mean speed, unlike a mean square, is not swayed by a few leaps.
     speeds = np.abs(sample.rates[: n * PARTS * PIECES].T, order="C")
     if _contrast(speeds) < OTHER_HEAT:
         return []
-    if not c.has_velocities and not all(resolves_wells(survey, i) for i in range(c.n_cvs)):
+    if not c.has_velocities and not all(resolves_wells(subsample, i) for i in range(c.n_cvs)):
         return []
     # A mass or a friction that depends on position is no change of temperature.
     for j in np.flatnonzero(confined):

@@ -8,7 +8,7 @@ import scipy
 from ..core import periodic
 from ..core.units import Array
 from ..data.rounding import dithered
-from ..data.subsample import Survey
+from ..data.subsample import Subsample
 
 HIGHEST_WELL, LOWEST_BARRIER = 4.0, 1.0
 """In kT. A higher well holds under 2% of the frames, and a lower barrier holds nothing back."""
@@ -27,11 +27,11 @@ def emptiest_angle(values: Array, period: float) -> float:
 
 
 def main_wells(
-    survey: Survey, i: int, quantum: float, barrier: float
+    subsample: Subsample, i: int, quantum: float, barrier: float
 ) -> tuple[float, float] | None:
     """Where the two main wells of CV i lie, if a barrier of so many kT parts them."""
-    values = dithered(survey.flat.values[:, i], quantum)
-    if period := survey.periods[i]:
+    values = dithered(subsample.flat.values[:, i], quantum)
+    if period := subsample.periods[i]:
         cut = emptiest_angle(values, period)
         values = cut + (values - cut) % period
     low, high = np.quantile(values, [1e-4, 1 - 1e-4])
@@ -56,12 +56,12 @@ def cores(wells: tuple[float, float], period: float | None) -> tuple[Interval, I
     return (low - beyond, low + margin), (high - margin, high + beyond)
 
 
-def crossings(survey: Survey, i: int, quantum: float, barrier: float) -> int | None:
+def crossings(subsample: Subsample, i: int, quantum: float, barrier: float) -> int | None:
     """How often the samples of CV i pass between its two main wells; None if it has one well."""
-    if (wells := main_wells(survey, i, quantum, barrier)) is None:
+    if (wells := main_wells(subsample, i, quantum, barrier)) is None:
         return None
-    period, count = survey.periods[i], 0
-    for sample in survey.samples:
+    period, count = subsample.periods[i], 0
+    for sample in subsample.samples:
         near = [
             np.abs(periodic.shortest(sample.values[..., [i]] - well, [period])[..., 0])
             < max((wells[1] - wells[0]) / 8, quantum / 2)

@@ -101,9 +101,9 @@ def _on_settling(windows: Sequence[Window], samples: Sequence[Array]) -> list[st
             continue
         if sum(stretch.n_replicas for stretch in window.stretches) > 1:
             source = Source(window.stretches)
-            c, survey = source.correlations(8), source.survey
+            c, subsample = source.correlations(8), source.subsample
             held = np.isin(range(c.n_cvs), window.biased or range(c.n_cvs))
-            if survey is not None and on_relaxation(c, survey, held):
+            if subsample is not None and on_relaxation(c, subsample, held):
                 unsettled.append(window.label)
         elif any(_drifts(own[:, i], window.cvs.periods[i]) for i in window.biased):
             unsettled.append(window.label)

@@ -39,7 +39,7 @@ def plausible_models(
 
     point, (low, high) = embedding.vector(), embedding.bounds(ranges)
     scales[(point <= low) | (point >= high)] = 0
-    jacobian = objective.linearised(embedding, objective.respond(embedding))[1] * scales
+    jacobian = objective.linearised(embedding, objective.curves_of(embedding))[1] * scales
     # The ridge keeps a parameter that the data does not see within its own scale.
     curvature = jacobian.T @ jacobian + np.eye(len(scales))
     pulls = jacobian[: len(objective.noise)].T @ objective.noise

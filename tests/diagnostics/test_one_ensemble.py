@@ -142,7 +142,7 @@ def test_no_alarm_on_140_clean_runs():
         for k, data in enumerate(clean_runs(seed)):
             source = Source(data)
             c = source.correlations()
-            said = find_doubts(source, c) + find_blur(c, source.survey)[0].describe(c)
+            said = find_doubts(source, c) + find_blur(c, source.subsample)[0].describe(c)
             alarms += [(seed, k, text) for text in said]
     assert not alarms, "\n".join(str(alarm)[:90] for alarm in alarms)
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.estimation.modes.model_curves import Lags, Response
+from openmm_mdgle.estimation.modes.model_curves import Lags, ModelCurves
 from openmm_mdgle.estimation.modes.parameters import Embedding, Mode
 from tests.networks import network, relative_error
 from tests.systems import coupled, harmonic_model
@@ -34,7 +34,7 @@ def test_every_embedding_is_dissipative_and_no_slower_than_allowed(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_curves_and_their_derivatives_against_brute_force(seed):
     embedding = random_embedding(seed)
-    response, root, u = Response(embedding, LAGS), embedding.velocity_root, embedding.velocities
+    response, root, u = ModelCurves(embedding, LAGS), embedding.velocity_root, embedding.velocities
     t = np.linspace(0, 0.3, 601)
     vv = root @ expm(t[:, None, None] * embedding.generator())[:, u, u] @ root.T
     twice_integrated = np.trapezoid((0.3 - t)[:, None, None] * vv, t, axis=0)
@@ -42,14 +42,14 @@ def test_curves_and_their_derivatives_against_brute_force(seed):
 
     point = embedding.vector()
     for k, step in enumerate(1e-6 * np.eye(len(point))):
-        up, down = (Response(embedding.at(point + s), LAGS).curves for s in (step, -step))
+        up, down = (ModelCurves(embedding.at(point + s), LAGS).curves for s in (step, -step))
         np.testing.assert_allclose(response.jacobian()[..., k], (up - down) / 2e-6, atol=1e-6)
 
     c = np.array([[1.0, -2.0, 0.5]]) * 1e-3
     for shape in ([0.3], [0.0, 1.0, -0.5]):
         mode = Mode(c, np.array(shape), 0.1)
         grown = Embedding(**{**vars(embedding), "modes": (*embedding.modes, mode)})
-        change = Response(grown, LAGS).curves - response.curves
+        change = ModelCurves(grown, LAGS).curves - response.curves
         assert relative_error(response.to_new_mode(mode) @ c[0] @ c[0], change) < 1e-3
 
 

@@ -89,7 +89,7 @@ def response(
     kt, reversible = BOLTZMANN * temperature, circulating(pair, source) is None
     steps = step_response(both, pair, free, kt, reversible=reversible)
     notes = warn_of_doubts(source, c)
-    mixing = find_mixing(c, free[:d], source.survey, np.zeros(d))
+    mixing = find_mixing(c, free[:d], source.subsample, np.zeros(d))
     if not (notes or mixing.is_enough):
         notes.append(on_length(c, mixing, 0.0, []).text)
         warn(notes[-1])

@@ -72,7 +72,7 @@ class ConstantFit(NamedTuple):
         """The MSD as measured and as fitted."""
         target, unwhiten = self.objective.target, self.scales.unwhiten
         fitted = target.msd_of(
-            self.objective.respond(self.embedding).curves[..., None], target.mixing(0)
+            self.objective.curves_of(self.embedding).curves[..., None], target.convolution(0)
         )
         stack = unwhiten @ target.msd @ unwhiten.T
         return FittedCurves(
@@ -112,14 +112,14 @@ def fit_constant(evidence: Evidence, choices: Choices) -> ConstantFit:
         own: Potential = landscape.potential
         others, mixing = (
             landscape.plausible(),
-            find_mixing(c, np.zeros(d, bool), source.survey, blur.quantum),
+            find_mixing(c, np.zeros(d, bool), source.subsample, blur.quantum),
         )
         # The refinement, which simulates the model, adds slow modes where passages need them.
         setups = iter([landscape_setup(evidence, gram, choices.max_lag, own, kt, mixing)])
     else:
         own, root, directions = _linear_force(c, choices.quadratic, kt)
         others = _plausible_springs(c, root, kt)
-        mixing = find_mixing(c, free_mask(directions), source.survey, blur.quantum)
+        mixing = find_mixing(c, free_mask(directions), source.subsample, blur.quantum)
         windows = [choices.max_lag] if choices.max_lag else harmonic_windows(c, directions)
         circulation = circulating(c, source)
         # In data that is not one ensemble, what is slow is no memory.

@@ -87,7 +87,7 @@ def extract(
         doubts.append(blurred)
     unbounded = free_mask(directions) & (landscape is None)
     judge = functools.partial(
-        on_length, c, find_mixing(c, unbounded, source.survey, blur.quantum), doubts=doubts
+        on_length, c, find_mixing(c, unbounded, source.subsample, blur.quantum), doubts=doubts
     )
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
         warn(
@@ -139,7 +139,7 @@ def _blur(source: Source, n_lags: int) -> tuple[Blur, str]:
     c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     usability.check_undriven(c)
     usability.check_values(c)
-    blur, _ = find_blur(c, source.survey)
+    blur, _ = find_blur(c, source.subsample)
     if not (causes := blur.describe(c, blur.harms_kernel(c))):
         return blur, ""
     return blur, (

@@ -16,7 +16,7 @@ from ...core import jackknife
 from ...core.linalg import symmetric_part, symmetric_power
 from ...core.units import Array
 from ..modes.least_squares import levenberg_marquardt
-from ..modes.model_curves import Lags, Response
+from ..modes.model_curves import Lags, ModelCurves
 from ..modes.objective import Objective, Target
 from ..modes.parameters import Embedding, Ranges
 from ..modes.scales import Scales, Setup
@@ -205,7 +205,9 @@ class PlaceFit:
         """What the identity misses on the model's own walkers, it may miss on the data."""
         self._offsets = np.array(
             [
-                target.predict(Response(own, target.lags).curves[..., None], target.mixing(0))[:, 0]
+                target.predict(
+                    ModelCurves(own, target.lags).curves[..., None], target.convolution(0)
+                )[:, 0]
                 - target.observed(0)
                 for target, own in zip(walkers, self._local(vector))
             ]
@@ -257,7 +259,7 @@ class PlaceFit:
         for objective, own, factors, basis in zip(
             self._objectives, self._local(vector), self._factors(vector), self._basis
         ):
-            response = objective.respond(own)
+            response = objective.curves_of(own)
             residuals.append(self._share * objective.residuals(own, response))
             slopes = self._share * objective.sensitivity(response.jacobian())
             rows.append(np.hstack([slopes * factors, (slopes * own.vector()) @ members @ basis]))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...assessment.local_statistics import make_ruler, spaced
+from ...assessment.local_statistics import make_bins, spaced
 from ...core import jackknife
 from ...core.periodic import period_array
 from ...core.units import Array
@@ -44,13 +44,16 @@ class SpeedProfile(NamedTuple):
 def speed_profiles(evidence: Evidence) -> list[SpeedProfile]:
     """Of the CVs whose speed clearly depends on their position, where the frames resolve it."""
     source, c, blur = evidence.source, evidence.c, evidence.blur
-    survey, usable = source.survey, ~blur.harms_kernel(c) & (c.has_velocities | ~unresolved(c))
-    assert survey is not None
+    subsample, usable = (
+        source.subsample,
+        ~blur.harms_kernel(c) & (c.has_velocities | ~unresolved(c)),
+    )
+    assert subsample is not None
     n_bins = int(np.clip(c.n_frames // (10 * FEWEST_PER_BIN), 8, N_BINS))
-    ruler = make_ruler(survey, blur.quantum, c.dt, 1, 2)
+    bins = make_bins(subsample, blur.quantum, c.dt, 1, 2)
     edges = [
-        np.unique(spaced(ruler.opened(x, i), np.arange(1, n_bins) / n_bins))
-        for i, x in enumerate(survey.flat.values.T)
+        np.unique(spaced(bins.opened(x, i), np.arange(1, n_bins) / n_bins))
+        for i, x in enumerate(subsample.flat.values.T)
     ]
     sums, done = np.zeros((c.n_cvs, 3, MAX_BLOCKS, n_bins)), 0
     for chunk in chunks(source.stretches, overlap=0 if c.has_velocities else 1):
@@ -59,7 +62,7 @@ def speed_profiles(evidence: Evidence) -> list[SpeedProfile]:
         blocks = (done + np.arange(len(values))) * MAX_BLOCKS // c.n_frames
         done += len(values)
         for i in np.flatnonzero(usable).tolist():
-            x = ruler.opened(values[:, i], i)
+            x = bins.opened(values[:, i], i)
             where = blocks * n_bins + np.searchsorted(edges[i], x)
             for total, weights in zip(sums[i], (None, x, rates[:, i] ** 2)):
                 total += np.bincount(where, weights, total.size).reshape(total.shape)
@@ -111,8 +114,8 @@ class Stretching:
             for i, period in enumerate(self._periods)
         ]
         # The circle starts in y where it does in the data, so both tables cover the same turn.
-        assert evidence.source.survey is not None
-        centred = np.where(evidence.source.survey.flat.values.min(axis=0) < 0, -0.5, 0.0)
+        assert evidence.source.subsample is not None
+        centred = np.where(evidence.source.subsample.flat.values.min(axis=0) < 0, -0.5, 0.0)
         start = self._coordinates.to_coordinates(centred * period_array(self._periods))
         self.shift = np.where(
             period_array(self._periods) > 0, start - centred * period_array(self.periods), 0.0

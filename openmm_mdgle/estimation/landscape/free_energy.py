@@ -62,7 +62,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> FreeEnergy | Mix
     usability.check_varied(c)
     if len(c.lags) > 2:  # Independent snapshots have no lags.
         warn_of_doubts(source, c, all_confined=True, kinetic=False)
-    return estimate_landscape(source, kt, find_blur(c, source.survey)[0]).with_errors()
+    return estimate_landscape(source, kt, find_blur(c, source.subsample)[0]).with_errors()
 
 
 def _of_windows(windows: list[Window], kt: float) -> FreeEnergy:

@@ -12,7 +12,7 @@ from ...core.progress import progress_bar
 from ...core.units import Array
 from .effort import Effort
 from .least_squares import levenberg_marquardt
-from .model_curves import Response
+from .model_curves import ModelCurves
 from .objective import LEAST_FLOOR, Objective, Target
 from .parameters import Embedding, Mode, Ranges
 
@@ -20,10 +20,10 @@ NOISE_FACTOR = 4.0
 """A mode must lower χ² by this many standard deviations more than noise alone would let it."""
 LEAST_GAIN = 4.0
 """And by this much, or by a fiftieth of the number of residuals, so that it matters."""
-UNEXPLAINED, ROUGH = 2 * LEAST_FLOOR, 4 * LEAST_FLOOR
+UNEXPLAINED, POOR = 2 * LEAST_FLOOR, 4 * LEAST_FLOOR
 """Misfits beyond the noise that are worth a bolder search, and that are worth any small gain."""
 SMALL_GAIN = 0.005
-"""The share of χ² that a mode must remove while the fit is rough. Less is the optimiser's own."""
+"""The share of χ² that a mode must remove while the fit is poor. Less is the optimiser's own."""
 ESCAPE_GAIN = 0.1
 """The share of χ² that dropping a mode must remove to show that the minimum was a poor one."""
 
@@ -40,9 +40,9 @@ def refine(objective: Objective, start: Embedding, ranges: Ranges, n_steps: int)
     """The nearest minimum with the same modes."""
 
     @functools.lru_cache(1)
-    def at(point: bytes) -> tuple[Embedding, Response]:
+    def at(point: bytes) -> tuple[Embedding, ModelCurves]:
         embedding = start.at(np.frombuffer(point))
-        return embedding, objective.respond(embedding)
+        return embedding, objective.curves_of(embedding)
 
     point, cost, jacobian = levenberg_marquardt(
         lambda point: objective.linearised(*at(point.tobytes())),
@@ -105,7 +105,7 @@ def _proposals(
 ) -> list[list[Mode]]:
     """Promising sets of `count` new modes, judged to first order with the old ones adjusting."""
     embedding, d, effort = now.embedding, now.embedding.d, objective.target.effort
-    response: Response = objective.respond(embedding)
+    response: ModelCurves = objective.curves_of(embedding)
     basis, shapes = _span(objective, now), _shapes(ranges, effort)
     effects = []
     for shape in shapes:
@@ -199,9 +199,9 @@ def search(
             if thorough and unexplained and not _is_better(objective, larger, now):
                 larger = _grown(objective, now, ranges, count, hard=True)
             # While the misfit is far above the noise, small gains add up. Pruning judges them.
-            rough = thorough and objective.floor > ROUGH
+            poor = thorough and objective.floor > POOR
             if _is_better(objective, larger, now) or (
-                rough and larger.cost < (1 - SMALL_GAIN) * now.cost
+                poor and larger.cost < (1 - SMALL_GAIN) * now.cost
             ):
                 embedding = larger.embedding
             elif batch > 2:

@@ -46,7 +46,7 @@ class Lags(NamedTuple):
         )
 
 
-class Response:
+class ModelCurves:
     """The curves of one embedding, of shape (times, d, d)."""
 
     def __init__(self, embedding: Embedding, lags: Lags) -> None:

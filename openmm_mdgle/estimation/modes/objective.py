@@ -14,7 +14,7 @@ from ...core import jackknife
 from ...core.linalg import symmetric_power
 from ...core.units import Array
 from .effort import Effort
-from .model_curves import Lags, Response
+from .model_curves import Lags, ModelCurves
 from .parameters import Embedding, with_measured
 
 LEAST_FLOOR = 0.002
@@ -55,15 +55,15 @@ class Target:
         """The embedding with the measured parts of estimate k."""
         return with_measured(embedding, {name: stack[k] for name, stack in self.measured.items()})
 
-    def msd_of(self, curves: Array, mixing: Array | None) -> Array:
+    def msd_of(self, curves: Array, convolution: Array | None) -> Array:
         """The MSD at the data's lags, from curves of shape (times, d, d, columns)."""
         n = len(self.lags.displacement)
         msd = curves[:n] + curves[:n].swapaxes(1, 2)
-        if mixing is None:
+        if convolution is None:
             return msd
-        return np.tensordot(mixing, msd, axes=([2, 3], [0, 2])).swapaxes(1, 2)
+        return np.tensordot(convolution, msd, axes=([2, 3], [0, 2])).swapaxes(1, 2)
 
-    def mixing(self, k: int) -> Array | None:
+    def convolution(self, k: int) -> Array | None:
         """The map from a stand-in's MSD to the landscape's, as (lags, d, times, d)."""
         if self.quadrature is None or self.remainder is None:
             return None
@@ -72,9 +72,11 @@ class Target:
         mixed += own[..., None, None] * np.eye(mixed.shape[-1])
         return mixed.transpose(0, 3, 1, 2)
 
-    def predict(self, curves: Array, mixing: Array | None) -> Array:
+    def predict(self, curves: Array, convolution: Array | None) -> Array:
         """The compared quantities, from curves as for `msd_of`. It is linear."""
-        return self._components(self.msd_of(curves, mixing), curves[len(self.lags.displacement) :])
+        return self._components(
+            self.msd_of(curves, convolution), curves[len(self.lags.displacement) :]
+        )
 
     def observed(self, k: int) -> Array:
         """The compared quantities in estimate k of the data."""
@@ -93,21 +95,25 @@ class Target:
 
     def residual_stack(self, embedding: Embedding) -> Array:
         """Model minus data, for the data as it is and with each block left out."""
-        rows, curves = [], Response(embedding, self.lags).curves
+        rows, curves = [], ModelCurves(embedding, self.lags).curves
         for k in range(len(self.msd)):
             if k and self.measured:
-                curves = Response(self.variant(embedding, k), self.lags).curves
-            rows.append(self.predict(curves[..., None], self.mixing(k))[:, 0] - self.observed(k))
+                curves = ModelCurves(self.variant(embedding, k), self.lags).curves
+            rows.append(
+                self.predict(curves[..., None], self.convolution(k))[:, 0] - self.observed(k)
+            )
         return np.array(rows)
 
     def looseness(self, embedding: Embedding) -> Array:
         """(residuals, columns): what each element of a matrix factor on the force does to them."""
         if self.loose_force is None:
             return np.zeros((len(self.observed(0)), 0))
-        d, curves = embedding.d, Response(embedding, self.lags).curves[..., None]
+        d, curves = embedding.d, ModelCurves(embedding, self.lags).curves[..., None]
         forces = [0 * self.loose_force, *(np.eye(d * d).reshape(-1, 1, d, d) @ self.loose_force)]
         varied = dataclasses.replace(self, remainder=np.array(forces))
-        columns = np.hstack([self.predict(curves, varied.mixing(k)) for k in range(len(forces))])
+        columns = np.hstack(
+            [self.predict(curves, varied.convolution(k)) for k in range(len(forces))]
+        )
         return columns[:, 1:] - columns[:, :1]
 
 
@@ -127,7 +133,7 @@ class Objective:
         offset: Array | float = 0.0,
     ) -> None:
         """The model is to miss the data by `offset`."""
-        self.target, self._mixing = target, target.mixing(0)
+        self.target, self._convolution = target, target.convolution(0)
         self._observed, stack = (
             target.observed(0) + offset,
             target.residual_stack(embedding) - offset,
@@ -154,14 +160,14 @@ class Objective:
         self.noise = self._weighted(noise.T)
         """One sample of the residuals' error for each block, as columns."""
 
-    def respond(self, embedding: Embedding) -> Response:
+    def curves_of(self, embedding: Embedding) -> ModelCurves:
         """The embedding's curves at the target's lags."""
-        return Response(embedding, self.target.lags)
+        return ModelCurves(embedding, self.target.lags)
 
-    def residuals(self, embedding: Embedding, response: Response | None = None) -> Array:
+    def residuals(self, embedding: Embedding, response: ModelCurves | None = None) -> Array:
         """Model minus data, over the error."""
-        curves = (response or self.respond(embedding)).curves
-        misfit = self.target.predict(curves[..., None], self._mixing) - self._observed[:, None]
+        curves = (response or self.curves_of(embedding)).curves
+        misfit = self.target.predict(curves[..., None], self._convolution) - self._observed[:, None]
         return self._weighted(misfit)[:, 0]
 
     def priors(self, embedding: Embedding) -> tuple[Array, Array]:
@@ -175,16 +181,16 @@ class Objective:
             [rows, np.eye(len(home), rows.shape[1]) / MASS_PRIOR]
         )
 
-    def cost(self, embedding: Embedding, response: Response | None = None) -> float:
+    def cost(self, embedding: Embedding, response: ModelCurves | None = None) -> float:
         """χ², with the priors."""
         parts = self.residuals(embedding, response), self.priors(embedding)[0]
         return float(sum(part @ part for part in parts))
 
     def sensitivity(self, changes: Array) -> Array:
         """The change of the residuals for each column of changes to the curves."""
-        return self._weighted(self.target.predict(changes, self._mixing))
+        return self._weighted(self.target.predict(changes, self._convolution))
 
-    def linearised(self, embedding: Embedding, response: Response) -> tuple[Array, Array]:
+    def linearised(self, embedding: Embedding, response: ModelCurves) -> tuple[Array, Array]:
         """The residuals and then the priors, and their derivatives by each parameter."""
         values, rows = self.priors(embedding)
         residuals = np.append(self.residuals(embedding, response), values)

@@ -11,7 +11,7 @@ from ...assessment.local_statistics import (
     FEWEST_ARRIVALS,
     N_PLACES,
     Estimate,
-    Ruler,
+    LocalBins,
     is_passage,
     logarithms,
 )
@@ -41,7 +41,7 @@ SHORT_TRIAL = 0.25
 """Where a trial is shorter than this share of the data, the trials' noise sets the weights."""
 
 
-class Goal:
+class Cost:
     """The data's statistics, and the weight of a miss in each. `length` is a trial's over its."""
 
     def __init__(self, data: Estimate, length: float) -> None:
@@ -74,21 +74,21 @@ class Goal:
 
 
 def local_kinetics(
-    names: Sequence[str], ruler: Ruler, estimates: Sequence[Estimate]
+    names: Sequence[str], bins: LocalBins, estimates: Sequence[Estimate]
 ) -> tuple[LocalKinetics, ...]:
     """The evidence for each CV, from the estimates of the data, the model and the constant one."""
     data, passage = estimates[0], is_passage(estimates[0].value.shape[-1])
     values = np.exp([estimate.value for estimate in estimates])
-    errors, shape = np.where(data.known, data.error, np.inf), (N_PLACES, len(ruler.lags))
+    errors, shape = np.where(data.known, data.error, np.inf), (N_PLACES, len(bins.lags))
     return tuple(
         LocalKinetics(
             name=name,
-            edges=ruler.edges[i],
-            lags=ruler.lags * ruler.dt,
+            edges=bins.edges[i],
+            lags=bins.lags * bins.dt,
             msd=values[:, i, ~passage].reshape(3, *shape),
             msd_errors=errors[i, ~passage].reshape(shape),
-            routes=ruler.levels[i][DIRECTED],
-            passage_times=values[:, i, passage] * ruler.dt,
+            routes=bins.levels[i][DIRECTED],
+            passage_times=values[:, i, passage] * bins.dt,
             passage_errors=errors[i, passage],
         )
         for i, name in enumerate(names)

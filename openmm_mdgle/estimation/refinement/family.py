@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...assessment.local_statistics import Ruler, spaced
+from ...assessment.local_statistics import LocalBins, spaced
 from ...core.units import Array
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation, mode_blocks
@@ -160,9 +160,9 @@ def prior_basis(length: float, periodic: bool, n_knots: int = N_KNOTS) -> Array:
     return vectors[:, kept] * np.sqrt(values[kept])
 
 
-def knots_for(ruler: Ruler, samples: Array, stretching: Stretching) -> list[Array]:
+def knots_for(bins: LocalBins, samples: Array, stretching: Stretching) -> list[Array]:
     """Where the profiles are given, in y: close together where the data is dense."""
-    opened = np.column_stack([ruler.opened(x, i) for i, x in enumerate(samples.T)])
+    opened = np.column_stack([bins.opened(x, i) for i, x in enumerate(samples.T)])
     knots = []
     for y, period in zip(stretching.to_y(opened).T, stretching.periods):
         shares = (

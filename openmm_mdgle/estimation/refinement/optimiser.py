@@ -14,7 +14,7 @@ from ...assessment.local_statistics import occupancy
 from ...core.jackknife import MEDIAN_DEVIATION
 from ...core.units import Array
 from ...integrators.step_size import rough_step
-from .cost import Goal
+from .cost import Cost
 from .family import Family
 from .trials import Job, Trials
 
@@ -60,7 +60,7 @@ class _Misses:
     Most of a run's noise is in how long it stayed in each well. No friction changes that.
     """
 
-    def __init__(self, goal: Goal) -> None:
+    def __init__(self, goal: Cost) -> None:
         self._goal, self._data = goal, occupancy(goal.data.counts)
         self._gram = np.zeros((len(self._data),) * 2)
         self._moments = np.zeros((len(self._data), len(goal.weights)))
@@ -81,7 +81,7 @@ class _Misses:
 def optimise(
     family: Family,
     start: Array,
-    goal: Goal,
+    goal: Cost,
     trials: Trials,
     rng: np.random.Generator,
     *,

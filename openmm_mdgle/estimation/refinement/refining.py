@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...assessment.local_statistics import Estimate, estimate, is_passage, ruler_for
+from ...assessment.local_statistics import Estimate, bins_for, estimate, is_passage
 from ...core import jackknife
 from ...core.cores import available_cores
 from ...core.progress import progress_bar
@@ -23,7 +23,7 @@ from ...models.fit_results import LocalKinetics
 from ...models.gle_model import GLEModel
 from ..kernel.constant import Choices, ConstantFit, fit_constant
 from ..kernel.mass_profile import Stretching, speed_profiles
-from .cost import PASSAGE_FLOOR, Goal, local_kinetics
+from .cost import PASSAGE_FLOOR, Cost, local_kinetics
 from .family import Family, knots_for
 from .optimiser import Solution, optimise
 from .trials import Job, Trials
@@ -95,9 +95,9 @@ class _Refiner:
         self._least: Array | float = 0.0
         self._rng = np.random.default_rng([seed, 2])
         step = rough_step(constant.model)
-        self._ruler, self._blocks = ruler_for(evidence.source, evidence.blur.quantum, step)
+        self._bins, self._blocks = bins_for(evidence.source, evidence.blur.quantum, step)
         self._trials_of = functools.partial(
-            Trials, evidence, self._ruler, seed=seed, pool=pool, bar=bar
+            Trials, evidence, self._bins, seed=seed, pool=pool, bar=bar
         )
 
     def result(self, always: bool) -> Refinement:
@@ -108,7 +108,7 @@ class _Refiner:
         if not constant.mixing.is_enough:
             # A run's own blocks cannot show the noise of crossings that it happened not to make.
             self._least = simulated.error * np.sqrt(CHECK_TRIALS * trials.length)
-        whole = Goal(self._estimate(self._blocks), trials.length)
+        whole = Cost(self._estimate(self._blocks), trials.length)
         kinetics = self._kinetics(whole, before, before)
         kept = Refinement(kinetics, whole.agrees(simulated, closely=self._is_coarse))
         # Between coarse frames a walker may cross a barrier, which the constant fit cannot see.
@@ -135,14 +135,14 @@ class _Refiner:
         self,
         base: ConstantFit,
         stretching: Stretching,
-        whole: Goal,
+        whole: Cost,
         before: Array,
         kept: Refinement,
         always: bool,
     ) -> Refinement:
         """The first family that agrees with the data, or `kept` if it does no better than that."""
         trials = self._trials_of(stretching, base.model)
-        goal = Goal(self._estimate(self._blocks[~HELD_OUT]), trials.length)
+        goal = Cost(self._estimate(self._blocks[~HELD_OUT]), trials.length)
         vector = np.zeros(0)
         for family, rounds, budget in self._ladder(
             base.model, stretching, goal, always, kept.agrees
@@ -169,13 +169,13 @@ class _Refiner:
             has_added_modes=model.n_auxiliary > base.model.n_auxiliary,
         )
 
-    def _kinetics(self, whole: Goal, after: Array, before: Array) -> tuple[LocalKinetics, ...]:
+    def _kinetics(self, whole: Cost, after: Array, before: Array) -> tuple[LocalKinetics, ...]:
         estimates = [whole.data, estimate(after), estimate(before)]
-        return local_kinetics(self._evidence.c.names, self._ruler, estimates)
+        return local_kinetics(self._evidence.c.names, self._bins, estimates)
 
     def _best_size(self, trials: Trials, before: Array) -> tuple[ConstantFit, Array]:
         """The fit on the mixture whose passages are clearly the best, and its sums."""
-        goal = Goal(self._estimate(self._blocks), trials.length)
+        goal = Cost(self._estimate(self._blocks), trials.length)
         fits = [self._constant, *self._constant.on_other_landscapes()]
         sums = [before, *(_checked(trials, other.model) for other in fits[1:])]
         passage = is_passage(goal.known.shape[1])
@@ -188,18 +188,18 @@ class _Refiner:
         return found._replace(error=np.maximum(found.error, self._least))
 
     def _ladder(
-        self, base: GLEModel, stretching: Stretching, goal: Goal, always: bool, agrees: bool
+        self, base: GLEModel, stretching: Stretching, goal: Cost, always: bool, agrees: bool
     ) -> list[tuple[Family, int, float]]:
         """Those of the constant, narrow and wide families to try, with rounds and budgets."""
         free_mass = self._is_coarse and self._constant.embedding.fit_mass
         family = functools.partial(Family, base, free_mass=free_mass)
         if base.potential.mixture is not None:
             return [(family([]), NARROW_ROUNDS, MIXTURE_BUDGET)]
-        survey, quantum = self._evidence.source.survey, self._evidence.blur.quantum
-        assert survey is not None
-        knots = knots_for(self._ruler, dithered(survey.flat.values, quantum), stretching)
+        subsample, quantum = self._evidence.source.subsample, self._evidence.blur.quantum
+        assert subsample is not None
+        knots = knots_for(self._bins, dithered(subsample.flat.values, quantum), stretching)
         passages = np.where(goal.known & is_passage(goal.known.shape[1]), goal.data.value, 0.0)
-        added = np.outer(np.exp(passages.max(axis=1)) * self._ruler.dt, ADDED_TIMES).tolist()
+        added = np.outer(np.exp(passages.max(axis=1)) * self._bins.dt, ADDED_TIMES).tolist()
         budget = BUDGETS[base.n_cvs]
         ladder = [
             (family([]), NARROW_ROUNDS, 0.1 * budget),
@@ -215,7 +215,7 @@ class _Refiner:
         unseen, scale = self._blocks[HELD_OUT], np.sqrt(MAX_BLOCKS / HELD_OUT.sum())
         whole, own = self._estimate(self._blocks), estimate(unseen)
         # A few blocks give rough errors, so those of all are scaled up to them.
-        goal = Goal(own._replace(error=whole.error * scale), length * scale**2)
+        goal = Cost(own._replace(error=whole.error * scale), length * scale**2)
         gaps = [
             np.sum(
                 np.square(
@@ -228,7 +228,7 @@ class _Refiner:
         return bool(gaps[0] > margin * np.linalg.norm(np.subtract(gaps[1:], gaps[0])))
 
     def _plausible(
-        self, base: ConstantFit, family: Family, solution: Solution, trials: Trials, goal: Goal
+        self, base: ConstantFit, family: Family, solution: Solution, trials: Trials, goal: Cost
     ) -> list[GLEModel]:
         """Refit for each error that the data could have made, on that error's landscape."""
         members, best = base.plausible, family.model(solution.vector)

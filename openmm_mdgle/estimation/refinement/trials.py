@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...assessment.local_statistics import Ruler, tally_walkers
-from ...assessment.walkers import GLIMPSES, exposed
+from ...assessment.local_statistics import LocalBins, tally_walkers
+from ...assessment.walkers import INSTANTS, exposed
 from ...core.units import Array
 from ...diagnostics.intake import Evidence
 from ...integrators.scheme import Scheme
@@ -38,7 +38,7 @@ class Trials:
     def __init__(
         self,
         evidence: Evidence,
-        ruler: Ruler,
+        bins: LocalBins,
         stretching: Stretching,
         base: GLEModel,
         *,
@@ -46,17 +46,17 @@ class Trials:
         pool: Executor,
         bar: Any,
     ) -> None:
-        self._ruler, self._stretching, self._blur = ruler, stretching, evidence.blur
+        self._bins, self._stretching, self._blur = bins, stretching, evidence.blur
         self._seed, self._pool, self._bar = seed, pool, bar
-        assert evidence.source.survey is not None
-        self._origin = evidence.source.survey.flat.values[0]
+        assert evidence.source.subsample is not None
+        self._origin = evidence.source.subsample.flat.values[0]
         self._starts = base.potential.sample(2048, base.kt, np.random.default_rng([seed, 0]))
         self._starts = self._starts[np.argsort(self._starts[:, 0])]
-        self._glimpses = GLIMPSES if evidence.blur.exposure else 1
+        self._instants = INSTANTS if evidence.blur.exposure else 1
         self.adapt_to(rough_step(base))
-        data_looks = evidence.c.n_frames / ruler.stride
+        data_looks = evidence.c.n_frames / bins.stride
         steps = np.clip(LONGER * data_looks * self._steps_per_look, FEWEST_STEPS, MOST_STEPS)
-        self._n_looks = max(int(steps / self._steps_per_look / N_WALKERS), 6 * int(ruler.lags[-1]))
+        self._n_looks = max(int(steps / self._steps_per_look / N_WALKERS), 6 * int(bins.lags[-1]))
         self.length = self._n_looks * N_WALKERS / data_looks
         """Of one trial, over the data's."""
         self.spent = 0.0
@@ -64,11 +64,11 @@ class Trials:
 
     def adapt_to(self, step: float) -> None:
         """Take steps no longer than this."""
-        self._substeps = int(np.ceil(self._ruler.dt / self._glimpses / step))
+        self._substeps = int(np.ceil(self._bins.dt / self._instants / step))
 
     @property
     def _steps_per_look(self) -> int:
-        return self._substeps * self._glimpses
+        return self._substeps * self._instants
 
     def cost_of(self, model: GLEModel) -> float:
         """Of one trial."""
@@ -97,17 +97,17 @@ class Trials:
         # One walker from each slice of the equilibrium, so that each well has its share.
         starts = self._starts[rng.integers(every) :: every]
         momenta = rng.standard_normal((len(model.drift), N_WALKERS)).T
-        scheme = Scheme(model, self._ruler.dt / self._steps_per_look)
+        scheme = Scheme(model, self._bins.dt / self._steps_per_look)
         engine = NumbaEngine(
             scheme, WalkerState(starts, momenta, np.zeros(N_WALKERS), 0.0, 0), sequence, 1
         )
-        y = engine.advance_coordinates(0.0, self._n_looks * self._glimpses, self._substeps).values
+        y = engine.advance_coordinates(0.0, self._n_looks * self._instants, self._substeps).values
         columns = self._stretching.columns(y)
         if self._blur:
             values = np.stack(columns, axis=2)
             if self._blur.exposure:
                 values = exposed(
-                    values, list(self._ruler.periods), self._blur.exposure / self._ruler.stride
+                    values, list(self._bins.periods), self._blur.exposure / self._bins.stride
                 )
             columns = list(np.moveaxis(self._blur.added_to(values, self._origin, rng), 2, 0))
-        return tally_walkers(self._ruler, columns)
+        return tally_walkers(self._bins, columns)
