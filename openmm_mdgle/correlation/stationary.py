@@ -117,7 +117,9 @@ class Correlator:
         self._origin = np.zeros(0)  # Sums are of X − origin, which keeps their digits.
         self._low, self._high = np.full(self.n_cvs, np.inf), np.full(self.n_cvs, -np.inf)
         self._phasors = np.zeros((MAX_BLOCKS, self.n_cvs), complex)  # Of the periodic CVs.
-        self._block_length, self._n_summed = 1, 0
+        self._n_summed = 0
+        # The blocks share out `_capacity` frames evenly, from the frame `_first_shared` on.
+        self._n_blocks, self._capacity, self._first_shared = MAX_BLOCKS, MAX_BLOCKS, 0
         self._waiting: list[Array] = []
         self._n_waiting = 0
         self._position = 0  # Frames summed in the open segment.
@@ -183,8 +185,8 @@ class Correlator:
         Args:
             n_frames: The frames that will have been added.
         """
-        while n_frames > MAX_BLOCKS * self._block_length:
-            self._block_length *= 2
+        while n_frames > self._first_shared + self._capacity:
+            self._capacity *= 2
             sums = [array for level in self._levels for array in (level.sums, level.squares)]
             for array in [self._phasors, *sums] if self._n_summed else []:
                 array[: MAX_BLOCKS // 2] = array[::2] + array[1::2]
@@ -206,7 +208,7 @@ class Correlator:
         offset = other._origin - self._origin
         offset[:d] = periodic.shortest(offset[:d], self._run.periods)
         sizes = other._levels[0].sums[:, 0, 0, 0]
-        middles = (self._n_summed + np.cumsum(sizes) - sizes / 2) // self._block_length
+        middles = (self._n_summed + np.cumsum(sizes) - sizes / 2) * MAX_BLOCKS // self._capacity
         blocks = np.minimum(middles.astype(int), MAX_BLOCKS - 1)
         while len(self._levels) < len(other._levels):
             self._levels.append(self._next_level())
@@ -289,6 +291,13 @@ class Correlator:
                 return _Level(lags[lags >= start], stride, len(self._origin), self.n_cvs)
             start = 2 * octave
 
+    def _open_block(self) -> tuple[int, int]:
+        """The block of the next frame, and how many frames may go into it at once."""
+        done = self._n_summed - self._first_shared
+        block = done * self._n_blocks // self._capacity
+        end = -(-(block + 1) * self._capacity // self._n_blocks)
+        return block, min(end - done, CHUNK)
+
     def _flush(self) -> None:
         if not self._waiting:
             return
@@ -296,7 +305,7 @@ class Correlator:
         self.reserve(self.n_frames)
         self._waiting, self._n_waiting = [], 0
         while frames.shape[1]:
-            room = min(self._block_length - self._n_summed % self._block_length, CHUNK)
+            room = self._open_block()[1]
             self._sum(frames[:, :room])
             frames = frames[:, room:]
 
@@ -305,12 +314,11 @@ class Correlator:
         length = frames.shape[1]
         self.reserve(self._n_summed + len(frames) * length)
         while len(frames):
-            if length > min(self._block_length, CHUNK):
+            if length > min(self._capacity // self._n_blocks, CHUNK):
                 count = 1
                 self._waiting, self._n_waiting = [frames[:1]], length
             else:
-                room = min(self._block_length - self._n_summed % self._block_length, CHUNK)
-                count = -(-room // length)
+                count = -(-self._open_block()[1] // length)
                 self._sum(frames[:count])
             self.end_segment()
             frames = frames[count:]
@@ -318,7 +326,7 @@ class Correlator:
     def _sum(self, frames: Array) -> None:
         """Add frames, which may be overwritten, to the current block."""
         d, periods = self.n_cvs, self._run.periods
-        block = self._n_summed // self._block_length
+        block = self._open_block()[0]
         for i, period in enumerate(periods):
             if period:
                 angles = (frames[..., i] * (2 * np.pi / period)).astype(np.float32)
@@ -340,3 +348,12 @@ class Correlator:
                 level.add(frames, self._position, block, self._first)
         self._position = end
         self._n_summed += frames.shape[0] * frames.shape[1]
+
+
+class WindowCorrelator(Correlator):
+    """For frames whose number is known, so that each block gets the same share of every window."""
+
+    def begin_window(self, n_frames: int, n_blocks: int) -> None:
+        """Share the next `n_frames` out among `n_blocks`."""
+        self.end_segment()
+        self._n_blocks, self._capacity, self._first_shared = n_blocks, n_frames, self._n_summed

@@ -8,9 +8,10 @@ from typing import Any
 
 from ..core.conditions import Sampled
 from ..core.progress import progress_bar
+from ..core.spelling import spelled
 from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..correlation.stationary import Correlator
+from ..correlation.stationary import Correlator, WindowCorrelator
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
@@ -19,6 +20,7 @@ from .stretches import Chunk, Data, Stretch, chunks, conditions_of, to_stretches
 from .subsample import Subsample
 
 DENSE_LAGS = 1024
+FIT_ON_LANDSCAPE = 'fit(potential="pmf")'
 Transform = Callable[[Chunk], tuple[Array, Array | None]]
 
 
@@ -120,16 +122,18 @@ def accumulate(
 ) -> Correlations:
     """Correlate a function of the frames. `labels` replace those of the stretches."""
     settings = conditions_of(stretches).conditions | labels
-    correlator = Correlator(
+    correlator = WindowCorrelator(
         len(settings["names"]),
         n_lags=min(n_lags, max(stretch.n_frames for stretch in stretches)),
         driven=any(stretch.driven for stretch in stretches),
         **settings,
     )
-    total = total_frames(stretches)
-    correlator.reserve(total)
-    with progress_bar(total, "Correlating", "frames", None) as bar:
+    with progress_bar(total_frames(stretches), "Correlating", "frames", None) as bar:
         for chunk in chunks(stretches, overlap):
+            if chunk.owner is None:
+                correlator.reserve(chunk.total)  # The blocks are those of a live recording.
+            elif not chunk.before:
+                correlator.begin_window(chunk.total, chunk.n_blocks)
             if chunk.is_first:
                 correlator.end_segment()
             values, velocities = transform(chunk)
@@ -143,6 +147,6 @@ def driven_data() -> ValueError:
     return ValueError(
         "This data was recorded under a drive, so it is not in equilibrium. Use extract_driven() "
         "on it, or record a run without the drive. If the drive was constant, as an umbrella "
-        'is, free_energy() and fit(potential="pmf") undo it, and series.without_drive() gives the '
-        "biased system itself."
+        f"is, free_energy() and {spelled(FIT_ON_LANDSCAPE)} undo it, and {spelled('series.without_drive()')} "
+        "gives the biased system itself."
     )

@@ -7,20 +7,24 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Union
 
 import numpy as np
 
 from ..core.conditions import Sampled, pooled
 from ..core.results import make_labels
 from ..core.units import Array
+from ..correlation.correlations import Correlations
+from ..correlation.stationary import MAX_BLOCKS, Correlator
+from ..correlation.two_time import TwoTimeCorrelator
+from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io.reading import open_stretches
 from ..io.run_files import StoredSeries
 from ..series import Series
 
-Data = Any
-"""A path, a Series, a list of either, or accumulated correlations where those are enough."""
 CHUNK = 2**17
+WINDOW_BLOCKS = 16
+"""The number of blocks where there are several windows, since each of those is short."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,17 +40,19 @@ class Transformed(Sampled):
         return self.function(*self.inner.window(replicas, frames))
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("n_replicas", "n_frames", "start", "has_velocities", "driven"):
+        if name not in ("n_replicas", "n_frames", "start", "has_velocities", "driven", "owner"):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Settled(Sampled):
-    """A biased stretch from the frame `first` on, as the equilibrium of the biased system."""
+    """A stretch from the frame `first` on, as an equilibrium under its window's bias."""
 
     inner: Stretch
     first: int
+    owner: int
+    """The index of its window."""
     driven = False
 
     def window(self, replicas: slice, frames: slice) -> tuple[Array, Array | None]:
@@ -71,6 +77,9 @@ class Settled(Sampled):
 
 
 Stretch = Series | StoredSeries | Transformed | Settled
+Sums = Correlations | TwoTimeCorrelations | Correlator | TwoTimeCorrelator
+Data = Union[str, "os.PathLike[str]", Stretch, Sums, Sequence["Data"]]
+"""A path, a Series, a list of either, or accumulated correlations where those are enough."""
 
 
 class Chunk(NamedTuple):
@@ -80,11 +89,25 @@ class Chunk(NamedTuple):
     velocities: Array | None
     start: int
     """Where these frames begin in their replica."""
+    owner: int | None
+    """The index of their window, if they are of a dataset."""
+    before: int
+    total: int
+    """The frames of that window that came before these, and all that it has."""
+    n_blocks: int
 
     @property
     def is_first(self) -> bool:
         """Whether they start it."""
         return self.start == 0
+
+    def blocks(self, overlap: int = 0) -> Array:
+        """The block of each of its (replicas, frames), without the `overlap` of `chunks`.
+
+        This is the one partition of the data: each block holds the same share of every window.
+        """
+        n_runs, n = len(self.values), self.values.shape[1] - overlap
+        return (self.before + np.arange(n_runs * n).reshape(n_runs, n)) * self.n_blocks // self.total
 
 
 def to_stretches(data: Data) -> list[Stretch]:
@@ -148,17 +171,30 @@ def total_frames(stretches: Sequence[Stretch]) -> int:
     return sum(stretch.n_replicas * stretch.n_frames for stretch in stretches)
 
 
+def _owner(stretch: Stretch) -> int | None:
+    return getattr(stretch, "owner", None)
+
+
+def count_blocks(stretches: Sequence[Stretch]) -> int:
+    """How many blocks the errors of these frames come from."""
+    return MAX_BLOCKS if _owner(stretches[0]) == _owner(stretches[-1]) else WINDOW_BLOCKS
+
+
 def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) -> Iterator[Chunk]:
     """All frames in order. A piece starts with the last `overlap` frames of the one before."""
-    for stretch in stretches:
-        n = stretch.n_frames
-        if n <= overlap:
-            continue
-        together = max(size // n, 1)
-        for replica in range(0, stretch.n_replicas, together):
-            for start in range(0, n - overlap, size):
+    n_blocks = count_blocks(stretches)
+    for owner, group in itertools.groupby(stretches, _owner):
+        usable, before = [stretch for stretch in group if stretch.n_frames > overlap], 0
+        total = sum(stretch.n_replicas * (stretch.n_frames - overlap) for stretch in usable)
+        for stretch in usable:
+            together = max(size // stretch.n_frames, 1)
+            for replica, start in itertools.product(
+                range(0, stretch.n_replicas, together), range(0, stretch.n_frames - overlap, size)
+            ):
                 frames = slice(start, start + size + overlap)
-                yield Chunk(*stretch.window(slice(replica, replica + together), frames), start)
+                values, velocities = stretch.window(slice(replica, replica + together), frames)
+                yield Chunk(values, velocities, start, owner, before, total, n_blocks)
+                before += len(values) * (values.shape[1] - overlap)
 
 
 def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
