@@ -12,10 +12,10 @@ from ..core import periodic
 from ..core.linalg import diagonal
 from ..core.progress import progress_bar
 from ..core.units import Array
+from ..data.blur import Blur
 from ..data.source import Source, correlate
 from ..data.tilting import under_bias
 from ..data.windows import Window
-from ..diagnostics.blur import Blur
 from ..diagnostics.overlap import window_mean
 from ..diagnostics.windows import biased_cvs, checked, samples_of
 from ..models.gle_model import GLEModel

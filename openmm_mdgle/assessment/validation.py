@@ -16,13 +16,14 @@ from ..core.progress import progress_bar
 from ..core.units import Array, check_same_unit
 from ..correlation.correlations import Correlations, fingerprint
 from ..correlation.timescales import lag_indices, relaxation_times
+from ..data.blur import Blur
 from ..data.source import Source
 from ..data.stretches import Data, Stretch, to_stretches
 from ..data.subsample import Subsample
 from ..data.tilting import under_bias
 from ..data.windows import is_biased, to_windows
 from ..diagnostics import usability
-from ..diagnostics.blur import Blur, find_blur
+from ..diagnostics.blur import find_blur
 from ..diagnostics.confinement import confined_directions, free_mask
 from ..diagnostics.equilibrium import warn_of_doubts
 from ..diagnostics.resolution import unresolved

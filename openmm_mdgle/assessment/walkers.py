@@ -10,7 +10,7 @@ from ..core import periodic
 from ..core.periodic import Periods
 from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..diagnostics.blur import Blur
+from ..data.blur import Blur
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step
 from ..integrators.stepping import fastest_backend

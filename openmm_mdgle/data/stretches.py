@@ -107,7 +107,9 @@ class Chunk(NamedTuple):
         This is the one partition of the data: each block holds the same share of every window.
         """
         n_runs, n = len(self.values), self.values.shape[1] - overlap
-        return (self.before + np.arange(n_runs * n).reshape(n_runs, n)) * self.n_blocks // self.total
+        return (
+            (self.before + np.arange(n_runs * n).reshape(n_runs, n)) * self.n_blocks // self.total
+        )
 
 
 def to_stretches(data: Data) -> list[Stretch]:

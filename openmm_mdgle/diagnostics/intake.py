@@ -12,10 +12,11 @@ from ..core.linalg import diagonal
 from ..core.results import names_where
 from ..core.units import PS, Array, Quantity, to_cv_values, to_float
 from ..correlation.correlations import Correlations, fingerprint
+from ..data.blur import Blur
 from ..data.source import Source
 from ..data.stretches import Stretch, every_nth
 from . import usability
-from .blur import Blur, find_blur
+from .blur import find_blur
 from .equilibrium import warn_of_doubts
 from .jumps import on_jumps
 from .wells import CLEAR_WELL, crossings

@@ -14,11 +14,12 @@ from ...core.units import BOLTZMANN, PS, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.tables import with_derivatives
 from ...correlation.timescales import well_sampled_lags
+from ...data.blur import Blur
 from ...data.source import DENSE_LAGS, Source
 from ...data.stretches import Data, total_frames
 from ...data.velocities import kinetic_correlations
 from ...diagnostics import usability
-from ...diagnostics.blur import Blur, find_blur
+from ...diagnostics.blur import find_blur
 from ...diagnostics.confinement import confined_directions, free_mask
 from ...diagnostics.equilibrium import find_doubts, warn_of_doubts
 from ...diagnostics.regimes import check_form, stationary_regime

@@ -8,12 +8,13 @@ from threadpoolctl import threadpool_limits
 from ...core import periodic
 from ...core.conditions import run_temperature
 from ...core.units import BOLTZMANN, Array, Quantity
+from ...data.blur import Blur
 from ...data.rounding import dithered
 from ...data.source import Source, correlate
 from ...data.stretches import Data, thinned_values, to_stretches
 from ...data.windows import Window, is_biased, to_windows
 from ...diagnostics import usability
-from ...diagnostics.blur import Blur, find_blur
+from ...diagnostics.blur import find_blur
 from ...diagnostics.equilibrium import warn_of_doubts
 from ...diagnostics.windows import biased_cvs, checked, samples_of, unbiased_landscape
 from ...potentials.free_energy import FreeEnergy
