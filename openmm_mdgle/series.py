@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from .biases.base import BIAS_REMEDY, UNDER_BIAS, Bias, of_protocol
+from .biases.base import UNDECLARED_BIAS, UNDER_BIAS, Bias, of_protocol
 from .biases.metadynamics import of_metadynamics
 from .core.conditions import Sampled
-from .core.findings import DOUBT, NOTE, Finding, to_findings
+from .core.findings import DOUBT, NOTE, Finding, said_once, to_findings
 from .core.results import make_labels, result
-from .core.text import paragraph, quoted
+from .core.text import Display, quoted
 from .core.units import (
     KJ_MOL,
     PS,
@@ -196,7 +196,7 @@ class Series(Sampled):
             >>> window.with_bias(mdgle.Trap("x", center=1.0, spring=500)).bias
             (x = 1,)
         """
-        known = list(self.bias)
+        known, inherited = list(self.bias), list(self.inherited)
         for item in bias if isinstance(bias, list | tuple) else [bias]:
             if hasattr(item, "as_bias"):
                 terms = item.as_bias(self, cvs)
@@ -214,17 +214,11 @@ class Series(Sampled):
                 )
             # Declaring what the recording already knows must not count it twice.
             known += [term for term in terms if not any(map(term.same_as, self.bias))]
-        doubts = [x for x in self.doubts if x != UNDER_BIAS and not x.endswith(BIAS_REMEDY)]
-        conditions: Any = self.conditions | {"doubts": [*doubts, UNDER_BIAS] if known else doubts}
-        return Series(
-            self.values,
-            velocities=self.velocities,
-            work=self.work,
-            start=self.start,
-            protocol=self.protocol,
-            bias=known,
-            **conditions,
-        )
+            inherited += [finding for term in terms for finding in term.findings]
+        doubts = [x for x in self.doubts if x.code not in (UNDECLARED_BIAS, UNDER_BIAS.code)]
+        if known:
+            doubts.append(UNDER_BIAS)
+        return replaced(self, bias=known, doubts=doubts, inherited=said_once(inherited))
 
     def without_drive(self) -> Series:
         """The same frames as an equilibrium run: for a constant drive, such as an umbrella.
@@ -233,18 +227,30 @@ class Series(Sampled):
         """
         if any(np.ptp(row) for row in self.protocol.values()):
             raise ValueError("This drive changes with time, so the run is not in equilibrium.")
-        conditions: Any = self.conditions | {"doubts": ()}
-        return Series(self.values, velocities=self.velocities, start=self.start, **conditions)
+        return replaced(self, work=None, protocol=None, bias=(), doubts=())
 
-    def summary(self) -> str:
-        held = [
-            name for name in ("values", "velocities", "work") if getattr(self, name) is not None
-        ]
-        return paragraph(
+    def display(self) -> Display:
+        held = [key for key in ("values", "velocities", "work") if getattr(self, key) is not None]
+        return [
             f"Series of {quoted(self.names)}: {self.n_replicas:,} × {self.n_frames:,} frames, "
             f"{self.dt:g} ps apart from {self.start:g} ps, with {', '.join(held)}"
             + (f", under a bias ({'; '.join(map(str, self.bias))})" if self.bias else "")
-        )
+        ]
+
+
+def replaced(series: Series, **changes: Any) -> Series:
+    """A copy with other values for some arguments of `Series`. All others are kept."""
+    own = ("values", "velocities", "work", "start", "protocol", "bias")
+    return Series(**{key: getattr(series, key) for key in own} | series.conditions | changes)
+
+
+def with_findings(series: Series, findings: Sequence[Finding]) -> Series:
+    """The same frames, which keep these findings too."""
+    if not findings:
+        return series
+    doubts = [*series.doubts, *(x for x in findings if x.severity == DOUBT)]
+    others = [*series.inherited, *(x for x in findings if x.severity != DOUBT)]
+    return replaced(series, doubts=said_once(doubts), inherited=said_once(others))
 
 
 def _converted_units(values: Quantity, periods: Any) -> list[str]:

@@ -15,15 +15,18 @@ import scipy
 from ..core import periodic
 from ..core.findings import doubt
 from ..core.results import Labelled, Result, result
-from ..core.text import quoted
+from ..core.text import Display, quoted
 from ..core.units import Array
 
+UNDECLARED_BIAS = "undeclared-bias"
+"""The code of each doubt that a declared bias answers."""
+
 BIAS_REMEDY = (
-    "Declare the bias with series.with_bias() or read(path, bias=...), and free_energy() and "
-    'fit(potential="pmf") undo it. For a constant one, series.without_drive() gives the biased '
-    "system's own dynamics."
+    "Declare the bias with {@series.with_bias() or read(path, bias=...)}, and free_energy() and "
+    '{@fit(potential="pmf")} undo it. For a constant one, {@series.without_drive()} gives the '
+    "biased system's own dynamics."
 )
-"""How each doubt ends that a declared bias answers."""
+"""How the templates of those doubts end."""
 
 UNDER_BIAS = doubt(
     "under-bias",
@@ -82,10 +85,10 @@ class Restraint(Bias):
         offset = periodic.shortest(points - self.center, self.periods)[:, 0]
         return offset * (self.spring / 2 * offset - self.force)
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         if not self.spring:
-            return f"force of {self.force:.4g} on {self.cvs[0]}"
-        return f"{self.cvs[0]} = {self.center:.4g}"
+            return [f"force of {self.force:.4g} on {self.cvs[0]}"]
+        return [f"{self.cvs[0]} = {self.center:.4g}"]
 
 
 @result("PotentialBias")
@@ -97,8 +100,8 @@ class PotentialBias(Bias):
     def energy(self, points: Array) -> Array:
         return self.potential.evaluate(self.potential.nearest_image(points, self.periods))[0]
 
-    def summary(self) -> str:
-        return f"potential on {', '.join(self.cvs)}"
+    def display(self) -> Display:
+        return [f"potential on {', '.join(self.cvs)}"]
 
 
 @result("BiasTable")
@@ -129,9 +132,9 @@ class BiasTable(Bias):
     def grows(self) -> bool:
         return self.settled_from > -np.inf
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         kind = "metadynamics" if self.grows else "table"
-        return f"{kind} on {', '.join(self.cvs)}"
+        return [f"{kind} on {', '.join(self.cvs)}"]
 
 
 def _equal(first: Any, second: Any) -> bool:
@@ -139,6 +142,7 @@ def _equal(first: Any, second: Any) -> bool:
         return type(first) is type(second) and all(
             _equal(getattr(first, field.name), getattr(second, field.name))
             for field in dataclasses.fields(first)  # type: ignore[arg-type]
+            if field.name != "inherited"
         )
     if isinstance(first, tuple):
         return len(first) == len(second) and all(map(_equal, first, second))

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
+from ..core.findings import Traceable
 from ..core.linalg import transposed
 from ..core.results import make_labels, result
-from ..core.text import quoted
+from ..core.spelling import spelled
+from ..core.text import Display, quoted
 from ..core.units import Array, to_array
 from .base import UNSETTLED, Bias, BiasTable, chosen_names, periods_of
 
@@ -28,7 +30,7 @@ MOST_POINTS = {1: 4000, 2: 256, 3: 56}
 
 
 @result("Hills")
-class Hills(Bias):
+class Hills(Bias, Traceable):
     """The Gaussians that metadynamics laid down, as `read_hills` gives them.
 
     Pass them to `Series.with_bias`.
@@ -42,6 +44,7 @@ class Hills(Bias):
         heights: In kJ/mol, of shape (hills,), as they acted: without the factor in the file.
         bias_factor: Of well-tempered metadynamics; infinite for the plain kind.
         stretched: Whether each is stretched to reach zero at its cutoff, as since PLUMED 2.8.
+        inherited: The findings of the files that they were read from.
     """
 
     times: Array
@@ -70,7 +73,7 @@ class Hills(Bias):
             if not np.isclose(mine or 0.0, theirs or 0.0, rtol=1e-3):
                 raise ValueError(
                     f"{name!r} has the period {mine} in the hills, and {theirs} in the frames. "
-                    "Read both with the same units= and periods=."
+                    f"Read both with the same {spelled('units=')} and {spelled('periods=')}."
                 )
             values = series.values[..., series.index(name)]
             beyond = np.abs(values - values.clip(centers.min(), centers.max())) > np.ptp(centers)
@@ -78,7 +81,7 @@ class Hills(Bias):
                 raise ValueError(
                     f"The hills lie at {name} = {centers.min():.3g} to {centers.max():.3g}, far "
                     f"from the frames ({values.min():.3g} to {values.max():.3g}). Read both with "
-                    "the same units=, from the same run."
+                    f"the same {spelled('units=')}, from the same run."
                 )
         return (dataclasses.replace(self, cvs=names),)
 
@@ -111,12 +114,12 @@ class Hills(Bias):
             periods=self.periods,
         )
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         tempered = f", bias factor {self.bias_factor:g}" if self.bias_factor < np.inf else ""
-        return (
+        return [
             f"{len(self.times):,} hills on {quoted(self.cvs)}, from {self.times.min():g} to "
             f"{self.times.max():g} ps{tempered}"
-        )
+        ]
 
     def _shares(self, begin: float, end: float) -> Array:
         """Of that time, in which each hill acted."""

@@ -130,7 +130,7 @@ def said_once(findings: Iterable[Finding]) -> tuple[Finding, ...]:
         subjects = [
             (key, value)
             for key, value in sorted(finding.values.items())
-            if key not in ("source", "also") and _is_text(value)
+            if key not in ("source", "also", "excerpt") and _is_text(value)
         ]
         key = (finding.code, finding.template, *subjects) if "source" in finding.values else finding
         groups.setdefault(key, []).append(finding)

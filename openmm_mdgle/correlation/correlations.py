@@ -9,14 +9,16 @@ import numpy as np
 
 from ..core import jackknife, periodic
 from ..core.conditions import Sampled
+from ..core.findings import note
 from ..core.results import names_where, result
-from ..core.text import matrix_text, paragraph, quoted
+from ..core.text import Display, matrix_table, quoted
 from ..core.units import Array, Quantity
 from .tables import fields_from_tables
 
-NO_ERRORS = (
+NO_ERRORS = note(
+    "no-errors",
     "This is from a table without blocks, so there are no error bars. For those, give the tables "
-    "of several runs, with blocks=True."
+    "of several runs, with {@blocks=True}.",
 )
 
 
@@ -57,7 +59,8 @@ class Correlations(Sampled):
         dt: The time between frames, in ps.
         temperature: In K, or None if it is not known.
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
-        doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        doubts: The findings that speak against the data being one equilibrium ensemble.
+        inherited: The other findings of the files or the run that it came from.
     """
 
     lags: Array
@@ -183,20 +186,18 @@ class Correlations(Sampled):
             raise ValueError("These correlations were made without velocities. Use .aa or .msd.")
         return self.matrix_stack[0, :, self.n_cvs :]
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         errors, title = self.errors, "Covariance"
         if (winding := periodic.winding(self.span, self.periods)).any():
             title += f", with the turns of {names_where(self, winding)} counted"
         origin = f"{self.n_frames:,} frames" if self.origin == "frames" else "a table"
-        return "\n".join(
-            [
-                f"Correlations of {quoted(self.names)} from {origin}, "
-                f"{self.dt:g} ps apart: {len(self.lags)} lags up to {self.lags[-1]:g} ps",
-                matrix_text("Mean", self.names, self.mean, errors.mean),
-                matrix_text(title, self.names, self.aa[0], errors.aa[0]),
-                *([paragraph(NO_ERRORS)] if self.origin == "table" else []),
-            ]
-        )
+        return [
+            f"Correlations of {quoted(self.names)} from {origin}, "
+            f"{self.dt:g} ps apart: {len(self.lags)} lags up to {self.lags[-1]:g} ps",
+            matrix_table("Mean", self.names, self.mean, errors.mean),
+            matrix_table(title, self.names, self.aa[0], errors.aa[0]),
+            *([NO_ERRORS] if self.origin == "table" else []),
+        ]
 
 
 def fingerprint(c: Correlations) -> tuple[float, ...]:

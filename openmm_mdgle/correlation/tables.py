@@ -9,7 +9,7 @@ import scipy
 
 from .. import limits
 from ..core import jackknife
-from ..core.findings import warn
+from ..core.findings import Finding, caution, warn
 from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, make_labels
 from ..core.units import Array, Quantity, to_array, to_even_step, to_temperature
@@ -41,8 +41,7 @@ def fields_from_tables(
     n_blocks, n, d = next(iter(tables.values())).shape[:3]
     step, cvs = to_even_step(dt, n), Labelled(**make_labels(d, **labels))
     lags = step * np.arange(n)
-    for name, table in tables.items():
-        _check_values(name, table.mean(axis=0))
+    findings = [x for key, table in tables.items() for x in _check_values(key, table.mean(axis=0))]
     tables = {name: _stack(table) for name, table in tables.items()}
     aa, vv, msd = (tables.get(name) for name in ("aa", "vv", "msd"))
     odd = 0.0
@@ -71,6 +70,7 @@ def fields_from_tables(
         **cvs.labels,
         "dt": step,
         "temperature": None if temperature is None else to_temperature(temperature),
+        "inherited": findings,
         "lags": lags,
         "n_dense": n,
         "counts": np.full(n, float(ENDLESS)),
@@ -128,7 +128,7 @@ def _checked_shapes(given: dict[str, Quantity], blocks: bool) -> dict[str, Array
     return tables
 
 
-def _check_values(name: str, table: Array) -> None:
+def _check_values(name: str, table: Array) -> tuple[Finding, ...]:
     sizes = diagonal(table[1:] if name == "msd" else table[:1])
     if name == "msd" and np.abs(table[0]).max() > 1e-6 * np.abs(table[1]).max():
         raise ValueError("msd must be 0 at the lag 0. If it starts at one frame, put a 0 in front.")
@@ -151,10 +151,12 @@ def _check_values(name: str, table: Array) -> None:
             "be. Start it at the lag 0, and give a mean squared displacement as msd=."
         )
     if name != "msd" and np.all(sizes == 1):
-        warn(
-            f"{name} is exactly 1 at the lag 0, so it may have been normalised. The kernel does "
+        text = (
+            "{table} is exactly 1 at the lag 0, so it may have been normalised. The kernel does "
             "not mind, but a model's mass and spring do: multiply it by the variance."
         )
+        return warn(caution("normalised-table", text, table=name))
+    return ()
 
 
 def _check_agree(moved: Array, carried: Array, dt: float) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import limits
 from ..core import periodic
-from ..core.conditions import Sampled, differ, is_unnamed, pooled, run_temperature
+from ..core.conditions import Sampled, differ, is_unnamed, on_other_temperature, pooled
+from ..core.findings import warn
 from ..core.results import make_labels
 from ..core.units import (
     BOLTZMANN,
@@ -204,8 +205,9 @@ class TwoTimeCorrelator:
                 f"The replicas were run at different temperatures, {self._run_temperature:g} and "
                 f"{series.temperature:g} K. Treat each on its own."
             )
-        if self._run_temperature is None and series.temperature and both.temperature:
-            run_temperature(series, both.temperature)
+        if self._run_temperature is None and both.temperature:
+            findings = warn(*on_other_temperature(series, both.temperature))
+            both = dataclasses.replace(both, inherited=[*both.inherited, *findings])
         self._run_temperature = self._run_temperature or series.temperature
         self._empty = dataclasses.replace(self._empty, **both.conditions)
 

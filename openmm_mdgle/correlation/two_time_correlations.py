@@ -12,7 +12,7 @@ from ..core import jackknife, periodic
 from ..core.conditions import Sampled, pooled
 from ..core.immutable import frozen
 from ..core.results import result
-from ..core.text import quoted
+from ..core.text import Display, quoted
 from ..core.units import Array
 from .lagged_sums import shifted
 
@@ -41,7 +41,8 @@ class TwoTimeCorrelations(Sampled):
         dt: The time between frames, in ps.
         temperature: In K, or None if it is not known.
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
-        doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        doubts: The findings that speak against the data being one equilibrium ensemble.
+        inherited: The other findings of the files or the run that it came from.
     """
 
     start: float
@@ -166,11 +167,11 @@ class TwoTimeCorrelations(Sampled):
             if mine != theirs:
                 raise ValueError(f"Cannot merge replicas with different {name}: {mine}, {theirs}.")
 
-    def summary(self) -> str:
-        return (
+    def display(self) -> Display:
+        return [
             f"Two-time correlations of {quoted(self.names)} from {self.n_replicas:,} replicas: "
             f"{self.times[0]:g} to {self.times[-1]:g} ps, with lags up to {self.lags[-1]:g} ps"
-        )
+        ]
 
 
 def centred(sums: Array) -> Array:

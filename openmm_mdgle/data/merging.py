@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.results import Result
+from ..core.spelling import spelled
 from ..core.units import Array
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
@@ -34,7 +35,7 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
         8
     """
     if not overwrite:
-        check_new(output, "Use another name, or pass overwrite=True.")
+        check_new(output, f"Use another name, or pass {spelled('overwrite=True')}.")
     items = list(data) if isinstance(data, list | tuple) else [data]
     if items and all(_holds_sums(item) for item in items):
         hdf5.check_distinct(items)

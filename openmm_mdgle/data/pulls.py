@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -11,12 +11,14 @@ import scipy
 from ..biases.base import DRIVE_PARAMETER, chosen_names
 from ..core import periodic
 from ..core.conditions import Sampled
-from ..core.findings import collecting_warnings, warn
+from ..core.findings import caution, warn
 from ..core.results import make_labels
 from ..core.units import UNIT_WORDS, Array
 from ..io import hdf5
+from ..io.foreign.time_scale import ASSUMED_TIME_UNIT
 from ..io.reading import read_declared
-from ..series import Series
+from ..io.warning_once import WarningOnce
+from ..series import Series, replaced, with_findings
 from .stretches import Data, conditions_of, in_memory, to_stretches
 
 SAME_SPEED = 0.01
@@ -37,12 +39,11 @@ class Pulls(NamedTuple):
 
 def open_pulls(data: Data, speed: float | None, spring: float | None, start: float) -> Pulls:
     """`data` is paths or Series: of forces, or of CVs with the protocol of a Trap."""
-    series = []
-    for item in data if isinstance(data, list | tuple) else [data]:
-        if isinstance(item, hdf5.PATH_TYPES):
-            series += _read(item)
-        else:
-            series += map(in_memory, to_stretches(item))
+    series: list[Series] = []
+    with WarningOnce():
+        for item in data if isinstance(data, list | tuple) else [data]:
+            is_path = isinstance(item, hdf5.PATH_TYPES)
+            series += _read(item) if is_path else map(in_memory, to_stretches(item))
     if isinstance(data, list | tuple):
         hdf5.check_distinct([item for item in data if isinstance(item, hdf5.PATH_TYPES)])
     series = list(map(in_memory, to_stretches(series)))
@@ -54,17 +55,15 @@ def open_pulls(data: Data, speed: float | None, spring: float | None, start: flo
 
 
 def _read(path: hdf5.PathLike) -> list[Series]:
-    with collecting_warnings() as messages:
+    # A bare .xvg does not say its unit of time, but GROMACS's own is ps.
+    settled = [ASSUMED_TIME_UNIT] if ".xvg" in str(path).casefold() else []
+    with WarningOnce(*settled):
         found = read_declared(path)
-    # What a bare .xvg does not say, GROMACS's own units do.
-    for message in messages:
-        if ".xvg" not in str(path).casefold() or "read as ps" not in message:
-            warn(message)
     if len(found) > 1 and not hdf5.is_hdf5(path):
         raise ValueError(
             f"{path} has a gap or a restart, over which the work is not known. Leave it out."
         )
-    return found
+    return [replaced(s, inherited=[x for x in s.inherited if x.code not in settled]) for s in found]
 
 
 def _shared_part(series: list[Series]) -> list[Series]:
@@ -72,10 +71,12 @@ def _shared_part(series: list[Series]) -> list[Series]:
         raise ValueError("The pulls start at different times. Give those of one protocol, whole.")
     n, longest = min(s.n_frames for s in series), max(s.n_frames for s in series)
     if longest - n > 1:
-        warn(
-            f"The pulls differ in length, and all are cut to the shortest: {n:,} of {longest:,} "
-            "frames. To keep more, leave that one out."
+        text = (
+            "The pulls differ in length, and all are cut to the shortest: {shortest:,} of "
+            "{longest:,} frames. To keep more, leave that one out."
         )
+        findings = warn(caution("unequal-pulls", text, shortest=n, longest=longest))
+        series = [with_findings(one, findings) for one in series]
     return [
         Series(
             s.values[:, :n],
@@ -108,7 +109,7 @@ def _of_forces(
     work = scipy.integrate.cumulative_trapezoid(forces, dx=speed * described.dt, initial=0)
     positions = start + speed * described.dt * np.arange(forces.shape[1])
     unit = "rad" if "rad" in described.units[0] else "nm"
-    labels: Any = make_labels(1, ["s"], [unit]) | {"doubts": ()}
+    labels = make_labels(1, ["s"], [unit]) | {"doubts": ()}
     return Pulls(work, positions, speed, spring, Sampled(**described.conditions | labels))
 
 
@@ -143,15 +144,14 @@ def _of_trap(series: list[Series], speed: float | None) -> Pulls:
         work = np.concatenate([s.work[:, ramp] for s in series]) + spring / 2 * offsets**2  # type: ignore[index]
     else:
         work = scipy.integrate.cumulative_trapezoid(-spring * offsets, centers[ramp], initial=0)
+    conditions = described.conditions | make_labels(1, [name], [first.units[i]])
     if len(offsets) > 1 and offsets[:, 0].std() > FAR_START * offsets.std(axis=0)[1:].mean():
-        warn(
+        text = (
             "The pulls do not start in the trap's equilibrium, so the start of the profile is off. "
             "Hold the centre still at first, until the runs have settled in it."
         )
-    labels: Any = make_labels(1, [name], [first.units[i]])
-    return Pulls(
-        work - work[:, :1], centers[ramp], own, spring, Sampled(**described.conditions | labels)
-    )
+        conditions["inherited"] = [*described.inherited, *warn(caution("unsettled-pulls", text))]
+    return Pulls(work - work[:, :1], centers[ramp], own, spring, Sampled(**conditions))
 
 
 def _ramp(centers: Array, dt: float) -> tuple[slice, float]:

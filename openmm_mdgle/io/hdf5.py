@@ -114,6 +114,13 @@ def kind_of(path: PathLike) -> str:
         return get_text(file, "kind")
 
 
+def to_paths(given: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    """One path or several as a list, in which no file stands twice."""
+    paths = [given] if isinstance(given, PATH_TYPES) else list(given)
+    check_distinct(paths)
+    return paths
+
+
 def check_distinct(paths: Sequence[PathLike]) -> None:
     """Refuse a list that names one file twice."""
     if len({os.path.realpath(path) for path in paths}) < len(paths):

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..biases.hills import Hills
+from ..core.findings import said_once
 from ..core.linalg import diagonal
+from ..core.spelling import spelled
 from ..core.text import quoted
 from ..core.units import Array, energy_scale, length_scale
 from ..potentials.tabulated import check_dimensions
@@ -19,8 +21,9 @@ from .foreign.conversion import for_each
 from .foreign.decoding import pieces
 from .foreign.table import Header
 from .foreign.text import read_text
-from .foreign.time_scale import in_ps
+from .foreign.time_scale import given_in_ps
 from .hdf5 import FileFormatError, PathLike
+from .warning_once import WarningOnce
 
 KERNELS = ("gaussian", "stretched-gaussian")
 OTHER_COLUMNS = ("time", "height", "biasf", "clock")
@@ -54,11 +57,10 @@ def read_hills(
         >>> mdgle.read_hills("HILLS").heights
         array([1. , 0.8])
     """
-    paths = [path] if isinstance(path, hdf5.PATH_TYPES) else list(path)
-    hdf5.check_distinct(paths)
-    if (per_tick := in_ps(time_unit)) is None:
-        raise ValueError(f'time_unit must be a unit of time, such as "fs", not {time_unit!r}.')
-    columns, headers, kernels = zip(*map(_columns, paths))
+    paths = hdf5.to_paths(path)
+    per_tick = given_in_ps(time_unit)
+    with WarningOnce() as findings:
+        columns, headers, kernels = zip(*map(_columns, paths))
     names = [n for n in columns[0] if n not in OTHER_COLUMNS and not n.startswith("sigma_")]
     if any(list(other) != list(columns[0]) for other in columns) or len(set(kernels)) > 1:
         raise FileFormatError("These HILLS files differ in their columns or their kernel type.")
@@ -79,6 +81,7 @@ def read_hills(
         stretched=kernels[0] == KERNELS[1],
         cvs=tuple(names),
         periods=tuple(period and float(period * x) for period, x in zip(periods, scales)),
+        inherited=said_once(findings),
     )
 
 
@@ -90,7 +93,8 @@ def _columns(path: PathLike) -> tuple[dict[str, Array], Header, str]:
     if not deposit_biases(names) or "logweight" in names:
         raise FileFormatError(
             f"{path} is not a HILLS file of METAD: it must start with '#! FIELDS time … sigma_… "
-            "height'. For OPES or any other bias, print it, and use read(path, bias=...)."
+            "height'. For OPES or any other bias, print it, and use "
+            f"{spelled('read(path, bias=...)')}."
         )
     kernel = re.search(r"#!\s*SET\s+kerneltype\s+(\S+)", start, re.IGNORECASE)
     if (kind := kernel[1].lower() if kernel else KERNELS[0]) not in KERNELS:

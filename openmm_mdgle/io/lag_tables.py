@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 
-from ..core.findings import warn
+from ..core.findings import caution, warn
+from ..core.spelling import spelled
 from ..core.units import Array
-from .foreign.table import split_unit
+from .foreign.table import ColumnChoice, split_unit
 from .foreign.text import read_text
-from .foreign.time_scale import in_ps
+from .foreign.time_scale import ASSUMED_TIME_UNIT, given_in_ps, in_ps
 from .hdf5 import FileFormatError, PathLike
 
 
@@ -21,7 +21,7 @@ def read_lag_table(
     *,
     per_time: bool = True,
     converted: bool = False,
-    columns: Any = None,
+    columns: ColumnChoice = None,
     time_unit: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -40,19 +40,21 @@ def read_lag_table(
     if not d or d * d != values.shape[1]:
         raise FileFormatError(
             f"{path} has {values.shape[1]} columns after the lag. Give one, or the d × d elements "
-            "of a matrix row by row, and choose them with columns= if there are others."
+            f"of a matrix row by row, and choose them with {spelled('columns=')} if there are "
+            "others."
         )
     unit = time_unit or header.clock_unit or split_unit(header.names[0])[1]
-    if (scale := in_ps(unit) if in_ps(unit) or time_unit else 1.0) is None:
-        raise ValueError(f'time_unit must be a unit of time, such as "fs", not {time_unit!r}.')
+    scale = given_in_ps(time_unit) if time_unit else in_ps(unit) or 1.0
     headings = " ".join(f"{name} {header.units.get(name, '')}" for name in header.names[1:])
     named = re.search(r"(?<![A-Za-z])[fpnuµμm]s(?![A-Za-z])", headings)
     if not (named or time_unit) and scale != 1 and per_time:
-        warn(
-            f"The lags of {path} are in {unit}, so its values are taken to be per {unit} too. If "
+        text = (
+            "The lags of {source} are in {unit}, so its values are taken to be per {unit} too. If "
             "they are per ps, say so in their heading, as in 'kernel (ps^-2)'."
         )
+        warn(caution(ASSUMED_TIME_UNIT, text, source=path, unit=unit))
     if not converted and (other := re.search(r"Å|Å|(?i:angstrom|deg)", headings)):
-        warn(f"The values of {path} are in {other[0]}, and stay so. To convert them, give units=.")
+        text = "The values of {source} are in {unit}, and stay so. To convert them, give {@units=}."
+        warn(caution("unconverted-unit", text, source=path, unit=other[0]))
     tick = in_ps(named[0]) if named else None
     return np.asarray(times) * scale, tick or scale, values.reshape(-1, d, d)

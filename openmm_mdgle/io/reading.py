@@ -9,23 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from ..biases.base import BIAS_REMEDY, UNDER_BIAS
-from ..core.findings import collecting_warnings, warn
+from ..biases.base import UNDECLARED_BIAS, UNDER_BIAS
+from ..core.findings import caution, collecting_warnings, warn
+from ..core.spelling import spelled
+from ..core.text import quoted
 from ..core.units import PS, Quantity, energy_scale, to_positive
 from ..correlation.correlations import Correlations
 from ..models.walkers import Trajectory
-from ..series import Series
+from ..series import Series, replaced, with_findings
 from . import hdf5
 from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import to_series
 from .foreign.conversion import convert
 from .foreign.given import Given
 from .foreign.printed_bias import bias_from
-from .foreign.table import Header, NameOrIndex, Table
+from .foreign.table import ColumnChoice, Header, NameOrIndex, Table
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, StoredSeries, open_run
 from .saving import load
+from .warning_once import WarningOnce
 
 FRAME_KINDS = (RUN, Series.tag, Trajectory.tag)
 """Our files that hold frames."""
@@ -53,6 +56,7 @@ def read(
     fix print, cpptraj, OpenMM logs, CSV and plain tables, .npy and .npz, and gzipped text.
     Restarts are joined, and a warning says whenever rows are dropped. Walkers that share a
     table are separated. Signs of a bias, in any column, are warned of and kept as `doubts`.
+    Each Series keeps its file's other warnings in `findings`.
 
     Args:
         path: A file, or a list of the parts of one run or of several runs.
@@ -79,110 +83,112 @@ def read(
         >>> mdgle.read("COLVAR", columns="d")
         [Series of 'd': 1 × 3 frames, 0.2 ps apart from 0 ps, with values]
     """
-    if bias is not None:
-        clock = {"dt": dt, "timestep": timestep, "time_unit": time_unit}
-        text = {"decimal": decimal, "encoding": encoding}
-        cvs = {"columns": columns, "units": units, "periods": periods}
-        return [
-            series
-            for parts in group_parts([path] if isinstance(path, hdf5.PATH_TYPES) else list(path))
-            for series in _with_printed_bias(parts, bias, energy_unit, cvs, clock | text)
-        ]
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    if columns is not None:
-        columns = [columns] if isinstance(columns, str | int | np.integer) else list(columns)
-        if not columns or len(set(columns)) < len(columns):
-            raise ValueError(f"columns must name one or more different columns, not {columns}.")
+    columns, bias = _column_list(columns), _column_list(bias)
     given = Given(
         dt=None if dt is None else to_positive(dt, "dt", PS),
         timestep=None if timestep is None else to_positive(timestep, "timestep", PS),
         time_unit=time_unit,
         units=units,
         periods=periods,
+        decimal=decimal,
+        encoding=encoding,
     )
     series = []
-    for parts in group_parts([path] if isinstance(path, hdf5.PATH_TYPES) else list(path)):
-        with open(parts[0], "rb") as file:
-            start = file.read(8)
-        if start == hdf5.SIGNATURE:
-            stored = [s if isinstance(s, Series) else s.read() for s in _ours(parts[0])]
-            series += [_adjusted(s, columns, given, parts[0]) for s in stored]
-            continue
-        if start.startswith(SIGNATURES):
-            found = read_arrays(parts[0], columns)
-        else:
-            found, *later = (read_text(one, columns, decimal, encoding) for one in parts)
-            assert isinstance(found, Table)
-            for part in later:
-                found.blocks += [part.blocks[0]._replace(after_header=True), *part.blocks[1:]]
-        if isinstance(found, Table):
-            series += to_series(found, given, all_columns=columns is None)
-        else:
-            series.append(
-                _adjusted(series_from(found, given.dt, parts[0]), columns, given, parts[0])
-            )
+    with WarningOnce(*([UNDECLARED_BIAS] if bias else [])):
+        for parts in group_parts(hdf5.to_paths(path)):
+            with WarningOnce() as findings:
+                found = _read_run(parts, columns, given)
+            found = [with_findings(one, findings) for one in found]
+            series += _with_printed_bias(found, parts, bias, energy_unit, given) if bias else found
     return series
 
 
 def read_declared(path: PathLike | Sequence[PathLike], **settings: Any) -> list[Series]:
     """`read`, for a caller who will declare the bias: its signs raise no warning."""
-    with collecting_warnings() as messages:
-        found = read(path, **settings)
-    for message in messages:
-        if not message.endswith(BIAS_REMEDY):
-            warn(message)
-    return found
+    with WarningOnce(UNDECLARED_BIAS):
+        return read(path, **settings)
+
+
+def _column_list(columns: Any) -> ColumnChoice:
+    if columns is not None:
+        columns = [columns] if isinstance(columns, str | int | np.integer) else list(columns)
+        if not columns or len(set(columns)) < len(columns):
+            raise ValueError(f"columns must name one or more different columns, not {columns}.")
+    return columns
+
+
+def _read_run(parts: list[PathLike], columns: ColumnChoice, given: Given) -> list[Series]:
+    """The stretches of one file, or of the parts of one run."""
+    path = parts[0]
+    with open(path, "rb") as file:
+        start = file.read(len(hdf5.SIGNATURE))
+    if start == hdf5.SIGNATURE:
+        stored = [s if isinstance(s, Series) else s.read() for s in _open_ours(path)]
+        return [_adjusted(series, columns, given, path) for series in stored]
+    if start.startswith(SIGNATURES):
+        table = read_arrays(path, columns)
+        if not isinstance(table, Table):
+            return [_adjusted(series_from(table, given.dt, path), columns, given, path)]
+    else:
+        table, *later = (read_text(one, columns, given.decimal, given.encoding) for one in parts)
+        for part in later:
+            table.blocks += [part.blocks[0]._replace(after_header=True), *part.blocks[1:]]
+    return to_series(table, given, all_columns=columns is None)
 
 
 def _with_printed_bias(
-    parts: list[PathLike], bias: Any, energy_unit: Any, cvs: dict[str, Any], shared: dict[str, Any]
+    found: list[Series], parts: list[PathLike], bias: ColumnChoice, energy_unit: Any, given: Given
 ) -> Iterator[Series]:
-    found, source = read_declared(parts, **cvs, **shared), str(parts[0])
+    source = str(parts[0])
     with collecting_warnings():  # The first reading has said them.
-        printed = read(parts, columns=bias, **shared)
+        printed = _read_run(parts, bias, given._replace(units=None, periods=None))
     if [(s.start, s.n_frames) for s in found] != [(s.start, s.n_frames) for s in printed]:
         raise FileFormatError(
-            f"{source} does not have the bias {bias!r} in all rows that have the CVs. Put the "
-            "biased run in a file of its own."
+            f"{source} does not have the bias {quoted(printed[0].names)} in all rows that have the "
+            "CVs. Put the biased run in a file of its own."
         )
     names = printed[0].names
     if energy_unit is None and any(name.startswith("E_") for name in names):
-        warn(
-            f"The bias of {source} is read as kJ/mol, as Colvars writes it in GROMACS. In NAMD it "
-            'is in kcal/mol. Say which, as energy_unit="kcal/mol".'
+        text = (
+            "The bias of {source} is read as kJ/mol, as Colvars writes it in GROMACS. In NAMD it "
+            'is in kcal/mol. Say which, as {@energy_unit="kcal/mol"}.'
         )
+        assumed = warn(caution("assumed-energy-unit", text, source=source))
+        found = [with_findings(series, assumed) for series in found]
     scale = energy_scale(energy_unit or "kJ/mol")
     for series, energies in zip(found, printed):
         if not (kept := [name for name in series.names if name not in names]):
-            raise ValueError(f"{source} has no CV besides its bias. Name them in columns=.")
+            raise ValueError(
+                f"{source} has no CV besides its bias. Name them in {spelled('columns=')}."
+            )
         series = series.select(kept)
         columns = zip(scale * energies.values[0].T, names)
         yield series.with_bias(
-            [t for x, name in columns for t in bias_from(series, x, name, source)]
+            [term for x, name in columns for term in bias_from(series, x, name, source)]
         )
 
 
 def group_parts(paths: list[PathLike]) -> list[list[PathLike]]:
     """Put the .partNNNN.xvg files of each GROMACS run together, in order."""
-    hdf5.check_distinct(paths)
     groups: dict[str, list[PathLike]] = {}
     for path in paths:
-        groups.setdefault(re.sub(r"\.part\d{4}(?=(_\w+)?\.xvg)", "", os.fspath(path)), []).append(
-            path
-        )
+        run = re.sub(r"\.part\d{4}(?=(_\w+)?\.xvg)", "", os.fspath(path))
+        groups.setdefault(run, []).append(path)
     return [
         sorted(group, key=lambda p: (len(os.fspath(p)), os.fspath(p))) for group in groups.values()
     ]
 
 
-def open_stretches(paths: list[PathLike]) -> list[Any]:
+def open_stretches(paths: list[PathLike]) -> list[Series | StoredSeries]:
     """The unbroken stretches of files. Those of our own runs stay on disk."""
-    groups = group_parts(paths)
-    return [s for g in groups for s in (_ours(g[0]) if hdf5.is_hdf5(g[0]) else read(g))]
+    groups = group_parts(hdf5.to_paths(paths))
+    with WarningOnce():
+        return [s for g in groups for s in (_open_ours(g[0]) if hdf5.is_hdf5(g[0]) else read(g))]
 
 
-def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
+def _open_ours(path: PathLike) -> Sequence[Series | StoredSeries]:
     kind = hdf5.kind_of(path)
     if kind == RUN:
         return open_run(path)
@@ -192,14 +198,18 @@ def _ours(path: PathLike) -> Sequence[Series | StoredSeries]:
             "are. To pool or trim runs, record each to a file, or merge their live Correlators."
         )
     if kind not in FRAME_KINDS:
-        raise FileFormatError(f"{path} holds a {kind}, not frames. Open it with load().")
+        raise FileFormatError(
+            f"{path} holds a {kind}, not frames. Open it with {spelled('load()')}."
+        )
     return [load(path)]
 
 
-def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Series:
+def _adjusted(series: Series, columns: ColumnChoice, given: Given, path: PathLike) -> Series:
     """Apply `read`'s settings to frames that came with their own time step."""
     if given.dt is not None and abs(given.dt / series.dt - 1) > ROUND_OFF:
-        raise ValueError(f"{path} records frames {series.dt:g} ps apart. Leave dt out.")
+        raise ValueError(
+            f"{path} records frames {series.dt:g} ps apart. Leave {spelled('dt')} out."
+        )
     if columns is not None:
         header = Header(list(series.names))
         series = series.select(
@@ -207,10 +217,11 @@ def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Ser
         )
     if given.units is None and given.periods is None:
         return series
-    if UNDER_BIAS in series.doubts:
+    if any(doubt.code == UNDER_BIAS.code for doubt in series.doubts):
         raise ValueError(
-            f"{path} holds a bias in the present units and periods of its CVs. Leave out units= "
-            "and periods=, or give them where the frames are first read."
+            f"{path} holds a bias in the present units and periods of its CVs. Leave out "
+            f"{spelled('units=')} and {spelled('periods=')}, or give them where the frames are "
+            "first read."
         )
     names, values = list(series.names), series.values.copy()
     periods = {name: period for name, period in zip(names, series.periods) if period}
@@ -219,11 +230,4 @@ def _adjusted(series: Series, columns: Any, given: Given, path: PathLike) -> Ser
     velocities = None if series.velocities is None else series.velocities.copy()
     if velocities is not None:
         convert(velocities, declared, given._replace(periods=1.0), str(path))
-    return Series(
-        values,
-        velocities=velocities,
-        work=series.work,
-        start=series.start,
-        protocol=series.protocol,
-        **series.conditions | labels,
-    )
+    return replaced(series, values=values, velocities=velocities, bias=None, **labels)

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from ..core.results import Result
+from ..core.spelling import spelled
 from ..correlation.stationary import Correlator
 from ..correlation.two_time import TwoTimeCorrelator
 from ..series import Series
@@ -72,7 +73,7 @@ def check_replaceable(path: PathLike, kind: str) -> None:
     if found != f"a {kind}":
         raise FileExistsError(
             f"{path} exists and holds {found}, which saving a {kind} would destroy. Choose "
-            "another name, or pass overwrite=True."
+            f"another name, or pass {spelled('overwrite=True')}."
         )
 
 

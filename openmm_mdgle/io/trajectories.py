@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..core.findings import warn
+from ..core.findings import caution, warn
 from ..core.linalg import diagonal
 from ..core.progress import progress_bar
-from ..core.text import quoted
 from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.base import CV
 from ..cvs.bound import Molecules, to_structure
 from ..cvs.boxes import minimum_image, reduced
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
-from ..series import Series
+from ..series import Series, with_findings
 from .foreign.assembly import to_series
 from .foreign.box_doubts import box_doubt
 from .foreign.given import Given
 from .foreign.table import FRAMES, Block, Header, Table
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
+from .warning_once import WarningOnce
 
 TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
 """The formats for which mdtraj gives real times. For the rest it counts frames."""
@@ -67,10 +67,24 @@ def read_trajectory(
         >>> mdgle.read_trajectory("run.dcd", alanine.topology, [phi], dt=0.02)
         [Series of 'phi': 1 × 5 frames, 0.02 ps apart from 0 ps, with values]
     """
-    if not isinstance(path, PATH_TYPES):
-        settings: Any = {"dt": dt, "unwrap": unwrap, "periodic": periodic, "progress": progress}
-        return [s for one in path for s in read_trajectory(one, topology, cvs, **settings)]
-    source, cvs = os.fspath(path), to_cvs(cvs)
+    series = []
+    with WarningOnce():
+        for one in [path] if isinstance(path, PATH_TYPES) else path:
+            with WarningOnce() as findings:
+                found = _read(os.fspath(one), topology, to_cvs(cvs), dt, unwrap, periodic, progress)
+            series += [with_findings(stretch, findings) for stretch in found]
+    return series
+
+
+def _read(
+    source: str,
+    topology: Any,
+    cvs: Sequence[CV],
+    dt: Quantity,
+    unwrap: bool,
+    periodic: bool | None,
+    progress: bool | None,
+) -> list[Series]:
     if not os.path.isfile(source):
         raise FileNotFoundError(f"There is no trajectory file {source}.")
     dt = None if dt is None else to_positive(dt, "dt", PS)
@@ -120,13 +134,14 @@ def read_trajectory(
     if not done:
         raise FileFormatError(f"{source} holds no frames.")
     if jumped:
-        warn(f"A Position in {source} jumps across the box. Pass unwrap=True to follow it.")
-    if folded.any():
-        warn(
-            f"The box in {source} {doubt}, so it is ignored. It would change "
-            f"{quoted(np.array(header.names[1:])[folded].tolist())}. Give periodic=True if the "
-            "box is real, and periodic=False if not."
+        text = "A Position in {source} jumps across the box. Pass unwrap=True to follow it."
+        warn(caution("wrapped-position", text, source=source))
+    if changed := [name for name, differs in zip(header.names[1:], folded) if differs]:
+        text = (
+            "The box in {source} {reason}, so it is ignored. It would change {cvs:names}. Give "
+            "periodic=True if the box is real, and periodic=False if not."
         )
+        warn(caution("placeholder-box", text, source=source, reason=doubt, cvs=changed))
     latest = max(np.abs(block.clock).max() for block in blocks)  # type: ignore[arg-type]
     table = Table(source, blocks, last_digits={"time": float(np.spacing(np.float32(latest)))})
     return to_series(table, Given(dt=dt), all_columns=False)

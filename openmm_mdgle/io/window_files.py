@@ -10,16 +10,25 @@ import numpy as np
 
 from ..biases.base import chosen_names, restraint
 from ..core import periodic
-from ..core.conditions import run_temperature
-from ..core.findings import collecting_warnings, warn
-from ..core.units import UNIT_WORDS, Quantity, energy_scale, length_scale, to_positive
-from ..series import Series
+from ..core.conditions import on_other_temperature
+from ..core.findings import warn
+from ..core.spelling import spelled
+from ..core.units import (
+    UNIT_WORDS,
+    Quantity,
+    energy_scale,
+    length_scale,
+    to_positive,
+    to_temperature,
+)
+from ..series import Series, replaced, with_findings
 from . import hdf5
 from .foreign.conversion import for_each
 from .foreign.decoding import pieces
 from .foreign.table import Header
 from .hdf5 import FileFormatError, PathLike
 from .reading import read_declared
+from .warning_once import WarningOnce
 
 TRACKS = 0.5
 """A CV follows the centres if it misses them by less than this share of their spread."""
@@ -70,15 +79,14 @@ def read_windows(
     scale, path = energy_scale(energy_unit) * (1 if half else 2), metadata_file(Path(path))
     rows = _rows(path)
     hdf5.check_distinct([row.path for row in rows])
-    with collecting_warnings() as messages:
+    with WarningOnce():
         found = [read_declared(row.path, **settings) for row in rows]
-    _warn_once(messages, rows)
     first = found[0][0]
     factors = [
         length_scale(x) for x in for_each(settings.get("units"), Header([*first.names]), "units")
     ]
     cvs = _biased(biased, rows, found, factors, path)
-    n, windows = len(cvs), []
+    n, windows, contradictions = len(cvs), [], []
     for row, stretches in zip(rows, found):
         if not 2 * n <= len(row.numbers) <= 2 * n + 2 or min(row.numbers[n : 2 * n]) < 0:
             raise FileFormatError(
@@ -98,7 +106,12 @@ def read_windows(
                 if spring
             ]
             kelvin = listed[0] if listed and temperature is None else temperature
-            windows.append(_at(series, kelvin).with_bias(terms))
+            if kelvin is not None:
+                kelvin = to_temperature(kelvin)
+                contradictions += (new := on_other_temperature(series, kelvin))
+                series = with_findings(replaced(series, temperature=kelvin), new)
+            windows.append(series.with_bias(terms))
+    warn(*contradictions)
     return windows
 
 
@@ -140,16 +153,6 @@ def _rows(path: Path) -> list[_Row]:
     return rows
 
 
-def _warn_once(messages: list[str], rows: list[_Row]) -> None:
-    """What holds for many windows is said of the first."""
-    paths = "|".join(re.escape(str(row.path)) for row in rows)
-    alike: dict[str, list[str]] = {}
-    for message in messages:
-        alike.setdefault(re.sub(paths, "", message), []).append(message)
-    for first, *others in alike.values():
-        warn(first + (f" The same holds for {len(others)} more windows." if others else ""))
-
-
 def _biased(
     biased: Any, rows: list[_Row], found: list[list[Series]], factors: list[float], path: Path
 ) -> list[int]:
@@ -175,7 +178,8 @@ def _biased(
     if count > 4 or (count == 4 and not all(100 < row.numbers[3] < 1000 for row in rows)):
         raise ValueError(
             f"The lines of {path} seem to be for two CVs, but the windows' {list(first.names)} do "
-            "not follow both centres. Read both CVs with columns=, and name them with biased=."
+            f"not follow both centres. Read both CVs with {spelled('columns=')}, and name them "
+            f"with {spelled('biased=')}."
         )
     best = min(range(first.n_cvs), key=lambda cv: misfit(cv, 0))
     return [best if misfit(best, 0) < TRACKS < misfit(0, 0) else 0]
@@ -187,16 +191,6 @@ def _per(spring_per: Any, factor: float, series: Series, i: int) -> float:
         return factor * to_positive(1.0 if spring_per is None else spring_per, "spring_per")
     own = series.units[i] or ("degree" if series.periods[i] == 360 else "")
     if own.casefold() not in UNIT_WORDS:
-        raise ValueError(
-            f"spring_per={spring_per!r} needs the unit of {series.names[i]!r}. Give it, as "
-            'units="degree".'
-        )
+        given, example = spelled(f"spring_per={spring_per!r}"), spelled('units="degree"')
+        raise ValueError(f"{given} needs the unit of {series.names[i]!r}. Give it, as {example}.")
     return length_scale(spring_per) / length_scale(own)
-
-
-def _at(series: Series, temperature: Quantity) -> Series:
-    if temperature is None:
-        return series
-    conditions: Any = series.conditions | {"temperature": run_temperature(series, temperature)}
-    arrays: Any = {key: getattr(series, key) for key in ("velocities", "work", "protocol", "bias")}
-    return Series(series.values, start=series.start, **arrays, **conditions)

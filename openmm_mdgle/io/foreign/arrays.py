@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import itertools
 import zipfile
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ... import limits
+from ...core.spelling import spelled
 from ...core.units import Array
 from ...series import Series
 from ..hdf5 import FileFormatError, PathLike
 from .clock_choice import is_whole
-from .table import ASSUMED_PS, MOST_LABELS, Header, Table, make_block, missing_columns
+from .table import (
+    ASSUMED_PS,
+    MOST_LABELS,
+    ColumnChoice,
+    Header,
+    Table,
+    check_size,
+    make_block,
+    missing_columns,
+)
 
 SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 SHORT_LIST = 100
@@ -22,7 +31,7 @@ SHORT_LIST = 100
 _SERIES_KEYS = {"values", "velocities", "work", "dt", "names", "periods", "temperature"}
 
 
-def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[str, Any]:
+def read_arrays(path: PathLike, columns: ColumnChoice) -> Table | dict[str, Any]:
     """A table, or the arguments of `Series` where the file has those or holds replicas."""
     try:
         stored = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -76,9 +85,7 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
         header.clock_unit = ASSUMED_PS
     if (chosen := header.choose(columns)) is None:
         raise missing_columns(str(path), columns, header)
-    limits.check_floats(
-        len(chosen) * len(data[0]), f"The columns of {path}", "Choose fewer with columns="
-    )
+    check_size(len(chosen) * len(data[0]), str(path))
     clock = np.array(data[header.clock or 0], dtype=float)
     # Where walkers share the rows, the time between rows is not that between frames.
     if step is not None and header.clock is None and not header.ids:
@@ -91,7 +98,9 @@ def read_arrays(path: PathLike, columns: Sequence[Any] | None) -> Table | dict[s
 def series_from(arguments: dict[str, Any], dt: float | None, path: PathLike) -> Series:
     """A Series from what `read_arrays` found."""
     if dt is None and "dt" not in arguments:
-        raise FileFormatError(f"{path} does not say how far apart its frames are. Give dt=, in ps.")
+        raise FileFormatError(
+            f"{path} does not say how far apart its frames are. Give {spelled('dt=')}, in ps."
+        )
     if dt is not None:
         arguments["dt"] = dt
     return Series(**arguments)

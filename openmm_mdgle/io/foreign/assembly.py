@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
 from ...core.immutable import frozen
+from ...core.spelling import spelled
 from ...core.text import quoted
 from ...core.units import Array
 from ...series import Series
 from ..hdf5 import FileFormatError
-from .biases import doubts_of
+from .biases import warn_of_bias
 from .clock import Piece, Rows, cut
 from .clock_choice import choose_clock, warn_of_guesses
 from .conversion import convert
@@ -45,16 +46,15 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     if not names:
         raise FileFormatError(
             f"{source} has no column of CVs that all its rows share, besides its clock and any "
-            f"bias. It starts with {quoted(header.names[:MOST_LISTED])}; choose with columns=."
+            f"bias. It starts with {quoted(header.names[:MOST_LISTED])}; choose with "
+            f"{spelled('columns=')}."
         )
     values = _columns(blocks, names)
     declared = Header(names)
     for block in blocks:
         declared.units |= block.header.units
         declared.periods |= block.header.periods
-    doubts = doubts_of((span for block in blocks for span in block.spans), source)
-    for doubt in doubts:
-        warn(doubt)
+    warn_of_bias((span for block in blocks for span in block.spans), source)
     begins = np.cumsum([0, *(len(block.values) for block in blocks[:-1])])
     seams = begins[[block.after_header for block in blocks]]
     restarts = seams if table.restartable else seams[:0]
@@ -73,8 +73,7 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
     scale = time_scale(clock, header.timestep, longest.step, given, source)
     labels = convert(values, declared, given, source)
-    labels["doubts"] = doubts
-    series = []
+    series, dropped = [], []
     for ranges, start, step in pieces:
         rows = (
             values[slice(*ranges[0])]
@@ -82,10 +81,23 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
             else np.concatenate([values[a:b] for a, b in ranges])
         )
         dt = float(f"{step * scale:.12g}")
-        for begin, end in _finite_parts(rows, source, start, step):
+        parts = [[0, len(rows)]]
+        if not np.isfinite(rows).all():
+            finite = np.isfinite(rows).all(axis=1)
+            dropped.append((np.count_nonzero(~finite), start + step * finite.argmin()))
+            edges = np.flatnonzero(np.diff(finite, prepend=False, append=False))
+            parts = edges.reshape(-1, 2).tolist()
+        for begin, end in parts:
             series.append(
                 Series(frozen(rows[begin:end]), dt, start=start * scale + begin * dt, **labels)
             )
+    if dropped:
+        text = (
+            "{n_rows} rows of {source} hold NaN or infinity, first at {time:g} on its clock, and "
+            "are dropped. Did the run blow up?"
+        )
+        counts, times = zip(*dropped)
+        warn(caution("not-finite", text, source=source, n_rows=sum(counts), time=times[0]))
     if not series:
         raise FileFormatError(f"{source} has no row in which all of {quoted(names)} are finite.")
     return series
@@ -94,20 +106,21 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
 def _without_clock(n_rows: int, firsts: Sequence[int], seams: Array, source: str) -> list[Piece]:
     """Nothing says that the rows after a heading follow on from those before it."""
     if not firsts and (firsts := seams[seams > 0].tolist()):
-        warn(
-            f"{source} has headings or comments between its rows, and no clock to join them by, "
-            f"so it is read as {len(firsts) + 1} series."
+        text = (
+            "{source} has headings or comments between its rows, and no clock to join them by, so "
+            "it is read as {n_series} series."
         )
+        warn(caution("split-series", text, source=source, n_series=len(firsts) + 1))
     return [Piece([ends], 0.0, 1.0) for ends in itertools.pairwise([0, *firsts, n_rows])]
 
 
 def _shared_names(table: Table) -> list[str]:
     names = [name for name in table.blocks[0].names if all(name in b.names for b in table.blocks)]
     if left_out := sorted({name for block in table.blocks for name in block.names} - set(names)):
-        warn(
-            f"Only some runs in {table.source} have {quoted(left_out)}, left out unless named in "
-            "columns=."
+        text = (
+            "Only some runs in {source} have {columns:names}, left out unless named in {@columns=}."
         )
+        warn(caution("column-left-out", text, source=table.source, columns=left_out))
     return names
 
 
@@ -150,19 +163,12 @@ def _warn_of_left_out(
     counters = {i for i in header.other_clocks if i in header.ignored}
     for indices, reason in [
         (header.unread, "its first cells are no plain numbers. Mend them to read it"),
-        (counters, "it is named as a counter, though it is none. Name it in columns= to read it"),
+        (
+            counters,
+            "it is named as a counter, though it is none. Name it in {@columns=} to read it",
+        ),
     ]:
         for name in (header.names[i] for i in sorted(indices)):
             if name not in spent and name not in ids:
-                warn(f"The column {name!r} of {source} is left out, as {reason}.")
-
-
-def _finite_parts(rows: Array, source: str, start: float, step: float) -> list[list[int]]:
-    if np.isfinite(rows).all():
-        return [[0, len(rows)]]
-    finite = np.isfinite(rows).all(axis=1)
-    warn(
-        f"{np.count_nonzero(~finite)} rows of {source} hold NaN or infinity, first at "
-        f"{start + step * finite.argmin():g} on its clock, and are dropped. Did the run blow up?"
-    )
-    return np.flatnonzero(np.diff(finite, prepend=False, append=False)).reshape(-1, 2).tolist()
+                text = "The column {columns:names} of {source} is left out, as " + reason + "."
+                warn(caution("column-left-out", text, source=source, columns=[name]))

@@ -7,11 +7,9 @@ from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from ...biases.base import BIAS_REMEDY
-from ...core.text import quoted
+from ...biases.base import BIAS_REMEDY, UNDECLARED_BIAS
+from ...core.findings import MOST_NAMED, doubt, warn
 
-MOST_NAMED = 3
-"""More names make the sentence long and no clearer."""
 _ACTING = re.compile(r"(r|max|trans)?bias|rct|work|force2|.+_(bias|work)", re.IGNORECASE)
 _ADAPTING = re.compile(r"acc|zed|neff|nker|.+_(cntr|kappa)", re.IGNORECASE)
 # Any table that starts with "# step" is read as Colvars', and may hold the system's own energies.
@@ -82,18 +80,17 @@ def pull_biases(names: Sequence[str]) -> dict[int, Sign]:
     return {i: Sign.CHANGING for i, name in enumerate(names) if re.fullmatch(r"\d+ ref", name)}
 
 
-def doubts_of(spans: Iterable[Span], source: str) -> tuple[str, ...]:
-    """The sentence on a file in which a bias acted, or none."""
+def warn_of_bias(spans: Iterable[Span], source: str) -> None:
+    """Raise a doubt if these columns show that a bias acted."""
     first: dict[str, float] = {}
     acted: dict[str, None] = {}
     for name, sign, low, high in spans:
         rest = 0.0 if sign is Sign.NONZERO else first.setdefault(name, low)
         if sign is not Sign.NEVER and not low == high == rest:
             acted[name] = None
-    if not acted:
-        return ()
-    return (
-        f"{source} comes from a run with a bias or a pull, as shown by "
-        f"{quoted(list(acted)[:MOST_NAMED])}, so its landscape and dynamics are not the system's "
-        f"own. {BIAS_REMEDY}",
-    )
+    if acted:
+        text = (
+            "{source} comes from a run with a bias or a pull, as shown by {columns:names}, so its "
+            "landscape and dynamics are not the system's own. " + BIAS_REMEDY
+        )
+        warn(doubt(UNDECLARED_BIAS, text, source=source, columns=list(acted)[:MOST_NAMED]))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.spelling import spelled
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 
@@ -130,9 +131,7 @@ def _parse_slowly(
             i = wanted[rows[-1].index(None)]
             found = f"holds {cells[i]!r}, which is not a number" if cells[i] else "is empty"
             marks = bool(re.fullmatch(r"[-+\d.,]+", cells[i]))
-            remedy = (
-                'Give decimal="." or decimal=",".' if marks else "Mend it, or choose other columns."
-            )
+            remedy = give_decimal(".", ",") if marks else "Mend it, or choose other columns."
             raise FileFormatError(f"{place}: the column {names[i]!r} {found}. {remedy}")
         for i in columns.watched:
             cell = cells[i] if i < len(cells) else ""
@@ -141,6 +140,11 @@ def _parse_slowly(
                 columns.code(i, cell) if value is None and i in columns.labels else value
             )
     return np.array(rows, dtype=float).reshape(-1, len(wanted) + len(columns.watched))
+
+
+def give_decimal(*marks: str) -> str:
+    """The remedy for a number that can be read in two ways."""
+    return "Give " + " or ".join(spelled(f'decimal="{mark}"') for mark in marks) + "."
 
 
 def last_digit(cell: str) -> float:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
+from ...core.spelling import spelled
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock
@@ -75,7 +76,8 @@ def cut(rows: Rows, source: str, *, dt_given: bool) -> tuple[list[Piece], bool]:
     except _UselessClock:
         if not dt_given:
             raise
-    warn(f"The times in {source} give no interval. Its rows are taken as they stand, dt= apart.")
+    text = "The times in {source} give no interval. Its rows are taken as they stand, {@dt=} apart."
+    warn(caution("uneven-times", text, source=source))
     stamps = np.nan_to_num(rows.clock.stamps, posinf=0, neginf=0)
     steps = np.diff(stamps)
     step, breaks = 1.0, rows.restarts
@@ -103,18 +105,19 @@ def _by_clock(rows: Rows, source: str, dt_given: bool) -> list[Piece]:
     if not len(forward):
         raise (_UselessClock if len(steps) > len(ends) else FileFormatError)(
             f"{source} has too few frames, or a clock that never advances. Print the time with "
-            "more digits, or give dt=, the time between its rows in ps."
+            f"more digits, or give {spelled('dt=')}, the time between its rows in ps."
         )
     steps[ends] = usual = float(np.quantile(forward, 0.5, method="lower"))
     odd = np.flatnonzero((steps > (1 + SLACK) * usual) | (steps < (1 - SLACK) * usual))
     rounded = _rounded_step(steps, odd, usual, resolution) if rows.clock.blurs(usual) else 0.0
     if rounded:
         if not dt_given:
-            warn(
-                f"The time stamps of {source} are too rounded to tell its frames apart. They are "
-                f"taken as evenly spaced, {rounded:.4g} apart in its unit of time; give dt= to be "
+            text = (
+                "The time stamps of {source} are too rounded to tell its frames apart. They are "
+                "taken as evenly spaced, {step:.4g} apart in its unit of time; give {@dt=} to be "
                 "exact."
             )
+            warn(caution("rounded-times", text, source=source, step=rounded))
         breaks = odd[(steps[odd] < 0) | (steps[odd] > rounded + STEP_ERROR * resolution)] + 1
     else:
         breaks = _breaks(rows.clock, steps, odd, usual, source, dt_given)
@@ -127,10 +130,10 @@ def _by_clock(rows: Rows, source: str, dt_given: bool) -> list[Piece]:
 
 def _warn_of_splits(pieces: list[Piece], rows: Rows, source: str) -> None:
     if len(pieces) > len(rows.firsts) + 1:
-        warn(
-            f"{source} has gaps, or a clock that starts again, so it is read as {len(pieces)} "
-            "series."
+        text = (
+            "{source} has gaps, or a clock that starts again, so it is read as {n_series} series."
         )
+        warn(caution("split-series", text, source=source, n_series=len(pieces)))
 
 
 def _runs(rows: Rows, bounds: list[int], usual: float, source: str) -> list[list[tuple[int, int]]]:
@@ -162,10 +165,10 @@ def _runs(rows: Rows, bounds: list[int], usual: float, source: str) -> list[list
         if last > first:
             run.append((first, last))
     if dropped:
-        text = f"{source} was restarted from earlier times: {dropped} repeated rows are dropped."
+        text = "{source} was restarted from earlier times: {n_rows} repeated rows are dropped."
         if leapt:
             text += " Its values leap there. If that is another walker, give it its own file."
-        warn(text)
+        warn(caution("repeated-rows", text, source=source, n_rows=dropped))
     return runs
 
 
@@ -227,7 +230,7 @@ def _breaks(
         raise _UselessClock
     if len(single) > max(MOST_BREAKS, BROKEN_SHARE * len(steps)):
         row, stamps = single[0] + 1, clock.stamps
-        remedy = ", or give dt= if only the times are wrong" if erratic else ""
+        remedy = f", or give {spelled('dt=')} if only the times are wrong" if erratic else ""
         raise (_UselessClock if erratic else FileFormatError)(
             f"The frames of {source} are not evenly spaced, first at row {row + 1} (time "
             f"{stamps[row]:g} after {stamps[row - 1]:g}). Record at a fixed interval, in "

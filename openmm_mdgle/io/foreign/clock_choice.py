@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
 from ...core.text import quoted
 from ...core.units import Array
 from ..hdf5 import FileFormatError
@@ -153,10 +153,11 @@ def _unnamed(
 def warn_of_guesses(header: Header, spent: list[str], source: str) -> None:
     """Say which columns are no CVs only because of how they rise."""
     if header.clock is None and (len(spent) > 1 or (spent and not header.numbered)):
-        warn(
-            f"In {source}, what rises evenly is taken to tell the time, and is left out: "
-            f"{quoted(spent)}. To read it as a CV, name it in columns=."
+        text = (
+            "In {source}, what rises evenly is taken to tell the time, and is left out: "
+            "{columns:names}. To read it as a CV, name it in {@columns=}."
         )
+        warn(caution("column-left-out", text, source=source, columns=spent))
 
 
 def _advances(stamps: Array) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
+from ...core.spelling import spelled
 from ...core.units import UNIT_WORDS, Array
 from .given import Given
 from .table import Header
@@ -56,7 +57,8 @@ def convert(values: Array, declared: Header, given: Given, source: str) -> dict[
             if source_unit is None or not period.unit.is_compatible(source_unit):
                 raise ValueError(
                     f"The period of {name!r} is in {period.unit}, but the column's unit is "
-                    f"{source_unit or 'unknown'}. Give units= too, or the period as a plain number."
+                    f"{source_unit or 'unknown'}. Give {spelled('units=')} too, or the period as "
+                    "a plain number."
                 )
             period = period.value_in_unit(source_unit)
         period = declared.periods.get(name) if period is None else period
@@ -84,7 +86,8 @@ def _warn_of_wrapping(column: Array, name: str, source: str) -> None:
             and jumps.max() > LEAP * period
             and np.median(jumps) < CREEP * period
         ):
-            warn(
-                f"{name!r} in {source} jumps by about {period:.4g}, as a wrapped angle does, but "
-                f"has no period. Give periods={period:.7g}."
+            text = (
+                "{cv!r} in {source} jumps by about {period:.4g}, as a wrapped angle does, but has "
+                f"no period. Give {{@periods={period:.7g}}}."
             )
+            warn(caution("missing-period", text, source=source, cv=name, period=period))

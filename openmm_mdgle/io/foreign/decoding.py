@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ... import limits
-from ...core.findings import warn
+from ...core.findings import caution, warn
 from ..hdf5 import FileFormatError, PathLike
 
 PIECE = 2**18
@@ -71,8 +71,9 @@ def readable(heading: str, path: PathLike) -> str:
     if not any("\udc80" <= letter <= "\udcff" for letter in heading):
         return heading
     mended = heading.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-    warn(
-        f"{path} is not UTF-8, so a heading was read as {mended!r}. If that is wrong, give "
-        "encoding=."
+    text = (
+        "{source} is not UTF-8, so a heading was read as {heading!r}. If that is wrong, give "
+        "{@encoding=}."
     )
+    warn(caution("assumed-encoding", text, source=path, heading=mended))
     return mended

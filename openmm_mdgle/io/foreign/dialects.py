@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
 from ...core.text import quoted
 from ..hdf5 import FileFormatError
 from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
@@ -129,10 +129,8 @@ class Colvars(Dialect):
             self.header.mark_biases(colvars_biases(names))
             for name, cell in zip(names, self.clean(first_row).split()):
                 if name.startswith("v_") and self.style.number(cell) == 0:
-                    warn(
-                        f"The first value of {name!r} in {self.source} is a spurious 0, if you use "
-                        "it."
-                    )
+                    text = "The first value of {cv!r} in {source} is a spurious 0, if you use it."
+                    warn(caution("spurious-zero", text, source=self.source, cv=name))
         return self.header
 
     def clean(self, rows: str) -> str:
@@ -153,10 +151,11 @@ class LammpsAverages(Dialect):
             )
         if [word.lower() for word in words[:1]] == ["timestep"]:
             if not self.header.names:
-                warn(
-                    f"The rows of {self.source} may be averages, which the file does not say and "
-                    "which distort a kernel. They are not if fix ave/time had Nrepeat = 1."
+                text = (
+                    "The rows of {source} may be averages, which the file does not say and which "
+                    "distort a kernel. They are not if fix ave/time had Nrepeat = 1."
                 )
+                warn(caution("averaged-rows", text, source=self.source))
             self.header = Header(numbered_apart(words), 0, STEPS)
 
     def describe(self, first_row: str) -> Header:

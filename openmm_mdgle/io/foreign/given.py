@@ -13,3 +13,5 @@ class Given(NamedTuple):
     time_unit: Any = None
     units: Any = None
     periods: Any = None
+    decimal: str | None = None
+    encoding: str | None = None

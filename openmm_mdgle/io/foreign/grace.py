@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
+from ...core.spelling import spelled
 from ...core.text import quoted
 from ..hdf5 import FileFormatError
 from .biases import Sign, pull_biases
@@ -18,6 +17,7 @@ from .table import (
     ASSUMED_PS,
     TIME_NAMES,
     Block,
+    ColumnChoice,
     Header,
     counted,
     missing_columns,
@@ -74,10 +74,11 @@ class Xvg(Dialect):
         if axis.casefold() not in TIME_NAMES and not counted(axis):
             raise FileFormatError(f"{self.source} is not a time series: its x axis is {axis!r}.")
         if not self.n_sets and re.search("pull average", labels.get("title", ""), re.IGNORECASE):
-            warn(
-                f"{self.source} holds averages over each output interval, which distort a kernel. "
-                "Run with pull-xout-average = no."
+            text = (
+                "{source} holds averages over each output interval, which distort a kernel. Run "
+                "with pull-xout-average = no."
             )
+            warn(caution("averaged-rows", text, source=self.source))
         self.header = Header.from_headings(["time", *self._headings(len(first_row.split()) - 1)])
         self.header.clock, self.header.ignored = 0, set(self.header.biases)
         self.header.clock_unit = counted(unit) or unit or counted(axis) or ASSUMED_PS
@@ -104,9 +105,7 @@ class Xvg(Dialect):
             self.header.mark_biases(pull_biases(names))
 
 
-def side_by_side(
-    source: str, blocks: list[Block], sets: list[int], columns: Sequence[Any] | None
-) -> Block:
+def side_by_side(source: str, blocks: list[Block], sets: list[int], columns: ColumnChoice) -> Block:
     """The chosen sets of a file as columns of one table."""
     groups = [[b for b, s in zip(blocks, sets) if s == k] for k in sorted(set(sets))]
     for group in groups:
@@ -133,7 +132,7 @@ def side_by_side(
         if clock is not None and not np.array_equal(times, clock):
             raise FileFormatError(
                 f"{source}, line {group[0].line}: this set has other times than the first. Read "
-                f"one at a time, with columns= one of {quoted(names[1:])}."
+                f"one at a time, with {spelled('columns=')} one of {quoted(names[1:])}."
             )
         clock = times
         values.append(np.concatenate([block.values[:, k] for block in group]))

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 
 from ..hdf5 import FileFormatError
-from .cells import Style
+from .cells import Style, give_decimal
 from .decoding import readable
 from .dialects import Dialect
 from .table import ASSUMED_PS, MOST_LABELS, Header
@@ -151,7 +151,7 @@ def _decimal_mark(
         if given is None and not above:
             raise FileFormatError(
                 f"{source}, line {rows[0][0] + 1}: {rows[0][1].strip()!r} could be one number with "
-                'a decimal comma, or two. Give decimal="," or decimal=".".'
+                f"a decimal comma, or two. {give_decimal(',', '.')}"
             )
         if given == "," or (given is None and "," not in above[-1]):
             return Style(";", ","), 1
@@ -177,7 +177,7 @@ def _decimal_mark(
     n, cell = votes.get(",", with_comma[0])
     raise FileFormatError(
         f"{source}, line {n + 1}: it is unclear whether the comma in {cell!r} is a decimal mark. "
-        'Give decimal="," or decimal=".".'
+        + give_decimal(",", ".")
     )
 
 

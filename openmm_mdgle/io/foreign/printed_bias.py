@@ -12,6 +12,7 @@ import scipy
 from ...biases.base import UNSETTLED, Bias, BiasTable, restraint
 from ...biases.hills import changing_shape
 from ...core import periodic
+from ...core.spelling import spelled
 from ...core.text import quoted
 from ...core.units import Array
 from ...potentials import splines
@@ -55,7 +56,7 @@ def bias_from(series: Series, energies: Array, column: str, source: str) -> tupl
         raise ValueError(
             f"The bias {column!r} of {source} is no function of {quoted(series.names)}: it "
             "acts on a CV that was not read, on more than three, or it moves. Add each biased CV "
-            "to columns=. For a moving restraint, use pull_profile()."
+            f"to {spelled('columns=')}. For a moving restraint, use pull_profile()."
         )
     begin = float(series.times[first])
     # A steady change over the frames leaves an rms of 1/√3 of the change between their halves.

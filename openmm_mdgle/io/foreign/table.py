@@ -6,14 +6,18 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ... import limits
+from ...core.spelling import spelled
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .biases import Sign, Span, exported_biases
 
+ColumnChoice = Sequence[str | int] | None
+"""Names or indices. None stands for all columns that could be CVs."""
 STEPS, FRAMES = "step", "frame"
 """The units of clocks that count MD steps, and saved frames."""
 ASSUMED_PS = "ps?"
@@ -160,7 +164,7 @@ class Header:
                 header.clock_unit = parts[steps[0]][1]
         return header.mark_biases(exported_biases(names))
 
-    def find(self, wanted: Any) -> list[int]:
+    def find(self, wanted: str | int) -> list[int]:
         """The columns with that index or name. Case and unit may be left out, if that is clear."""
         if isinstance(wanted, NameOrIndex) and str(wanted) in self.names:
             named = self.names.index(str(wanted))
@@ -193,7 +197,7 @@ class Header:
             if re.fullmatch(rf"{re.escape(key)}\[\d+\]", name.casefold())
         ]
 
-    def choose(self, columns: Sequence[Any] | None) -> list[int] | None:
+    def choose(self, columns: ColumnChoice) -> list[int] | None:
         """The columns to read as CVs; None if one that is wanted is missing."""
         if columns is None:
             return [i for i in range(len(self.names)) if i != self.clock and i not in self.ignored]
@@ -256,8 +260,14 @@ class Table:
     """Which of two rows with the same stamp to keep, at a restart."""
 
 
-def missing_columns(source: str, columns: Any, header: Header) -> FileFormatError:
+def check_size(n_floats: float, source: str) -> None:
+    """Refuse columns that would not fit in memory."""
+    remedy = f"Choose fewer with {spelled('columns=')}"
+    limits.check_floats(n_floats, f"The columns of {source}", remedy)
+
+
+def missing_columns(source: str, columns: ColumnChoice, header: Header) -> FileFormatError:
     """The refusal of columns that a file does not have."""
-    missing = [wanted for wanted in columns if not header.find(wanted)]
+    missing = [wanted for wanted in columns or () if not header.find(wanted)]
     shown = ", ".join(f"{i}: {name!r}" for i, name in enumerate(header.names[:60]))
     return FileFormatError(f"{source} has no column {missing[0]!r}. Its columns are {shown}.")

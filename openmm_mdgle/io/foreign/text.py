@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from ... import limits
-from ...core.findings import warn
+from ...core.findings import caution, warn
 from ...core.progress import progress_bar
 from ..hdf5 import FileFormatError, PathLike
 from .cells import Columns, last_digit, parse_rows
@@ -18,7 +17,7 @@ from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plum
 from .grace import Xvg, has_sets, side_by_side
 from .namd import NamdSteering
 from .plain import PlainTable
-from .table import Block, Header, Table, make_block, missing_columns
+from .table import Block, ColumnChoice, Header, Table, check_size, make_block, missing_columns
 
 ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]
 HEAD = 20_000
@@ -28,7 +27,7 @@ TITLE_LINES = 20
 
 
 def read_text(
-    path: PathLike, columns: Sequence[Any] | None, decimal: str | None, encoding: str | None
+    path: PathLike, columns: ColumnChoice, decimal: str | None, encoding: str | None
 ) -> Table:
     """The table in a text file of any of the known formats."""
     source, stream = str(path), pieces(path, encoding)
@@ -57,7 +56,7 @@ def read_text(
             if not len(block.values):
                 continue
             size += len(block.values) * (len(parsed) + len(chosen) + len(block.others))
-            limits.check_floats(2 * size, f"The columns of {source}", "Choose fewer with columns=")
+            check_size(2 * size, source)
             blocks.append(block._replace(after_header=marked))
             sets.append(dialect.n_sets)
             cells = dialect.style.split(next(row for row in reversed(rows) if row.strip()))
@@ -69,9 +68,8 @@ def read_text(
             raise missing_columns(source, columns, skipped[-1][1])
         raise FileFormatError(f"{source} {dialect.no_rows}.")
     if skipped:
-        warn(
-            f"Rows of {source} from line {skipped[0][0]} lack the chosen columns, and are dropped."
-        )
+        text = "Rows of {source} from line {line} lack the chosen columns, and are dropped."
+        warn(caution("rows-left-out", text, source=source, line=skipped[0][0]))
     if in_sets:
         blocks = [side_by_side(source, blocks, sets, columns)]
     return Table(
@@ -137,7 +135,7 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
     Marked lines go to the dialect as they pass.
     """
     number, marker = 1, re.compile(f"[{dialect.markers}]")
-    after_mark = False
+    after_mark, cut_off = False, []
     for piece in stream:
         piece = dialect.sift(piece)
         lines = piece.split("\n")
@@ -152,10 +150,11 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
             ):
                 lines.append(last)
             else:
-                warn(
-                    f"The last line of {dialect.source} has no end, as a killed run leaves it, and "
-                    f"is dropped: {last[:40]!r}."
+                text = (
+                    "The last line of {source} has no end, as a killed run leaves it, and is "
+                    "dropped: {excerpt!r}."
                 )
+                warn(caution("cut-off-line", text, source=dialect.source, excerpt=last[:40]))
         begin = min(max(dialect.skip + 1 - number, 0), len(lines))
         marked = []
         if any(mark in piece for mark in dialect.markers):
@@ -170,10 +169,7 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
                     # A remark after a row, or a cell such as #N/A that the parser will name.
                     lines[end] = re.sub(r"\s+#(\s.*)?$", "", lines[end])
                     continue
-                warn(
-                    f"{dialect.source}, line {number + end}, was cut off by a restart, and is "
-                    "dropped."
-                )
+                cut_off.append(number + end)
             if any(map(str.strip, rows := lines[begin:end])):
                 yield number + begin, rows, after_mark
                 after_mark = False
@@ -182,6 +178,14 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
                 dialect.marked(lines[end][found.start() :])
             begin = end + 1
         number += len(lines)
+    if cut_off:
+        text = "{source}, line {line}, was cut off by a restart, and is dropped."
+        text += " That happens to {count} lines in all." if len(cut_off) > 1 else ""
+        warn(
+            caution(
+                "cut-off-line", text, source=dialect.source, line=cut_off[0], count=len(cut_off)
+            )
+        )
 
 
 def _restarts(rest: str, dialect: Dialect) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 
 from openmm import unit
 
-from ...core.findings import warn
+from ...core.findings import caution, warn
+from ...core.spelling import spelled
 from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
@@ -15,6 +16,8 @@ from .table import ASSUMED_PS, EITHER, FRAMES, STEPS
 
 SAME_DT = 0.01
 """A given dt within this share of the file's own differs by the rounding of its stamps."""
+ASSUMED_TIME_UNIT = "assumed-time-unit"
+"""The code of the warning that a file does not give its unit of time."""
 _TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
 _TIME_WORDS = {
     "femto": "f",
@@ -29,12 +32,22 @@ _TIME_WORDS = {
 
 
 def in_ps(name: Any) -> float | None:
+    """The ps in a unit of time, given as a word or an ``openmm.unit``. None if it is none."""
     if unit.is_unit(name) or unit.is_quantity(name):
         return to_positive(1.0 * name, "time_unit", unit.picosecond)
     text = str(name).strip().casefold()
     for word, letter in _TIME_WORDS.items():
         text = text.replace(word, letter)
     return _TIME_UNITS.get(text.replace("seconds", "s").replace("second", "s").replace("sec", "s"))
+
+
+def given_in_ps(time_unit: Any) -> float:
+    """The same for the argument `time_unit`, which must be one."""
+    if (scale := in_ps(time_unit)) is None:
+        raise ValueError(
+            f"{spelled('time_unit')} must be one of {list(_TIME_UNITS)}, not {time_unit!r}."
+        )
+    return scale
 
 
 def time_scale(
@@ -44,10 +57,9 @@ def time_scale(
     declared = None if clock is None else timestep or in_ps(clock.unit)
     if given.dt is not None:
         if declared is not None and abs(step * declared / given.dt - 1) > SAME_DT:
-            warn(
-                f"dt={given.dt:g} ps is used, though {source} has frames {step * declared:g} ps "
-                "apart."
-            )
+            used = f"{{@dt={given.dt:g}}}"
+            text = used + " ps is used, though {source} has frames {own:g} ps apart."
+            warn(caution("other-dt", text, source=source, given=given.dt, own=step * declared))
         return given.dt / step
     if clock is None:
         raise _unknown(source, "has no time column")
@@ -57,16 +69,13 @@ def time_scale(
     # cpptraj, for one, keeps the heading "Frame" when it is told to write times.
     is_counter = counts and (clock.unit == STEPS or (clock.unit == FRAMES and step == 1))
     if given.time_unit is not None and not is_counter and clock.unit != EITHER:
-        if (scale := in_ps(given.time_unit)) is None:
-            raise ValueError(
-                f"time_unit must be one of {list(_TIME_UNITS)}, not {given.time_unit!r}."
-            )
-        return scale
+        return given_in_ps(given.time_unit)
     if clock.unit == ASSUMED_PS:
-        warn(
-            f"{source} does not give its unit of time, so it is read as ps. If not, give "
-            "time_unit=."
+        text = (
+            "{source} does not give its unit of time, so it is read as ps. If not, give "
+            "{@time_unit=}."
         )
+        warn(caution(ASSUMED_TIME_UNIT, text, source=source))
         return 1.0
     if declared is not None:
         return declared
@@ -76,13 +85,15 @@ def time_scale(
         raise _unknown(source, "counts saved frames, not time")
     if is_counter:
         reason = f"counts steps ({step:g} to a row), not time"
-        raise _unknown(source, reason, ", or timestep=, the MD step")
+        raise _unknown(source, reason, f", or {spelled('timestep=')}, the MD step")
     if clock.unit in (STEPS, FRAMES):
         reason = f"has {clock.unit}s {step:g} apart, which may be times"
-        raise _unknown(source, reason, ", or, if they are, time_unit=")
+        raise _unknown(source, reason, f", or, if they are, {spelled('time_unit=')}")
     unknown = f"the unknown unit {clock.unit!r}" if clock.unit else "no unit"
-    raise _unknown(source, f"has a clock with {unknown}", ", or time_unit=")
+    raise _unknown(source, f"has a clock with {unknown}", f", or {spelled('time_unit=')}")
 
 
 def _unknown(source: str, reason: str, other: str = "") -> FileFormatError:
-    return FileFormatError(f"{source} {reason}. Give dt=, the time between its rows in ps{other}.")
+    return FileFormatError(
+        f"{source} {reason}. Give {spelled('dt=')}, the time between its rows in ps{other}."
+    )

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.findings import warn
-from ...core.text import quoted
+from ...core.findings import caution, warn
 from ...core.units import Array
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
@@ -61,17 +60,23 @@ def separate(
     """Each walker's rows, less doubled ones. `restarts` are rows that follow a program's header."""
     tracks = _by_id(clock, ids) if ids else Tracks()
     if tracks.firsts:
+        text = (
+            "{source} holds {count} walkers, told apart by {ids:names}. Each is read as its own "
+            "series."
+        )
         warn(
-            f"{source} holds {len(tracks.firsts) + 1} walkers, told apart by {quoted(ids)}. Each "
-            "is read as its own series."
+            caution(
+                "several-walkers", text, source=source, count=len(tracks.firsts) + 1, ids=[*ids]
+            )
         )
     if clock is None or not np.isfinite(clock.stamps).all() or not np.ptp(clock.stamps):
         return tracks
     if not tracks.firsts and (found := _by_order(clock, values, restarts, source)):
-        warn(
-            f"{source} has {len(found.firsts) + 1} rows for each time. They are taken as walkers "
-            "in a fixed order, and each is read as its own series."
+        text = (
+            "{source} has {count} rows for each time. They are taken as walkers in a fixed order, "
+            "and each is read as its own series."
         )
+        warn(caution("several-walkers", text, source=source, count=len(found.firsts) + 1))
         return found
     return _without_doubles(tracks, clock, values, restarts, source)
 
@@ -228,6 +233,7 @@ def _without_doubles(
     ):
         return tracks
     again = np.flatnonzero(doubled) + 1
-    warn(f"{source} has rows that stand twice: {len(again)} repeated rows are dropped.")
+    text = "{source} has rows that stand twice: {n_rows} repeated rows are dropped."
+    warn(caution("repeated-rows", text, source=source, n_rows=len(again)))
     firsts = np.array(tracks.firsts, dtype=int)
     return Tracks(np.delete(rows, again), tuple((firsts - np.searchsorted(again, firsts)).tolist()))
