@@ -9,8 +9,8 @@ from typing import Any
 
 from ..analysis import report
 from ..core.periodic import spread
-from ..core.text import table, with_error
-from ..core.units import to_positive
+from ..core.text import Table, with_error
+from ..core.units import to_count, to_positive
 from ..data.merging import merge
 from ..data.source import correlate
 from ..data.stretches import conditions_of, thinned_values, total_frames
@@ -25,7 +25,7 @@ from ..io import saving
 from ..models.gle_model import GLEModel
 from .inputs import add_data_options, holds_result, open_data, open_model, read_settings
 from .tables import add_table_option, open_correlations
-from .wording import for_terminal
+from .terminal import for_terminal
 
 MOST_INSPECTED = 8
 """The matrices of more CVs do not fit a terminal."""
@@ -94,19 +94,15 @@ def _inspect(options: argparse.Namespace) -> None:
     for i, (name, unit, period) in enumerate(zip(c.names, c.units, c.periods)):
         numbers = with_error(c.mean[i], c.errors.mean[i]), f"{spread(samples[:, i], period):.4g}"
         rows.append([name, unit, f"{period:.6g}" if period else "", *numbers])
-    print(table(rows))
+    print(Table(rows).text())
     if is_biased(data):
-        labels = [window.label for window in to_windows(data)]
-        print(
-            for_terminal(
-                f"Sampled under a bias: {'; '.join(labels)}. mdgle fit undoes it.", options
-            )
-        )
+        labels = "; ".join(window.label for window in to_windows(data))
+        print(for_terminal(f"Sampled under a bias: {labels}. mdgle fit undoes it.", options))
         return
     if first.n_cvs > MOST_INSPECTED:
         print(f"Choose up to {MOST_INSPECTED} CVs with --columns to see their regime and kernel.")
         return
-    # What the data cannot support is a finding here, not a failure.
+    # What the data cannot support is an answer here, not a failure.
     try:
         print(classify(data))
         print(extract(c if c.has_velocities else data))
@@ -214,14 +210,16 @@ def _simulate(options: argparse.Namespace) -> None:
     check_outputs([options.model, options.initial or options.model], options.output)
     model = open_model(options.model)
     dt = safe_step(model) if options.dt is None else to_positive(options.dt, "--dt")
+    if options.time is None:
+        n_steps = to_count(options.steps, "--steps")
+    else:
+        n_steps = max(round(to_positive(options.time, "--time") / dt), 1)
     settings = ("stride", "initial", "seed", "backend", "threads", "overwrite")
     run = simulate(
         model,
-        options.steps
-        if options.time is None
-        else max(round(to_positive(options.time, "--time") / dt), 1),
+        n_steps,
         dt,
-        n_walkers=options.walkers,
+        n_walkers=to_count(options.walkers, "--walkers"),
         file=options.output,
         **{key: getattr(options, key) for key in settings},
     )

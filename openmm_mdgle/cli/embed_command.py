@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ..core.units import Array
 from ..io import saving
 from ..io.lag_tables import read_lag_table
+from ..io.warning_once import WarningOnce
 from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
@@ -41,7 +43,9 @@ def _embed(options: argparse.Namespace) -> None:
     check_outputs([options.file, options.landscape or options.file], output)
     if not options.overwrite:
         saving.check_replaceable(output, GLEModel.tag)
-    times, tick, kernel = read_lag_table(options.file, converted=True, **read_settings(options))
+    settings = read_settings(options)
+    with WarningOnce() as findings:
+        times, tick, kernel = read_lag_table(options.file, converted=True, **settings)
     d = kernel.shape[1]
 
     def matrix(name: str) -> Array:
@@ -52,11 +56,12 @@ def _embed(options: argparse.Namespace) -> None:
             )
         return numbers.reshape(d, d) if len(numbers) == d * d else np.diag(numbers * np.ones(d))
 
-    potential: Any = HarmonicPotential(np.zeros(d), matrix("spring"))
+    potential: Potential = HarmonicPotential(np.zeros(d), matrix("spring"))
     if options.landscape:
         saved = saving.load(options.landscape) if holds_result(options.landscape) else None
-        if not isinstance(potential := getattr(saved, "potential", saved), Potential):
+        if not isinstance(saved := getattr(saved, "potential", saved), Potential):
             raise ValueError(f"{options.landscape} holds neither a potential nor a model.")
+        potential = saved
     model = GLEModel.from_kernel(
         matrix("mass"),
         potential,
@@ -65,5 +70,7 @@ def _embed(options: argparse.Namespace) -> None:
         temperature=options.temperature,
         instantaneous=matrix("instantaneous"),
     )
+    if findings:
+        model = dataclasses.replace(model, inherited=findings)
     saving.save(model, output, overwrite=options.overwrite)
     print(f"{model}\nA table has no error bars, so neither has the model. Saved it to {output}.")

@@ -16,6 +16,7 @@ from ..io.foreign.table import NameOrIndex
 from ..io.hills_file import read_hills
 from ..io.reading import FRAME_KINDS, read, read_declared
 from ..io.saving import load
+from ..io.warning_once import WarningOnce
 from ..io.window_files import metadata_file, read_windows
 from ..models.gle_model import GLEModel
 from ..series import Series
@@ -109,7 +110,8 @@ def open_data(options: argparse.Namespace) -> list[Stretch]:
     """The stretches that the options describe. Our own files stay on disk where they can."""
     settings = read_settings(options)
     if declares_bias(options):
-        stretches = to_stretches(_biased(options, settings))
+        with WarningOnce():
+            stretches = to_stretches(_biased(options, settings))
     elif options.without_drive:
         found = read_declared(options.files, **settings)
         stretches = to_stretches([series.without_drive() for series in found])

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import openmm
 
 from ..core.findings import MdgleWarning
+from ..core.spelling import speaking_as_the_command
 from ..version import __version__
 from . import commands, demo, embed_command, rate_command
-from .wording import for_terminal
+from .terminal import for_terminal
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,10 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     for add in (demo.add_demo, *commands.ALL, rate_command.add_rate, embed_command.add_embed):
         add(subparsers)
-    words = list(sys.argv[1:] if arguments is None else arguments)
-    if "rate" in words:  # Regions are printed with −inf, which would pass for an option.
-        words = ["none" if word in ("-inf", "inf") else word for word in words]
-    options = parser.parse_args(words)
+    words = sys.argv[1:] if arguments is None else arguments
+    options = parser.parse_args(rate_command.without_infinities(words))
     if not hasattr(options, "run"):
         parser.print_help()
         return 2
@@ -39,10 +38,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The summaries use Greek letters, which a legacy terminal must not turn into a crash.
         getattr(stream, "reconfigure", dict)(errors="replace")
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        print(for_terminal(f"warning: {message}", options), file=sys.stderr)
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        values = message.finding.values if isinstance(message, MdgleWarning) else {}
+        paths = [values.get("source", ""), *values.get("also", ())]
+        print(for_terminal(f"warning: {message}", options, paths), file=sys.stderr)
 
-    with warnings.catch_warnings():
+    # A model keeps the advice of mdgle fit, so every command may name the options of the others.
+    helps = " ".join(command.format_help() for command in subparsers.choices.values())
+    with warnings.catch_warnings(), speaking_as_the_command(re.findall(r"--[\w-]+", helps)):
         warnings.simplefilter("default", MdgleWarning)
         warnings.showwarning = show
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from ..analysis import report
@@ -37,6 +38,12 @@ def add_rate(subparsers: Any) -> None:
     add("--report", metavar="FILE", help="write an HTML report")
     add("-o", "--output", metavar="FILE", help="save the result")
     add_overwrite(parser)
+
+
+def without_infinities(words: Sequence[str]) -> list[str]:
+    """A command line with "none" for a region's -inf, which argparse would take for an option."""
+    is_rate = next((word for word in words if not word.startswith("-")), "") == "rate"
+    return ["none" if is_rate and word in ("-inf", "inf") else word for word in words]
 
 
 def _rate(options: argparse.Namespace) -> None:

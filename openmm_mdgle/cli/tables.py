@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
 
+from ..core.findings import said_once
 from ..core.units import Array, length_scale
 from ..correlation.correlations import Correlations
 from ..io.lag_tables import read_lag_table
+from ..io.warning_once import WarningOnce
 from .inputs import read_settings
 
 KINDS = ("aa", "vv", "msd")
@@ -35,7 +38,8 @@ def open_correlations(options: argparse.Namespace) -> Correlations:
     settings = read_settings(options)
     units = np.atleast_1d(settings.pop("units", None))
     settings |= {"per_time": options.table == "vv", "converted": options.units is not None}
-    found = [read_lag_table(path, **settings) for path in options.files]
+    with WarningOnce() as findings:
+        found = [read_lag_table(path, **settings) for path in options.files]
     times, tick, first = found[0]
     if any(x.shape != first.shape or not np.allclose(t, times) for t, _, x in found):
         raise ValueError("The tables differ in their lags or their columns. Cut them to the same.")
@@ -47,4 +51,5 @@ def open_correlations(options: argparse.Namespace) -> Correlations:
     tables: Array = np.array([values for _, _, values in found]) * np.outer(scales, scales)
     several = len(tables) > 1
     chosen: Any = {options.table: tables if several else tables[0]}
-    return Correlations.from_table(times, **chosen, blocks=several)
+    c = Correlations.from_table(times, **chosen, blocks=several)
+    return dataclasses.replace(c, inherited=said_once([*findings, *c.inherited]))
