@@ -18,9 +18,11 @@ from ..version import __version__
 PathLike = str | os.PathLike[str]
 PATH_TYPES = (str, os.PathLike)
 FORMAT = "openmm-mdgle"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PAGE = 4096
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_FAULTS = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError
+"""What damaged contents can raise, in HDF5 or in the result that is built from them."""
 
 
 class FileFormatError(ValueError):
@@ -97,7 +99,7 @@ def open_ours(path: PathLike) -> Iterator[h5py.File]:
             yield file
     except FileFormatError:
         raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+    except _FAULTS as error:
         raise damaged(path, str(error)) from error
 
 

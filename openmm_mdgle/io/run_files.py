@@ -1,10 +1,11 @@
-"""The layout of a run file, and reading it a window at a time."""
+"""The layout of a run file, and reading it a few rows at a time."""
 
 from __future__ import annotations
 
 import bisect
 import json
 import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,16 +16,20 @@ import numpy as np
 from .. import limits
 from ..biases.base import Bias, of_protocol
 from ..core.conditions import Sampled
+from ..core.findings import Finding
 from ..core.immutable import frozen
 from ..core.units import Array
 from ..series import Series
 from . import hdf5
 from .hdf5 import FileFormatError, PathLike
-from .trees import read_tree
+from .trees import read_tree, with_tuples
 from .upgrades import upgraded
 
 RUN = "run"
 SEGMENT, STEP, TIME = range(3)
+_FINDINGS = ("doubts", "inherited")
+FLOATS_AT_ONCE = 2**20
+"""A long table is gone through in pieces of 8 MB."""
 
 live_runs: weakref.WeakValueDictionary[Path, Any] = weakref.WeakValueDictionary()
 """Recorders of this process, by file. Each is flushed before its file is read."""
@@ -56,7 +61,9 @@ class RunLayout(Sampled):
 
     def to_json(self) -> str:
         """The form in which the file holds it."""
-        return json.dumps({k: v for k, v in vars(self).items() if k != "biases"}, sort_keys=True)
+        stored = {key: value for key, value in vars(self).items() if key != "biases"}
+        stored |= {key: list(map(vars, stored[key])) for key in _FINDINGS}
+        return json.dumps(stored, sort_keys=True)
 
     def split(self, rows: Array) -> dict[str, Any]:
         """Views of the rows, under the names that `Series` has for them."""
@@ -109,8 +116,12 @@ def read_index(path: PathLike) -> RunIndex:
         kind = hdf5.get_text(file, "kind")
         if kind != RUN:
             raise FileFormatError(f"{path} holds a {kind}, not a recorded run. Use load().")
-        stored = json.loads(hdf5.get_text(file, "layout"))
-        fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+        fields = with_tuples(json.loads(hdf5.get_text(file, "layout")))
+        for key in _FINDINGS:
+            fields[key] = tuple(
+                upgraded(file, Finding.tag, x, Finding, path) if isinstance(x, dict) else x
+                for x in fields.get(key, ())
+            )
         if "biases" in file:
             fields["biases"] = read_tree(file["biases"], path)
         layout, frames = upgraded(file, RUN, fields, RunLayout, path), file["frames"]
@@ -162,21 +173,16 @@ class StoredSeries(Sampled):
         """As for `Series`."""
         if not self.layout.has_work:
             return bool(self.layout.protocol_names)
-        step = max(2**20 // self.layout.n_columns, 1)
-        return any(
-            self.layout.split(self.rows(slice(start, start + step)))["work"].any()
-            for start in range(0, self.n_frames, step)
-        )
+        return any(piece["work"].any() for piece in self._pieces(slice(None)))
 
     @cached_property
     def protocol(self) -> dict[str, Array]:
         """The lowest and the highest value of each driving parameter."""
-        names, step = self.layout.protocol_names, max(2**20 // self.layout.n_columns, 1)
-        ranges = []
-        for start in range(0, self.n_frames if names else 0, step):
-            columns = self.rows(slice(start, start + step))[:, 3 : 3 + len(names)]
-            ranges += [columns.min(axis=0), columns.max(axis=0)]
-        return {name: np.array([min(row), max(row)]) for name, row in zip(names, zip(*ranges))}
+        ends: dict[str, list[float]] = {name: [] for name in self.layout.protocol_names}
+        for piece in self._pieces(slice(None)) if ends else ():
+            for name, row in piece["protocol"].items():
+                ends[name] += [row.min(), row.max()]
+        return {name: np.array([min(row), max(row)]) for name, row in ends.items() if row}
 
     @property
     def bias(self) -> tuple[Bias, ...]:
@@ -199,16 +205,19 @@ class StoredSeries(Sampled):
             raise hdf5.damaged(self.path, f"frames {start} to {stop} are not as they were written")
         return frozen(rows)
 
+    def _pieces(self, frames: slice) -> Iterator[dict[str, Any]]:
+        start, stop, _ = frames.indices(self.n_frames)
+        step = max(FLOATS_AT_ONCE // self.layout.n_columns, 1)
+        for first in range(start, stop, step):
+            yield self.layout.split(self.rows(slice(first, min(first + step, stop))))
+
     def window(self, replicas: slice, frames: slice) -> tuple[Array, Array | None]:
         """As for `Series`."""
-        start, stop, _ = frames.indices(self.n_frames)
-        step = max(2**20 // self.layout.n_columns, 1)
         names = ["values", "velocities"] if self.has_velocities else ["values"]
-        # Rows hold all replicas, so a long window of one is gathered piece by piece.
-        pieces = []
-        for first in range(start, stop, step):
-            parts = self.layout.split(self.rows(slice(first, min(first + step, stop))))
-            pieces.append([parts[name][replicas].copy() for name in names])
+        # Rows hold all replicas, so many frames of one are gathered piece by piece.
+        pieces = [
+            [piece[name][replicas].copy() for name in names] for piece in self._pieces(frames)
+        ]
         values, *velocities = (np.concatenate(arrays, axis=1) for arrays in zip(*pieces))
         return values, velocities[0] if velocities else None
 

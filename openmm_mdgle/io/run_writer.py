@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import io
 import os
+import shutil
 from pathlib import Path
 
 import h5py
@@ -42,6 +43,7 @@ def _compose(layout: RunLayout, n_rows: int) -> tuple[bytes, int, int]:
         if layout.state_size:
             state = file.create_dataset("state", data=np.full(layout.state_size, np.nan, "<f8"))
             state_offset = state.id.get_offset()
+        file.flush()  # A layout of over 64 kB needs an index, which must not follow the table.
         if n_rows:
             frames[0, 0] = 0  # Makes HDF5 place the table, after everything else.
         offset = frames.id.get_offset() or 0
@@ -67,7 +69,8 @@ class RunWriter:
         else:
             with hdf5.replacing(self.path) as temporary:
                 temporary.write_bytes(self._header(0))
-        self._mark = self._fingerprint()
+        with open(self.path, "rb") as file:
+            self._written_page = self._first_page(file.read(self._offset))
 
     def append(self, rows: Array) -> None:
         """Add rows. If that fails, the file keeps what it had."""
@@ -94,15 +97,11 @@ class RunWriter:
     def _first_page(self, header: bytes) -> bytes:
         return header[: min(PAGE, self._state_offset or PAGE)]
 
-    def _fingerprint(self) -> bytes:
-        with open(self.path, "rb") as file:
-            return self._first_page(file.read(self._offset))
-
     def _commit(self, n_rows: int, position: int, data: bytes) -> None:
         page = self._first_page(self._header(n_rows))
         try:
             with open(self.path, "rb+") as file:
-                if file.read(len(self._mark)) != self._mark:
+                if file.read(len(self._written_page)) != self._written_page:
                     raise RuntimeError(
                         f"{self.path} was changed by something else during this run, so nothing "
                         "more is written to it. Give each run its own file."
@@ -112,7 +111,7 @@ class RunWriter:
                 file.seek(0)  # Seeking flushes, so the rows are there before they are counted.
                 file.write(page)
                 file.flush()
-                self.n_rows, self._mark = n_rows, page
+                self.n_rows, self._written_page = n_rows, page
                 file.truncate(self._end(n_rows))
         except OSError as error:
             raise OSError(
@@ -144,5 +143,5 @@ class RunWriter:
         ):
             new.write(header)
             old.seek(offset)
-            for done in range(0, self.n_rows * self._row_bytes, 2**24):
-                new.write(old.read(min(2**24, self.n_rows * self._row_bytes - done)))
+            shutil.copyfileobj(old, new)
+            new.truncate(self._end(self.n_rows))

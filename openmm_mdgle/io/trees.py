@@ -58,8 +58,11 @@ def write_tree(parent: h5py.Group, name: str, value: Any) -> None:
         write_tree(group, key, item)
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def with_tuples(value: Any) -> Any:
+    """What JSON gave, with tuples for its lists."""
+    if isinstance(value, dict):
+        return {key: with_tuples(item) for key, item in value.items()}
+    return tuple(map(with_tuples, value)) if isinstance(value, list) else value
 
 
 def read_tree(node: Any, path: PathLike) -> Any:
@@ -71,7 +74,7 @@ def read_tree(node: Any, path: PathLike) -> Any:
             raise FileFormatError(str(error)) from None
         return frozen(node[...])
     kind = hdf5.get_text(node, "@type")
-    items = {k: _tuples(json.loads(hdf5.get_text(node, k))) for k in node.attrs if k != "@type"}
+    items = with_tuples({k: json.loads(hdf5.get_text(node, k)) for k in node.attrs if k != "@type"})
     items |= {key: read_tree(node[key], path) for key in node}
     if kind == "mapping":
         return dict(zip(items["keys"], items["values"]))

@@ -97,6 +97,7 @@ class MoriGLE(MoriTerms, Labelled):
         long_enough: Whether the run gives the total friction to 10%, with errors that can be
             trusted.
         advice: The verdict on the run's length, and any doubts, in sentences.
+        notes: The same as findings.
         names: One for each of the d CVs.
         units: Of each CV, as text for labels.
         periods: Of each CV, in its unit, or None for one that has none.
@@ -109,6 +110,7 @@ class MoriGLE(MoriTerms, Labelled):
     noise_threshold: float
     long_enough: bool
     advice: str
+    notes: tuple[str, ...] = ()
 
     _cubic: ClassVar[bool] = True
 

@@ -50,7 +50,8 @@ def test_a_wrapped_position_is_noticed_and_can_be_followed(frames, tmp_path):
     moving.unitcell_angles = np.full((30, 3), 90.0)
     moving.save(path := str(tmp_path / "run.trr"))
     with pytest.warns(mdgle.MdgleWarning, match="unwrap=True"):
-        mdgle.read_trajectory(path, frames.topology, [mdgle.Position(3, "x")])
+        (wrapped,) = mdgle.read_trajectory(path, frames.topology, [mdgle.Position(3, "x")])
+    assert [finding.code for finding in wrapped.findings] == ["wrapped-position"]
     (series,) = mdgle.read_trajectory(path, frames.topology, [mdgle.Position(3, "x")], unwrap=True)
     np.testing.assert_allclose(
         np.diff(series.values.ravel()), np.diff((frames.xyz + travel)[:, 3, 0]), atol=1e-5
