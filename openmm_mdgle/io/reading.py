@@ -21,8 +21,8 @@ from . import hdf5
 from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import to_series
 from .foreign.conversion import convert
-from .foreign.given import Given
 from .foreign.printed_bias import bias_from
+from .foreign.settings import Given
 from .foreign.table import ColumnChoice, Header, NameOrIndex, Table
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike

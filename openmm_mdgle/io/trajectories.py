@@ -20,8 +20,8 @@ from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
 from ..series import Series, with_findings
 from .foreign.assembly import to_series
-from .foreign.box_doubts import box_doubt
-from .foreign.given import Given
+from .foreign.placeholder_boxes import box_doubt
+from .foreign.settings import Given
 from .foreign.table import FRAMES, Block, Header, Table
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 from .warning_once import WarningOnce

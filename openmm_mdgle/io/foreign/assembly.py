@@ -18,10 +18,10 @@ from .biases import warn_of_bias
 from .clock import Piece, Rows, cut
 from .clock_choice import choose_clock, warn_of_guesses
 from .conversion import convert
-from .given import Given
+from .settings import Given
 from .table import Block, Header, Table
 from .time_scale import time_scale
-from .tracks import find_ids, separate
+from .walkers import find_ids, separate
 
 MOST_LISTED = 12
 """Names enough to show what a file holds."""

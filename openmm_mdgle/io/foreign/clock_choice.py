@@ -11,7 +11,7 @@ from ...core.findings import caution, warn
 from ...core.text import quoted
 from ...core.units import Array
 from ..hdf5 import FileFormatError
-from .given import Given
+from .settings import Given
 from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, Header
 
 SAMPLE = 10_000

@@ -11,7 +11,7 @@ from openmm import unit
 from ...core.findings import caution, warn
 from ...core.spelling import spelled
 from ...core.units import UNIT_WORDS, Array
-from .given import Given
+from .settings import Given
 from .table import Header
 
 WRAP_SAMPLE = 200_000

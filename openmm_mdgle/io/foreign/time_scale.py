@@ -11,7 +11,7 @@ from ...core.spelling import spelled
 from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
-from .given import Given
+from .settings import Given
 from .table import ASSUMED_PS, EITHER, FRAMES, STEPS
 
 SAME_DT = 0.01
