@@ -53,7 +53,7 @@ class Bias(Result, ABC):
     def energy(self, points: Array) -> Array:
         """V at (n, len(cvs)) points."""
 
-    def as_bias(self, series: Any, cvs: Any) -> tuple[Bias, ...]:
+    def as_bias(self, series: Labelled, cvs: Any) -> tuple[Bias, ...]:
         """For `Series.with_bias`: itself as the bias on these `cvs` of a `series`."""
         names = chosen_names(series, self.cvs if cvs is None else cvs, len(self.cvs))
         return (dataclasses.replace(self, cvs=names),)
@@ -114,7 +114,7 @@ class BiasTable(Bias):
     settled_from: float = -np.inf
     """Of a bias that grew: the time in ps from which it had this shape."""
     unsettled: str = ""
-    """What shows that it had not stopped changing its shape by then."""
+    """The sign that it was still changing its shape after that time, or nothing."""
 
     def energy(self, points: Array) -> Array:
         margin, table = 8, self.energies
@@ -166,7 +166,7 @@ def chosen_names(series: Labelled, cvs: Any, count: int) -> tuple[str, ...]:
 
 
 def periods_of(series: Labelled, names: Sequence[str]) -> tuple[float | None, ...]:
-    """Of some of the CVs."""
+    """The periods of the CVs with these names."""
     return tuple(series.periods[series.index(name)] for name in names)
 
 
@@ -193,7 +193,7 @@ def restraint(
 
 
 def of_protocol(cvs: Labelled, protocol: Mapping[str, Array]) -> tuple[Bias, ...] | None:
-    """The bias that recorded Traps and Pulls were; None if they moved, or other drives acted."""
+    """Recorded Traps and Pulls as restraints. None if they moved, or if other drives acted."""
     drives: dict[tuple[str, str, bool], dict[str, float]] = {}
     for name, row in protocol.items():
         if not (match := DRIVE_PARAMETER.fullmatch(name)) or np.ptp(row):

@@ -18,15 +18,16 @@ from .base import UNSETTLED, Bias, BiasTable, chosen_names, periods_of
 
 CUTOFF = 6.25
 """PLUMED drops a hill where half its squared distance, in widths, passes this."""
-
 STILL_HIGH = 0.5
 """While the hills keep this share of their first height, the bias has not begun to settle."""
-
 STILL_MOVING = 4.0
 """In kJ/mol, rms: by how much the shape of a bias may change over the frames that are used."""
-
 MOST_POINTS = {1: 4000, 2: 256, 3: 56}
 """Along each axis of the table that stands for the hills."""
+POINTS_PER_WIDTH = 3
+"""So many points to the width of a narrow hill let a cubic spline follow it."""
+MANY_HILLS = 100
+"""So many cover the CV's range, and frames that are mostly far from them are in another unit."""
 
 
 @result("Hills")
@@ -77,7 +78,7 @@ class Hills(Bias, Traceable):
                 )
             values = series.values[..., series.index(name)]
             beyond = np.abs(values - values.clip(centers.min(), centers.max())) > np.ptp(centers)
-            if not mine and len(centers) > 100 and beyond.mean() > 0.5:
+            if not mine and len(centers) > MANY_HILLS and beyond.mean() > 0.5:
                 raise ValueError(
                     f"The hills lie at {name} = {centers.min():.3g} to {centers.max():.3g}, far "
                     f"from the frames ({values.min():.3g} to {values.max():.3g}). Read both with "
@@ -122,7 +123,7 @@ class Hills(Bias, Traceable):
         ]
 
     def _shares(self, begin: float, end: float) -> Array:
-        """Of that time, in which each hill acted."""
+        """The share of the time from `begin` to `end` in which each hill acted."""
         return np.clip((end - self.times) / max(end - begin, 1e-300), 0, 1)
 
     def _unsettled(self, begin: float, end: float) -> str:
@@ -142,7 +143,8 @@ class Hills(Bias, Traceable):
         reach, axes = np.sqrt(2 * CUTOFF) * widths.max(axis=0), []
         for centers, width, far, period in zip(self.centers.T, widths.T, reach, self.periods):
             low, length = centers.min() - far, period or np.ptp(centers) + 2 * far
-            count = int(np.clip(3 * length / np.quantile(width, 0.1), 8, MOST_POINTS[len(reach)]))
+            wanted = POINTS_PER_WIDTH * length / np.quantile(width, 0.1)
+            count = int(np.clip(wanted, 8, MOST_POINTS[len(reach)]))
             axes.append(np.linspace(low, low + length, count, endpoint=not period))
         lower, second = np.array([axis[:2] for axis in axes]).T
         return lower, second - lower, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

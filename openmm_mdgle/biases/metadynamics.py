@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..core import periodic
 from ..core.periodic import period_array, shortest, unwrap, whole_periods
 from ..core.units import BOLTZMANN, Array, to_array, to_positive, to_temperature
 from .base import UNSETTLED, Bias, BiasTable, chosen_names
@@ -22,11 +21,12 @@ from .hills import Hills, high_hills
 
 CLEAR_MATCH = 1.5
 """Frames say which CVs a bias acted on if every other choice fits this many times worse."""
-
 SAME_SUM = 0.3
 """In heights of the first hill, rms. Hills at any other times miss the sum by about one."""
-
 MOST_HILLS = 500_000
+"""Laying down more, one by one, would take minutes. Their sum then stands for them."""
+USUAL_STEP, MOST_GUESSES = 0.002, 6
+"""The first guess at the MD step, in ps. Each guess corrects the last, so a few are enough."""
 
 
 def of_metadynamics(metadynamics: Any, series: Any, cvs: Any) -> Bias:
@@ -43,8 +43,9 @@ def of_metadynamics(metadynamics: Any, series: Any, cvs: Any) -> Bias:
         cvs=(),
         periods=tuple(float(x) if v.periodic else None for v, x in zip(variables, upper - lower)),
     )
-    boost = (factor - 1) * BOLTZMANN * to_temperature(metadynamics.temperature)
-    cvs = _biased_cvs(table, series, boost) if cvs is None else cvs
+    # Hills fall as exp(−V / tempering), which is k ΔT.
+    tempering = (factor - 1) * BOLTZMANN * to_temperature(metadynamics.temperature)
+    cvs = _biased_cvs(table, series, tempering) if cvs is None else cvs
     table = dataclasses.replace(table, cvs=chosen_names(series, cvs, len(variables)))
     if not energies.any():
         return table
@@ -53,22 +54,22 @@ def of_metadynamics(metadynamics: Any, series: Any, cvs: Any) -> Bias:
     inside = inside | ((lower <= values.min(axis=(0, 1))) & (values.max(axis=(0, 1)) <= upper))
     # Beyond its grid the bias has no force, which hills would have.
     if len(values) == 1 and inside.all():
-        hills = _replayed(metadynamics, table, series, unwrap(values[0], table.periods), boost)
+        hills = _replayed(metadynamics, table, series, unwrap(values[0], table.periods), tempering)
         if hills is not None:
             return hills
     late = values[:, -max(series.n_frames // 10, 1) :].reshape(-1, len(variables))
-    share = np.exp(-table.energy(late[:: len(late) // 10_000 + 1]) / boost).mean()
+    share = np.exp(-table.energy(late[:: len(late) // 10_000 + 1]) / tempering).mean()
     return dataclasses.replace(table, unsettled=high_hills(share))
 
 
 def _replayed(
-    metadynamics: Any, table: BiasTable, series: Any, path: Array, boost: float
+    metadynamics: Any, table: BiasTable, series: Any, path: Array, tempering: float
 ) -> Hills | None:
-    """The MD step is not known, but the number of hills grows as exp(V / boost) − 1."""
+    """The MD step is not known, but the number of hills grows as exp(V / tempering) − 1."""
     height, tried = to_positive(metadynamics.height, "height"), set()
     widths = np.array([v.biasWidth for v in metadynamics.variables], dtype=float)
-    step = min(series.dt, 0.002)
-    for _ in range(6):
+    step = min(series.dt, USUAL_STEP)
+    for _ in range(MOST_GUESSES):
         step = series.dt / max(round(series.dt / float(f"{step:.2g}")), 1)
         pause = metadynamics.frequency * step
         first = np.floor((series.start - series.dt) / pause + 1e-6) + 1
@@ -80,17 +81,17 @@ def _replayed(
         centers -= whole_periods(
             centers - table.lower - period_array(table.periods) / 2, table.periods
         )
-        total, heights = _laid_down(table, centers, widths, height, boost)
+        total, heights = _laid_down(table, centers, widths, height, tempering)
         if np.sqrt(np.mean((total - table.energies) ** 2)) < SAME_SUM * height:
             roots, factor = np.tile(np.diag(widths), (len(times), 1, 1)), metadynamics.biasFactor
             labels: Any = {"cvs": table.cvs, "periods": table.periods}
             return Hills(times, centers, roots, heights, float(factor), False, **labels)
-        step *= np.expm1(total / boost).sum() / np.expm1(table.energies / boost).sum()
+        step *= np.expm1(total / tempering).sum() / np.expm1(table.energies / tempering).sum()
     return None
 
 
 def _laid_down(
-    table: BiasTable, centers: Array, widths: Array, height: float, boost: float
+    table: BiasTable, centers: Array, widths: Array, height: float, tempering: float
 ) -> tuple[Array, Array]:
     """The sum of well-tempered hills at these centres, on the table's grid, and their heights."""
     shape, heights = table.energies.shape, np.empty(len(centers))
@@ -98,7 +99,7 @@ def _laid_down(
     nodes = [low + step * np.arange(n) for low, step, n in zip(table.lower, table.spacing, shape)]
     for k, (center, place) in enumerate(zip(centers, places)):
         here = scipy.ndimage.map_coordinates(total, place[:, None], order=1, mode="grid-wrap")
-        heights[k] = height * np.exp(-here[0] / boost)
+        heights[k] = height * np.exp(-here[0] / tempering)
         factors = [
             np.exp(-((shortest((x - c)[:, None], [period])[:, 0] / width) ** 2) / 2)
             for x, c, width, period in zip(nodes, center, widths, table.periods)
@@ -107,7 +108,7 @@ def _laid_down(
     return total, heights
 
 
-def _biased_cvs(table: BiasTable, series: Any, boost: float) -> list[int] | None:
+def _biased_cvs(table: BiasTable, series: Any, tempering: float) -> list[int] | None:
     """A Metadynamics does not name its CVs. But its hills lie where those CVs have been."""
     d, shape = table.energies.ndim, np.array(table.energies.shape)
     values = series.values.reshape(-1, series.n_cvs)
@@ -118,12 +119,12 @@ def _biased_cvs(table: BiasTable, series: Any, boost: float) -> list[int] | None
         counts = np.histogramdd(places / shape, n_bins, [(0, 1)] * d, weights=weights)[0]
         return counts / max(counts.sum(), 1e-300)
 
-    # The hills at a place fall as exp(−V / boost), so this counts the visits to it.
+    # The hills at a place fall as exp(−V / tempering), so this counts the visits to it.
     nodes = np.indices(table.energies.shape).reshape(d, -1).T + 0.5
-    visits, misfits = histogram(nodes, np.expm1(table.energies / boost).ravel().clip(0)), {}
+    visits, misfits = histogram(nodes, np.expm1(table.energies / tempering).ravel().clip(0)), {}
     for choice in itertools.permutations(range(series.n_cvs), d):
-        own = periodic.period_array([series.periods[i] for i in choice])
-        if np.allclose(own, periodic.period_array(table.periods), rtol=1e-3):
+        own = period_array([series.periods[i] for i in choice])
+        if np.allclose(own, period_array(table.periods), rtol=1e-3):
             places = (values[:, choice] - table.lower) / table.spacing + 0.5
             seen = histogram(np.where(own > 0, places % shape, places), None)
             misfits[choice] = np.abs(seen - visits).sum() if seen.any() else 2.0

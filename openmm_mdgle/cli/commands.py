@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..analysis import report
 from ..core.periodic import spread
@@ -29,10 +30,15 @@ from .terminal import for_terminal
 
 MOST_INSPECTED = 8
 """The matrices of more CVs do not fit a terminal."""
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def command(
-    subparsers: Any, name: str, run: Any, summary: str, example: str
+    subparsers: Commands,
+    name: str,
+    run: Callable[[argparse.Namespace], None],
+    summary: str,
+    example: str,
 ) -> argparse.ArgumentParser:
     """Add a command whose help ends with an example."""
     parser = subparsers.add_parser(
@@ -58,13 +64,21 @@ def check_outputs(inputs: list[str], *outputs: str | None) -> None:
         raise ValueError("An output has the same name as an input or another output. Rename it.")
 
 
+def check_replaceable(options: argparse.Namespace, output: str | None, kind: str) -> None:
+    """Refuse, before the work, to write the output or the report over a file of another kind."""
+    if output and not options.overwrite:
+        saving.check_replaceable(output, kind)
+    if getattr(options, "report", None) and not options.overwrite:
+        report.check_replaceable(options.report)
+
+
 def model_name(source: str) -> str:
     """Where a model goes by default. The source may be a folder, such as "." or ".."."""
     path = Path(os.path.abspath(source))
     return f"{path.name if path.is_dir() else path.stem}-model.h5"
 
 
-def add_inspect(subparsers: Any) -> None:
+def add_inspect(subparsers: Commands) -> None:
     """mdgle inspect."""
     summary = "show what files hold, their regime and their Mori terms"
     parser = command(subparsers, "inspect", _inspect, summary, "mdgle inspect COLVAR -c phi psi")
@@ -88,7 +102,7 @@ def _inspect(options: argparse.Namespace) -> None:
         f"{total_frames(data):,} frames in {count:,} series, {first.dt:g} ps apart, "
         f"{'with' if first.has_velocities else 'without'} velocities{recorded}"
     )
-    c = correlate(data, n_lags=1 if first.n_cvs > MOST_INSPECTED else 1024)
+    c = correlate(data, n_lags=1) if first.n_cvs > MOST_INSPECTED else correlate(data)
     samples = thinned_values(data, 10**6)
     rows = [["CV", "unit", "period", "mean", "standard deviation"]]
     for i, (name, unit, period) in enumerate(zip(c.names, c.units, c.periods)):
@@ -110,30 +124,20 @@ def _inspect(options: argparse.Namespace) -> None:
         print(for_terminal(f"No kernel: {reason}", options))
 
 
-def add_fit(subparsers: Any) -> None:
+def add_fit(subparsers: Commands) -> None:
     """mdgle fit."""
     example = "mdgle fit COLVAR -c phi psi -T 300 --potential pmf -o model.h5 --report report.html"
-    parser = command(
-        subparsers,
-        "fit",
-        _fit,
-        "fit a model to plain runs, umbrella windows or metadynamics",
-        example,
-    )
+    summary = "fit a model to plain runs, umbrella windows or metadynamics"
+    parser = command(subparsers, "fit", _fit, summary, example)
     add = parser.add_argument
     add("-T", "--temperature", type=float, metavar="K", help="needed unless the file records it")
     add(
         "--potential",
         choices=POTENTIALS,
         default="harmonic",
-        help="pmf is the data's own landscape (default: harmonic, or pmf for biased runs)",
+        help="pmf is the potential of mean force (default: harmonic, or pmf for biased runs)",
     )
-    add(
-        "--max-lag",
-        type=float,
-        metavar="PS",
-        help="the longest lag to fit (default: from the data)",
-    )
+    add("--max-lag", type=float, metavar="PS", help="the longest lag to fit (default: automatic)")
     add("--modes", type=int, metavar="N", help="the number of modes (default: from the data)")
     add("--exposure", type=float, metavar="PS", help="the time over which a frame was averaged")
     add("--noise", type=float, nargs="+", metavar="SD", help="of each CV (default: from the data)")
@@ -143,12 +147,7 @@ def add_fit(subparsers: Any) -> None:
         help="on a landscape, let mass and friction vary (default: if the constant model misses)",
     )
     add("--seed", type=int, default=0, metavar="N", help="of the fit's simulations (default: 0)")
-    add(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="where to save the model (default: FILE's name + -model.h5, here)",
-    )
+    add("-o", "--output", metavar="FILE", help="the model (default: FILE's name + -model.h5, here)")
     add("--report", metavar="FILE", help="validate the model, and write an HTML report")
     add_overwrite(parser)
     add_table_option(parser)
@@ -158,20 +157,18 @@ def add_fit(subparsers: Any) -> None:
 def _fit(options: argparse.Namespace) -> None:
     output = options.output or model_name(options.files[0])
     check_outputs(options.files, output, options.report)
-    if not options.overwrite:
-        saving.check_replaceable(output, GLEModel.tag)
-        if options.report:
-            report.check_replaceable(options.report)
-    alone = len(options.files) == 1 and holds_result(options.files[0]) and not options.report
-    alone = alone and options.begin is None and not read_settings(options)
+    check_replaceable(options, output, GLEModel.tag)
+    trimmed = options.begin is not None or read_settings(options)
+    saved = len(options.files) == 1 and holds_result(options.files[0])
+    only_correlations = options.table or (saved and not options.report and not trimmed)
     data: Any = options.files[0]
     if options.table:
-        data, alone = open_correlations(options), True
-    elif not alone:
+        data = open_correlations(options)
+    elif not only_correlations:
         data = open_data(options)
     keys = ("temperature", "potential", "max_lag", "exposure", "noise", "refine", "seed")
     settings = {key: getattr(options, key) for key in keys}
-    if not alone and is_biased(data) and options.potential == "harmonic":
+    if not only_correlations and is_biased(data) and options.potential == "harmonic":
         settings["potential"] = "pmf"
     model = fit(data, n_modes=options.modes, **settings)
     saving.save(model, output, overwrite=options.overwrite)
@@ -180,13 +177,12 @@ def _fit(options: argparse.Namespace) -> None:
         validation = report.write_report(
             options.report, model, None if options.table else data, overwrite=options.overwrite
         )
-        verdict = (
-            "A table has no frames to validate the model on." if validation is None else validation
-        )
-        print(f"\n{verdict}\nWrote the report to {options.report}.")
+        no_frames = "A table has no frames to validate the model on."
+        print(f"\n{no_frames if validation is None else validation}")
+        print(f"Wrote the report to {options.report}.")
 
 
-def add_simulate(subparsers: Any) -> None:
+def add_simulate(subparsers: Commands) -> None:
     """mdgle simulate."""
     example = "mdgle simulate model.h5 --time 10000 --walkers 128 --stride 100 -o walkers.h5"
     parser = command(subparsers, "simulate", _simulate, "run walkers of a fitted model", example)
@@ -226,7 +222,7 @@ def _simulate(options: argparse.Namespace) -> None:
     print(f"{run}\nSaved to {options.output}. The step was {dt:g} ps.")
 
 
-def add_merge(subparsers: Any) -> None:
+def add_merge(subparsers: Commands) -> None:
     """mdgle merge."""
     summary = "combine the runs of a job array into one file"
     parser = command(subparsers, "merge", _merge, summary, "mdgle merge run-*.h5 -o all.h5")

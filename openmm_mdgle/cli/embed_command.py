@@ -15,11 +15,11 @@ from ..io.warning_once import WarningOnce
 from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
-from .commands import add_overwrite, check_outputs, command, model_name
+from .commands import Commands, add_overwrite, check_outputs, check_replaceable, command, model_name
 from .inputs import holds_result, read_settings
 
 
-def add_embed(subparsers: Any) -> None:
+def add_embed(subparsers: Commands) -> None:
     """mdgle embed."""
     example = "mdgle embed kernel.dat --mass 18 -T 300 -o model.h5"
     parser = command(subparsers, "embed", _embed, "make a model from a table of a kernel", example)
@@ -41,8 +41,7 @@ def add_embed(subparsers: Any) -> None:
 def _embed(options: argparse.Namespace) -> None:
     output = options.output or model_name(options.file)
     check_outputs([options.file, options.landscape or options.file], output)
-    if not options.overwrite:
-        saving.check_replaceable(output, GLEModel.tag)
+    check_replaceable(options, output, GLEModel.tag)
     settings = read_settings(options)
     with WarningOnce() as findings:
         times, tick, kernel = read_lag_table(options.file, converted=True, **settings)

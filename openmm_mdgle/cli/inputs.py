@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..data.stretches import Stretch, in_memory, to_stretches
 from ..io import hdf5
+from ..io.foreign.settings import ReadSettings
 from ..io.foreign.table import NameOrIndex
 from ..io.hills_file import read_hills
 from ..io.reading import FRAME_KINDS, read, read_declared
@@ -20,17 +22,6 @@ from ..io.warning_once import WarningOnce
 from ..io.window_files import metadata_file, read_windows
 from ..models.gle_model import GLEModel
 from ..series import Series
-
-_READ_OPTIONS = (
-    "columns",
-    "dt",
-    "timestep",
-    "time_unit",
-    "units",
-    "periods",
-    "decimal",
-    "encoding",
-)
 
 
 def _period(text: str) -> float | None:
@@ -48,6 +39,13 @@ def _column(word: str) -> int | str:
     if not (match := re.fullmatch(r"(name:|index:)?(-?\d+)", word)):
         return word
     return {"name:": str, "index:": int, None: NameOrIndex}[match[1]](match[2])
+
+
+_PARSERS: dict[str, Callable[[str], object]] = {
+    "columns": _column,
+    "units": lambda word: None if word == "none" else word,
+    "periods": _period,
+}
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
@@ -88,28 +86,22 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 
 def read_settings(options: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as arguments of `read`."""
-    settings: dict[str, Any] = {
-        key: getattr(options, key)
-        for key in _READ_OPTIONS
-        if getattr(options, key, None) is not None
-    }
-    for key, parse in {
-        "columns": str,
-        "units": lambda x: None if x == "none" else x,
-        "periods": _period,
-    }.items():
+    keys = ("columns", *ReadSettings._fields)
+    settings = {key: value for key in keys if (value := getattr(options, key, None)) is not None}
+    for key, parse in _PARSERS.items():
         if key in settings:
-            items = [parse(word.strip()) for text in settings[key] for word in text.split(",")]  # type: ignore[operator]
+            items = [parse(word.strip()) for text in settings[key] for word in text.split(",")]
             settings[key] = items[0] if len(items) == 1 and key != "columns" else items
-    if "columns" in settings:
-        settings["columns"] = [_column(word) for word in settings["columns"]]
     return settings
 
 
 def open_data(options: argparse.Namespace) -> list[Stretch]:
     """The stretches that the options describe. Our own files stay on disk where they can."""
     settings = read_settings(options)
-    if declares_bias(options):
+    listed = options.windows or any(map(_holds_windows, options.files))
+    if listed or options.hills or options.bias:
+        if sum(map(bool, (listed, options.hills, options.bias, options.without_drive))) > 1:
+            raise ValueError("Give one of --windows, --hills, --bias and --without-drive.")
         with WarningOnce():
             stretches = to_stretches(_biased(options, settings))
     elif options.without_drive:
@@ -125,12 +117,6 @@ def open_data(options: argparse.Namespace) -> list[Stretch]:
     return [in_memory(stretch).select(begin=options.begin) for stretch in late]
 
 
-def declares_bias(options: argparse.Namespace) -> bool:
-    """Whether the options say what bias the files were made under."""
-    listed = any(map(_holds_windows, options.files))
-    return bool(options.windows or options.hills or options.bias) or listed
-
-
 def _holds_windows(path: str) -> bool:
     """Whether it is a folder, or a text whose first row starts with the name of a file."""
     if not os.path.isfile(path):
@@ -144,9 +130,6 @@ def _holds_windows(path: str) -> bool:
 
 
 def _biased(options: argparse.Namespace, settings: dict[str, Any]) -> list[Series]:
-    listed = options.windows or any(map(_holds_windows, options.files))
-    if sum(map(bool, (listed, options.hills, options.bias, options.without_drive))) > 1:
-        raise ValueError("Give one of --windows, --hills, --bias and --without-drive.")
     if options.bias:
         names = [_column(word) for word in options.bias]
         return read(options.files, bias=names, energy_unit=options.energy_unit, **settings)
@@ -154,11 +137,8 @@ def _biased(options: argparse.Namespace, settings: dict[str, Any]) -> list[Serie
         found = read_declared(options.files, **settings)
         units = settings.get("units")
         if isinstance(units, list):  # They are in the order of the columns, and not of the hills.
-            units = {
-                name: unit
-                for name, unit in zip(found[0].names, units)
-                if name in read_hills(options.hills).cvs
-            }
+            biased = read_hills(options.hills).cvs
+            units = {name: unit for name, unit in zip(found[0].names, units) if name in biased}
         hills = read_hills(
             options.hills,
             energy_unit=options.energy_unit or "kJ/mol",

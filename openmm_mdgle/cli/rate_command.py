@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from ..analysis import report
 from ..io import saving
@@ -13,16 +12,16 @@ from ..kinetics.committors import main_wells_of
 from ..kinetics.rates import Rate, rate
 from ..kinetics.regions import RegionLike
 from ..models.gle_model import GLEModel
-from .commands import add_overwrite, check_outputs, command
+from .commands import Commands, add_overwrite, check_outputs, check_replaceable, command
 from .inputs import open_model
 
 REGION = "[CV] LOW HIGH"
 
 
-def add_rate(subparsers: Any) -> None:
+def add_rate(subparsers: Commands) -> None:
     """mdgle rate."""
     example = "mdgle rate model.h5 --source phi 0.6 1.4 --target phi -2.8 -1.0 --report rate.html"
-    summary = "the mean time that a model takes from one region to another"
+    summary = "the mean first-passage time (MFPT) of a model from one region to another"
     parser = command(subparsers, "rate", _rate, summary, example)
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model that mdgle fit saved")
@@ -49,14 +48,13 @@ def without_infinities(words: Sequence[str]) -> list[str]:
 def _rate(options: argparse.Namespace) -> None:
     check_outputs([options.model], options.output, options.report)
     model = open_model(options.model)
-    if not options.overwrite:
-        if options.output:
-            saving.check_replaceable(options.output, Rate.tag)
-        if options.report:
-            report.check_replaceable(options.report)
+    check_replaceable(options, options.output, Rate.tag)
+    regions: Sequence[RegionLike] | None = None
     if options.source and options.target:
-        regions: Any = [_region(words, model) for words in (options.source, options.target)]
-    elif options.source or options.target or (regions := _main_wells(model)) is None:
+        regions = [_region(words, model) for words in (options.source, options.target)]
+    elif not (options.source or options.target) and model.potential.spline is not None:
+        regions = main_wells_of(model)
+    if regions is None:
         raise ValueError(f"Give both --source and --target, each as {REGION}.")
     found = rate(model, *regions, seed=options.seed, precision=options.precision)
     print(found)
@@ -65,11 +63,6 @@ def _rate(options: argparse.Namespace) -> None:
     if options.report:
         report.write_report(options.report, model, rate=found, overwrite=options.overwrite)
         print(f"Wrote the report to {options.report}.")
-
-
-def _main_wells(model: GLEModel) -> Any:
-    on_landscape = model.potential.spline is not None
-    return main_wells_of(model) if on_landscape else None
 
 
 def _region(words: list[str], model: GLEModel) -> RegionLike:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.findings import said_once
+from ..core.spelling import spelled
 from ..core.units import Array, length_scale
 from ..correlation.correlations import Correlations
 from ..io.lag_tables import read_lag_table
@@ -32,9 +33,7 @@ def add_table_option(parser: argparse.ArgumentParser) -> None:
 def open_correlations(options: argparse.Namespace) -> Correlations:
     """The tables that the options describe. Velocities are per the file's own unit of time."""
     if given := [name for name in _FOR_FRAMES if getattr(options, name) not in (None, False)]:
-        raise ValueError(
-            f"--{given[0].replace('_', '-')} is for frames. Leave it out with --table."
-        )
+        raise ValueError(f"{spelled(given[0])} is for frames. Leave it out with --table.")
     settings = read_settings(options)
     units = np.atleast_1d(settings.pop("units", None))
     settings |= {"per_time": options.table == "vv", "converted": options.units is not None}
@@ -45,9 +44,7 @@ def open_correlations(options: argparse.Namespace) -> Correlations:
         raise ValueError("The tables differ in their lags or their columns. Cut them to the same.")
     if len(units) not in (1, first.shape[1]):
         raise ValueError(f"--units has {len(units)} entries for {first.shape[1]} CVs.")
-    scales = np.array([length_scale(unit) for unit in units]) / (
-        tick if options.table == "vv" else 1
-    )
+    scales = np.array(list(map(length_scale, units))) / (tick if options.table == "vv" else 1)
     tables: Array = np.array([values for _, _, values in found]) * np.outer(scales, scales)
     several = len(tables) > 1
     chosen: Any = {options.table: tables if several else tables[0]}

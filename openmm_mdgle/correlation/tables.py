@@ -14,16 +14,18 @@ from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, make_labels
 from ..core.units import Array, Quantity, to_array, to_even_step, to_temperature
 
-FEWEST_LAGS, ENDLESS = 13, 10**12
-"""The least that an estimate needs; and the frames that a table stands for, having no limit."""
+FEWEST_LAGS, NOMINAL_FRAMES = 13, 10**12
+"""An estimate needs so many lags. A table counts as so many frames, which limits nothing."""
 ASYMMETRY, EXCESS = 0.02, 1.05
 """What rounding and noise may leave of a matrix's symmetry, and add to a correlation's size."""
-LEVEL = 0.1
+CONFINED_SLOPE = 0.1
 """An MSD that ends with a smaller slope than this, on logarithmic axes, is of a confined CV."""
-FAR = 1e3
+FREE_VARIANCE = 1e3
 """A free CV is given this many times its last MSD as its variance, which nothing depends on."""
-PRECISION, STAND_INS = 1e-3, 16
+PRECISION, MADE_UP_BLOCKS = 1e-3, 16
 """Choices, such as of modes, take a table without blocks to be this precise."""
+CONTRADICTION = 2
+"""Coarse rows can put one step's MSD off what the velocities give, but not by this factor."""
 
 
 def fields_from_tables(
@@ -54,14 +56,18 @@ def fields_from_tables(
             _check_agree(msd[0, 1], 2 * twice[0, 1], step)
         msd = 2 * symmetric_part(twice) if msd is None else msd
     assert msd is not None
-    held = _confined(msd[0]) if aa is None else np.ones(d, bool)
+    confined = _confined(msd[0]) if aa is None else np.ones(d, bool)
     if free is not None:
         listed = free if isinstance(free, list | tuple) else [free]
-        held = ~np.isin(np.arange(d), [cvs.index(cv) for cv in listed])
-    both = np.outer(held, held)
+        confined = ~np.isin(np.arange(d), [cvs.index(cv) for cv in listed])
+    both = np.outer(confined, confined)
     if aa is None:
         gram = msd[:, -max(n // 10, 1) :].mean(axis=1, keepdims=True) / 2
-        aa = np.where(both, gram, np.diag(~held * FAR * diagonal(msd[0, -1]))) - msd / 2 + odd
+        aa = (
+            np.where(both, gram, np.diag(~confined * FREE_VARIANCE * diagonal(msd[0, -1])))
+            - msd / 2
+            + odd
+        )
     center = np.zeros(d) if mean is None else to_array(mean, "mean").ravel()
     if center.shape != (d,):
         raise ValueError(f"mean has {len(center)} entries for {d} CVs. Give one each.")
@@ -73,7 +79,7 @@ def fields_from_tables(
         "inherited": findings,
         "lags": lags,
         "n_dense": n,
-        "counts": np.full(n, float(ENDLESS)),
+        "counts": np.full(n, float(NOMINAL_FRAMES)),
         "start_gram": np.where(both, aa[0, 0], aa[0]),
         "span": 8 * np.sqrt(diagonal(aa[0, 0])),
         "driven": False,
@@ -95,7 +101,7 @@ def with_derivatives(lags: Array, aa: Array, vv: Array | None = None) -> Array:
     return np.block([[aa, -va], [va, vv]])
 
 
-def _spline(lags: Array, stack: Array) -> Any:
+def _spline(lags: Array, stack: Array) -> scipy.interpolate.BSpline:
     # One-sided at zero, since white noise puts a cusp there.
     return scipy.interpolate.make_interp_spline(lags, stack, 5, axis=1)
 
@@ -161,7 +167,7 @@ def _check_values(name: str, table: Array) -> tuple[Finding, ...]:
 
 def _check_agree(moved: Array, carried: Array, dt: float) -> None:
     ratios = diagonal(moved) / diagonal(carried)
-    if np.abs(np.log(np.abs(ratios))).max() > np.log(2):
+    if np.abs(np.log(np.abs(ratios))).max() > np.log(CONTRADICTION):
         raise ValueError(
             f"The tables contradict each other: in the first {dt:g} ps, the values move "
             f"{ratios[np.abs(ratios - 1).argmax()]:.3g} times as far, squared, as vv allows. Check "
@@ -178,14 +184,15 @@ def _stack(table: Array) -> Array:
             np.ones((len(means), 1, 1, 1))
         )
     d = table.shape[-1]
-    mixing = np.random.default_rng(0).normal(size=(STAND_INS, 1, d, d))
-    mixing *= PRECISION / 2 / np.sqrt(STAND_INS)
+    distortion = np.random.default_rng(0).normal(size=(MADE_UP_BLOCKS, 1, d, d))
+    distortion *= PRECISION / 2 / np.sqrt(MADE_UP_BLOCKS)
     scale = np.sqrt(np.abs(diagonal(table[0])).max(axis=0))
-    mixing = np.eye(d) + mixing * scale[:, None] / scale
-    return np.concatenate([table, mixing @ table @ transposed(mixing)])
+    distortion = np.eye(d) + distortion * scale[:, None] / scale
+    return np.concatenate([table, distortion @ table @ transposed(distortion)])
 
 
 def _confined(msd: Array) -> Array:
     n = len(msd)
     early, late = (diagonal(part).mean(axis=0) for part in np.array_split(msd[n // 2 :], 2))
-    return late / early < (7 / 5) ** LEVEL
+    # The last two quarters are centred on 5/8 and 7/8 of the longest lag.
+    return late / early < (7 / 5) ** CONFINED_SLOPE

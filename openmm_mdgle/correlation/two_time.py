@@ -30,6 +30,8 @@ from .two_time_correlations import TwoTimeCorrelations, same_protocol
 N_BLOCKS = 16
 BUFFER = 16 * N_BLOCKS
 """Replicas wait until there are this many, which turns their sums into large matrix products."""
+LARGEST_EXPONENT = 200
+"""The square of a weight must not overflow."""
 
 
 class TwoTimeCorrelator:
@@ -84,7 +86,7 @@ class TwoTimeCorrelator:
         )
         starts = np.unique(to_array(start_times, "start_times", PS))
         self.start, self.n_replicas = float(starts[0]), 0
-        self._empty = TwoTimeCorrelations(
+        self._template = TwoTimeCorrelations(
             **make_labels(d, names, units, periods),
             dt=self.dt,
             temperature=None if temperature is None else to_temperature(temperature),
@@ -97,7 +99,7 @@ class TwoTimeCorrelator:
             tallies=np.zeros(0),
             protocol={},
         )
-        self._blends = _blends(self._empty.start_frames, self.n_frames)
+        self._blends = _blends(self._template.start_frames, self.n_frames)
         self._origin = np.zeros(d)
         self._plain, self._tallies = np.zeros(shape), np.zeros((*shape[:2], 3))
         self._weighted: Array | None = None
@@ -144,7 +146,7 @@ class TwoTimeCorrelator:
         self._protocol = same_protocol(self._protocol, series.protocol)
         if not self.n_replicas:
             self._origin = series.values[0, 0].copy()
-            if series.work is not None and self._empty.temperature is not None:
+            if series.work is not None and self._template.temperature is not None:
                 self._weighted = self._two_bands()
         work = np.zeros(series.values.shape[:2]) if series.work is None else series.work
         frames = np.concatenate([series.values - self._origin, series.velocities], axis=2)  # type: ignore[arg-type]
@@ -171,7 +173,7 @@ class TwoTimeCorrelator:
             self._origin = theirs.origin
             self._weighted = None if theirs.weighted is None else self._two_bands()
         both = self._snapshot().merge(theirs)
-        self._empty = dataclasses.replace(self._empty, **both.conditions)
+        self._template = dataclasses.replace(self._template, **both.conditions)
         self._plain, self._tallies = both.plain.copy(), both.tallies.copy()
         self._weighted = None if both.weighted is None else both.weighted.copy()
         self._protocol, self.n_replicas = both.protocol, both.n_replicas
@@ -189,8 +191,8 @@ class TwoTimeCorrelator:
 
     def _pool_with(self, series: Series) -> None:
         """Take over what a replica knows of its run. Where no labels were given, its own hold."""
-        mine = self._empty.conditions
-        if is_unnamed(self._empty) and not self.n_replicas:
+        mine = self._template.conditions
+        if is_unnamed(self._template) and not self.n_replicas:
             mine |= {"names": series.names}
         theirs: Any = series.conditions | {"temperature": None}
         if is_unnamed(series):
@@ -209,12 +211,12 @@ class TwoTimeCorrelator:
             findings = warn(*on_other_temperature(series, both.temperature))
             both = dataclasses.replace(both, inherited=[*both.inherited, *findings])
         self._run_temperature = self._run_temperature or series.temperature
-        self._empty = dataclasses.replace(self._empty, **both.conditions)
+        self._template = dataclasses.replace(self._template, **both.conditions)
 
     def _snapshot(self) -> TwoTimeCorrelations:
         self._flush()
         return dataclasses.replace(
-            self._empty,
+            self._template,
             n_replicas=self.n_replicas,
             origin=self._origin,
             plain=self._plain,
@@ -226,8 +228,8 @@ class TwoTimeCorrelator:
     def _check(self, series: Series) -> int:
         if series.velocities is None:
             raise ValueError("A driven ensemble needs the CVs' velocities. Record them too.")
-        if series.n_cvs != self._empty.n_cvs:
-            raise ValueError(f"The replica has {series.n_cvs} CVs, not {self._empty.n_cvs}.")
+        if series.n_cvs != self._template.n_cvs:
+            raise ValueError(f"The replica has {series.n_cvs} CVs, not {self._template.n_cvs}.")
         first = self.frame_at(series.start)
         same_step = abs(series.dt / self.dt - 1) < 1e-5
         if first not in self._blends or first + series.n_frames != self.n_frames or not same_step:
@@ -237,7 +239,7 @@ class TwoTimeCorrelator:
                 f"apart, begin at one of the start times and end at "
                 f"{self.start + (self.n_frames - 1) * self.dt:g} ps. Leave out unfinished ones."
             )
-        weighted = series.work is not None and self._empty.temperature is not None
+        weighted = series.work is not None and self._template.temperature is not None
         if self.n_replicas and weighted != (self._weighted is not None):
             raise ValueError("The work is missing for some replicas. Record it for all of them.")
         return first
@@ -254,17 +256,17 @@ class TwoTimeCorrelator:
             self._n_summed += len(frames)
 
     def _sum(self, block: int, first: int, frames: Array, work: Array) -> None:
-        d, blend = self._empty.n_cvs, self._blends[first][first:]
-        frames[..., :d] = periodic.unwrap(frames[..., :d], self._empty.periods, np.zeros(d))
+        d, blend = self._template.n_cvs, self._blends[first][first:]
+        frames[..., :d] = periodic.unwrap(frames[..., :d], self._template.periods, np.zeros(d))
         x = np.concatenate([np.ones_like(frames[..., :1]), frames], axis=2)
         if first == 0:
             _add_band(self._plain[block], x, x)
             self._tallies[block, :, 2] += work.sum(axis=0)
         if self._weighted is not None:
-            assert self._empty.temperature is not None
-            reduced = work / (BOLTZMANN * self._empty.temperature)
-            weights = blend * np.exp(np.minimum(-reduced, 200))
-            for band, factor in zip(self._weighted[block], (1.0, _rate(reduced, self.dt))):
+            assert self._template.temperature is not None
+            reduced = work / (BOLTZMANN * self._template.temperature)
+            weights = blend * np.exp(np.minimum(-reduced, LARGEST_EXPONENT))
+            for band, factor in zip(self._weighted[block], (1.0, _derivative(reduced, self.dt))):
                 _add_band(band[first:], x, x * (weights * factor)[..., None])
             self._tallies[block, first:, 0] += blend * len(x)
             self._tallies[block, first:, 1] += np.sum(weights**2, axis=0)
@@ -279,7 +281,7 @@ def _blends(start_frames: Sequence[int], n_frames: int) -> dict[int, Array]:
     return dict(zip(start_frames, -np.diff(rises, axis=0, append=0)))
 
 
-def _rate(work: Array, dt: float) -> Array:
+def _derivative(work: Array, dt: float) -> Array:
     """The derivative along the second axis, to fourth order but for the ends."""
     rate = np.gradient(work, dt, axis=1, edge_order=min(work.shape[1] - 1, 2))
     rate[:, 2:-2] -= np.diff(rate, 2, axis=1)[:, 1:-1] / 6

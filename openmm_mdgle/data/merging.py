@@ -67,10 +67,8 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
             first_step = stretch.segment.first_step if isinstance(stretch, StoredSeries) else 0
             for replica in range(stretch.n_replicas):
                 for count, frames in _pieces(stretch, replica):
-                    steps, times = (
-                        first_step + layout.interval * count,
-                        stretch.start + layout.dt * count,
-                    )
+                    steps = first_step + layout.interval * count
+                    times = stretch.start + layout.dt * count
                     writer.append(layout.join(segment, steps, times, **frames))
                 segment += 1
 

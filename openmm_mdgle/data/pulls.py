@@ -22,6 +22,7 @@ from ..series import Series, replaced, with_findings
 from .stretches import Data, conditions_of, in_memory, to_stretches
 
 SAME_SPEED = 0.01
+"""Speeds that differ by less than this share are one speed, rounded."""
 FAR_START = 3.0
 """Pulls whose starts scatter by this many of the trap's widths did not start in its equilibrium."""
 
@@ -39,14 +40,11 @@ class Pulls(NamedTuple):
 
 def open_pulls(data: Data, speed: float | None, spring: float | None, start: float) -> Pulls:
     """`data` is paths or Series: of forces, or of CVs with the protocol of a Trap."""
-    series: list[Series] = []
+    items = data if isinstance(data, list | tuple) else [data]
+    hdf5.check_distinct([item for item in items if isinstance(item, hdf5.PATH_TYPES)])
     with WarningOnce():
-        for item in data if isinstance(data, list | tuple) else [data]:
-            is_path = isinstance(item, hdf5.PATH_TYPES)
-            series += _read(item) if is_path else map(in_memory, to_stretches(item))
-    if isinstance(data, list | tuple):
-        hdf5.check_distinct([item for item in data if isinstance(item, hdf5.PATH_TYPES)])
-    series = list(map(in_memory, to_stretches(series)))
+        opened = [_read(item) if isinstance(item, hdf5.PATH_TYPES) else item for item in items]
+    series = list(map(in_memory, to_stretches(opened)))
     if len({(s.n_frames, round(s.start / s.dt)) for s in series}) > 1:
         series = _shared_part(series)
     if series[0].protocol:
@@ -109,8 +107,9 @@ def _of_forces(
     work = scipy.integrate.cumulative_trapezoid(forces, dx=speed * described.dt, initial=0)
     positions = start + speed * described.dt * np.arange(forces.shape[1])
     unit = "rad" if "rad" in described.units[0] else "nm"
-    labels = make_labels(1, ["s"], [unit]) | {"doubts": ()}
-    return Pulls(work, positions, speed, spring, Sampled(**described.conditions | labels))
+    conditions = described.conditions | make_labels(1, ["s"], [unit])
+    conditions["doubts"] = ()  # The force is a bias, but here it is what is measured.
+    return Pulls(work, positions, speed, spring, Sampled(**conditions))
 
 
 def _of_trap(series: list[Series], speed: float | None) -> Pulls:
@@ -123,10 +122,8 @@ def _of_trap(series: list[Series], speed: float | None) -> Pulls:
             f"vary {moving or 'nothing'}. For a constant Trap use fit(), and for other drives "
             "extract_driven()."
         )
-    centers, spring = (
-        first.protocol[moving[0]],
-        float(first.protocol[f"Trap on {match[1]}: spring{match[3]}"][0]),
-    )
+    centers = first.protocol[moving[0]]
+    spring = float(first.protocol[f"Trap on {match[1]}: spring{match[3]}"][0])
     if any(not np.allclose(s.protocol.get(moving[0], np.nan), centers) for s in series):
         raise ValueError("The pulls follow different protocols. Give those of one speed and start.")
     ramp, own = _ramp(centers, first.dt)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..core.conditions import run_temperature
 from ..core.progress import progress_bar
-from ..core.units import PS, Array, Quantity, to_count, to_positive, to_temperature
+from ..core.results import make_labels
+from ..core.units import PS, Quantity, to_count, to_positive, to_temperature
 from ..correlation.two_time import TwoTimeCorrelator
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..series import Series
@@ -17,6 +17,11 @@ from .source import unpack
 from .stretches import Data, Stretch, conditions_of, in_memory, to_stretches
 
 MIN_REPLICAS = 32
+"""Two for each block of the jackknife."""
+THINNED_TIMES = 32
+"""So many times show whether a covariance changes, at little cost."""
+SAME_PROTOCOL = 0.01
+"""A periodic protocol repeats to this share of its size."""
 DEFAULT_LAGS = 200
 DEFAULT_FLOATS = 3 * 10**6
 """A grid of up to this many numbers for each block gets all its lags."""
@@ -37,9 +42,9 @@ def _like_first(stretches: Sequence[Stretch]) -> list[Stretch]:
 
 
 def thinned_covariance(stretches: Sequence[Stretch]) -> TwoTimeCorrelations:
-    """The two-time covariance of the values alone, at no more than 32 times."""
+    """The two-time covariance of the values alone, at no more than `THINNED_TIMES` times."""
     first = stretches[0]
-    step = -(-first.n_frames // 32)
+    step = -(-first.n_frames // THINNED_TIMES)
     n = len(range(0, first.n_frames, step))
     correlator = TwoTimeCorrelator(
         first.n_cvs, first.dt * step, n, temperature=None, **first.labels
@@ -74,8 +79,8 @@ def _accumulated(
 ) -> TwoTimeCorrelations:
     """Accumulate replicas. Those that start later in the protocol must end with the others."""
     first = min(stretches, key=lambda stretch: stretch.start)
-    if sum(stretch.n_replicas for stretch in stretches) < MIN_REPLICAS:
-        raise too_few_replicas(sum(stretch.n_replicas for stretch in stretches))
+    if (count := sum(stretch.n_replicas for stretch in stretches)) < MIN_REPLICAS:
+        raise too_few_replicas(count)
     n_lags = max(DEFAULT_LAGS, DEFAULT_FLOATS // (first.n_frames * (2 * first.n_cvs + 1) ** 2))
     correlator = TwoTimeCorrelator(
         first.n_cvs,
@@ -142,7 +147,7 @@ def fold(data: Data, period: Quantity, *, n_periods: int = 2, skip: int = 2) -> 
     protocol = {}
     for name in first.protocol:
         rows = np.concatenate([one.protocol[name][cut] for one, cut in zip(series, cuts)])
-        if np.ptp(rows, axis=0).max() > 0.01 * np.abs(rows).max():
+        if np.ptp(rows, axis=0).max() > SAME_PROTOCOL * np.abs(rows).max():
             raise ValueError(f"The protocol {name!r} does not repeat every {period:g} ps.")
         protocol[name] = rows[0]
 
@@ -181,12 +186,11 @@ def isotropic(data: Data) -> list[Series]:
         if len(set(series.units)) > 1 or any(series.periods) or series.driven:
             raise ValueError("isotropic() pools Position CVs from a run without a drive.")
 
-        def flat(array: Array | None, n: int = series.n_frames) -> Array | None:
-            return None if array is None else array.transpose(0, 2, 1).reshape(-1, n, 1)
-
-        labels: Any = {"names": ["x"], "units": series.units[:1], "periods": None}
-        velocities = flat(series.velocities)
-        replicas.append(
-            Series(flat(series.values), velocities=velocities, **series.conditions | labels)
-        )
+        frames = {
+            key: array.transpose(0, 2, 1).reshape(-1, series.n_frames, 1)
+            for key in ("values", "velocities")
+            if (array := getattr(series, key)) is not None
+        }
+        labels = make_labels(1, ["x"], series.units[:1])
+        replicas.append(Series(**frames, **series.conditions | labels))
     return replicas

@@ -22,8 +22,8 @@ from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import to_series
 from .foreign.conversion import convert
 from .foreign.printed_bias import bias_from
-from .foreign.settings import Given
-from .foreign.table import ColumnChoice, Header, NameOrIndex, Table
+from .foreign.settings import ReadSettings
+from .foreign.table import ColumnChoice, FileTable, Header, NameOrIndex
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, StoredSeries, open_run
@@ -86,7 +86,7 @@ def read(
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     columns, bias = _column_list(columns), _column_list(bias)
-    given = Given(
+    given = ReadSettings(
         dt=None if dt is None else to_positive(dt, "dt", PS),
         timestep=None if timestep is None else to_positive(timestep, "timestep", PS),
         time_unit=time_unit,
@@ -95,7 +95,7 @@ def read(
         decimal=decimal,
         encoding=encoding,
     )
-    series = []
+    series: list[Series] = []
     with WarningOnce(*([UNDECLARED_BIAS] if bias else [])):
         for parts in group_parts(hdf5.to_paths(path)):
             with WarningOnce() as findings:
@@ -119,7 +119,7 @@ def _column_list(columns: Any) -> ColumnChoice:
     return columns
 
 
-def _read_run(parts: list[PathLike], columns: ColumnChoice, given: Given) -> list[Series]:
+def _read_run(parts: list[PathLike], columns: ColumnChoice, given: ReadSettings) -> list[Series]:
     """The stretches of one file, or of the parts of one run."""
     path = parts[0]
     with open(path, "rb") as file:
@@ -129,7 +129,7 @@ def _read_run(parts: list[PathLike], columns: ColumnChoice, given: Given) -> lis
         return [_adjusted(series, columns, given, path) for series in stored]
     if start.startswith(SIGNATURES):
         table = read_arrays(path, columns)
-        if not isinstance(table, Table):
+        if not isinstance(table, FileTable):
             return [_adjusted(series_from(table, given.dt, path), columns, given, path)]
     else:
         table, *later = (read_text(one, columns, given.decimal, given.encoding) for one in parts)
@@ -139,7 +139,11 @@ def _read_run(parts: list[PathLike], columns: ColumnChoice, given: Given) -> lis
 
 
 def _with_printed_bias(
-    found: list[Series], parts: list[PathLike], bias: ColumnChoice, energy_unit: Any, given: Given
+    found: list[Series],
+    parts: list[PathLike],
+    bias: ColumnChoice,
+    energy_unit: Any,
+    given: ReadSettings,
 ) -> Iterator[Series]:
     source = str(parts[0])
     with collecting_warnings():  # The first reading has said them.
@@ -176,9 +180,7 @@ def group_parts(paths: list[PathLike]) -> list[list[PathLike]]:
     for path in paths:
         run = re.sub(r"\.part\d{4}(?=(_\w+)?\.xvg)", "", os.fspath(path))
         groups.setdefault(run, []).append(path)
-    return [
-        sorted(group, key=lambda p: (len(os.fspath(p)), os.fspath(p))) for group in groups.values()
-    ]
+    return [sorted(parts, key=lambda p: (len(str(p)), str(p))) for parts in groups.values()]
 
 
 def open_stretches(paths: list[PathLike]) -> list[Series | StoredSeries]:
@@ -204,7 +206,7 @@ def _open_ours(path: PathLike) -> Sequence[Series | StoredSeries]:
     return [load(path)]
 
 
-def _adjusted(series: Series, columns: ColumnChoice, given: Given, path: PathLike) -> Series:
+def _adjusted(series: Series, columns: ColumnChoice, given: ReadSettings, path: PathLike) -> Series:
     """Apply `read`'s settings to frames that came with their own time step."""
     if given.dt is not None and abs(given.dt / series.dt - 1) > ROUND_OFF:
         raise ValueError(

@@ -18,6 +18,7 @@ from ..biases.base import Bias, of_protocol
 from ..core.conditions import Sampled
 from ..core.findings import Finding
 from ..core.immutable import frozen
+from ..core.spelling import spelled
 from ..core.units import Array
 from ..series import Series
 from . import hdf5
@@ -147,26 +148,10 @@ class StoredSeries(Sampled):
     layout: RunLayout
     offset: int
     segment: Segment
-
-    @property
-    def n_replicas(self) -> int:
-        """As for `Series`."""
-        return self.layout.n_replicas
-
-    @property
-    def n_frames(self) -> int:
-        """As for `Series`."""
-        return self.segment.n_frames
-
-    @property
-    def start(self) -> float:
-        """As for `Series`."""
-        return self.segment.start
-
-    @property
-    def has_velocities(self) -> bool:
-        """As for `Series`."""
-        return self.layout.has_velocities
+    n_replicas: int
+    n_frames: int
+    start: float
+    has_velocities: bool
 
     @property
     def driven(self) -> bool:
@@ -226,7 +211,8 @@ class StoredSeries(Sampled):
         limits.check_floats(
             self.n_frames * self.layout.n_columns,
             f"The frames of {self.path}",
-            "Pass the path itself to extract(), fit() or validate(), which read it in pieces",
+            f"Pass the path itself to extract(), {spelled('fit()')} or validate(), which read it "
+            "in pieces",
         )
         frames = self.layout.split(self.rows(slice(None)))
         bias = self.bias if self.layout.biases else None
@@ -244,7 +230,7 @@ def open_run(path: PathLike) -> list[StoredSeries]:
 def stored_segments(path: Path) -> list[StoredSeries]:
     """The segments that are on disk."""
     layout, segments, offset, _ = read_index(path)
-    return [
-        StoredSeries(**layout.conditions, path=path, layout=layout, offset=offset, segment=segment)
-        for segment in segments
-    ]
+    shared = layout.conditions
+    shared.update(path=path, layout=layout, offset=offset)
+    shared.update(n_replicas=layout.n_replicas, has_velocities=layout.has_velocities)
+    return [StoredSeries(**shared, segment=s, n_frames=s.n_frames, start=s.start) for s in segments]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
 from ..series import Series, with_findings
 from .foreign.assembly import to_series
-from .foreign.placeholder_boxes import box_doubt
-from .foreign.settings import Given
-from .foreign.table import FRAMES, Block, Header, Table
+from .foreign.placeholder_boxes import why_placeholder
+from .foreign.settings import ReadSettings
+from .foreign.table import FRAMES, Block, FileTable, Header
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
 from .warning_once import WarningOnce
 
@@ -67,11 +67,11 @@ def read_trajectory(
         >>> mdgle.read_trajectory("run.dcd", alanine.topology, [phi], dt=0.02)
         [Series of 'phi': 1 × 5 frames, 0.02 ps apart from 0 ps, with values]
     """
-    series = []
+    series, cvs = [], to_cvs(cvs)
     with WarningOnce():
         for one in [path] if isinstance(path, PATH_TYPES) else path:
             with WarningOnce() as findings:
-                found = _read(os.fspath(one), topology, to_cvs(cvs), dt, unwrap, periodic, progress)
+                found = _read(os.fspath(one), topology, cvs, dt, unwrap, periodic, progress)
             series += [with_findings(stretch, findings) for stretch in found]
     return series
 
@@ -101,7 +101,7 @@ def _read(
     header.units = dict(zip(header.names[1:], measured.labels["units"]))
     header.periods = {cv.name: cv.period for cv in cvs if cv.period}
 
-    blocks, previous, done, doubt = [], None, 0, ""
+    blocks, previous, done, placeholder = [], None, 0, ""
     positional, jumped = [isinstance(cv, Position) for cv in cvs], False
     folded = np.zeros(len(cvs), dtype=bool)
     with progress_bar(None, "Reading", " frames", progress) as bar:
@@ -113,20 +113,17 @@ def _read(
                     raise _no_times(source)
                 timed, header.clock_unit = False, FRAMES
             if not done and box is not None and periodic is None and not unwrap:
-                doubt = box_doubt(box, topology)
+                placeholder = why_placeholder(box, topology)
             if unwrap and box is not None:
                 positions, previous = _followed(positions, box, previous)
             values = measured.evaluate(positions, box)[0]
-            if doubt:
+            if placeholder:
                 in_box, values = values, measured.evaluate(positions, None)[0]
                 folded |= ~np.isclose(in_box, values, SAME_VALUE, SAME_VALUE).all(axis=0)
             if box is not None and not unwrap:
-                jumped |= bool(
-                    np.any(np.abs(np.diff(values[:, positional], axis=0)) > diagonal(box).min() / 2)
-                )
-            clock = (
-                chunk.time.astype(float) if timed else done + np.arange(len(values), dtype=float)
-            )
+                moves = np.abs(np.diff(values[:, positional], axis=0))
+                jumped |= bool(np.any(moves > diagonal(box).min() / 2))
+            clock = (chunk.time if timed else done + np.arange(len(values))).astype(float)
             blocks.append(Block(header, header.names[1:], values, clock, done + 1))
             done += len(values)
             limits.check_floats(3 * done * len(cvs), f"The CVs of {source}", "Read fewer at a time")
@@ -141,10 +138,10 @@ def _read(
             "The box in {source} {reason}, so it is ignored. It would change {cvs:names}. Give "
             "periodic=True if the box is real, and periodic=False if not."
         )
-        warn(caution("placeholder-box", text, source=source, reason=doubt, cvs=changed))
+        warn(caution("placeholder-box", text, source=source, reason=placeholder, cvs=changed))
     latest = max(np.abs(block.clock).max() for block in blocks)  # type: ignore[arg-type]
-    table = Table(source, blocks, last_digits={"time": float(np.spacing(np.float32(latest)))})
-    return to_series(table, Given(dt=dt), all_columns=False)
+    table = FileTable(source, blocks, last_digits={"time": float(np.spacing(np.float32(latest)))})
+    return to_series(table, ReadSettings(dt=dt), all_columns=False)
 
 
 def _no_times(source: str) -> FileFormatError:
@@ -176,7 +173,7 @@ def _box(chunk: Any, periodic: bool | None, source: str) -> Array | None:
     return reduced(chunk.unitcell_vectors)
 
 
-def _chunks(source: str, topology: Any) -> Any:
+def _chunks(source: str, topology: Any) -> Iterator[Any]:
     import mdtraj
 
     options = {} if source.lower().endswith((".h5", ".lh5")) else {"top": topology}

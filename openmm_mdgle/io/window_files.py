@@ -30,8 +30,10 @@ from .hdf5 import FileFormatError, PathLike
 from .reading import read_declared
 from .warning_once import WarningOnce
 
-TRACKS = 0.5
+FOLLOWS = 0.5
 """A CV follows the centres if it misses them by less than this share of their spread."""
+KELVINS = (100, 1000)
+"""A fourth number in this range is a temperature, and no second spring."""
 
 
 class _Row(NamedTuple):
@@ -82,10 +84,9 @@ def read_windows(
     with WarningOnce():
         found = [read_declared(row.path, **settings) for row in rows]
     first = found[0][0]
-    factors = [
-        length_scale(x) for x in for_each(settings.get("units"), Header([*first.names]), "units")
-    ]
-    cvs = _biased(biased, rows, found, factors, path)
+    units = for_each(settings.get("units"), Header([*first.names]), "units")
+    factors = list(map(length_scale, units))
+    cvs = _biased_cvs(biased, rows, found, factors, path)
     n, windows, contradictions = len(cvs), [], []
     for row, stretches in zip(rows, found):
         if not 2 * n <= len(row.numbers) <= 2 * n + 2 or min(row.numbers[n : 2 * n]) < 0:
@@ -100,7 +101,7 @@ def read_windows(
                     series,
                     i,
                     center=center * factors[i],
-                    spring=spring * scale / _per(spring_per, factors[i], series, i) ** 2,
+                    spring=spring * scale / _spring_length(spring_per, factors[i], series, i) ** 2,
                 )
                 for i, center, spring in zip(cvs, row.numbers, row.numbers[n:])
                 if spring
@@ -116,6 +117,7 @@ def read_windows(
 
 
 def metadata_file(path: Path) -> Path:
+    """The list of windows: `path` itself, or the one file in that folder that is named so."""
     if not path.is_dir():
         return path
     found = [p for p in sorted(path.iterdir()) if p.is_file() and "meta" in p.name.casefold()]
@@ -153,7 +155,7 @@ def _rows(path: Path) -> list[_Row]:
     return rows
 
 
-def _biased(
+def _biased_cvs(
     biased: Any, rows: list[_Row], found: list[list[Series]], factors: list[float], path: Path
 ) -> list[int]:
     """Four or five numbers may be for one CV or for two. The frames tell which."""
@@ -164,29 +166,25 @@ def _biased(
 
     def misfit(cv: int, column: int) -> float:
         centers = np.array([row.numbers[column] * factors[cv] for row in rows])
-        misses = [
-            np.abs(
-                periodic.shortest(each[0].values[..., [cv]] - center, [first.periods[cv]])
-            ).mean()
-            for each, center in zip(found, centers)
-        ]
+        offsets = (each[0].values[..., [cv]] - center for each, center in zip(found, centers))
+        misses = [np.abs(periodic.shortest(x, [first.periods[cv]])).mean() for x in offsets]
         return float(np.mean(misses) / max(centers.std(), 1e-300))
 
     count = min(len(row.numbers) for row in rows)
-    if count >= 4 and first.n_cvs > 1 and misfit(1, 1) < TRACKS:
+    if count >= 4 and first.n_cvs > 1 and misfit(1, 1) < FOLLOWS:
         return [0, 1]
-    if count > 4 or (count == 4 and not all(100 < row.numbers[3] < 1000 for row in rows)):
+    if count > 4 or (count == 4 and not all(KELVINS[0] < x.numbers[3] < KELVINS[1] for x in rows)):
         raise ValueError(
             f"The lines of {path} seem to be for two CVs, but the windows' {list(first.names)} do "
             f"not follow both centres. Read both CVs with {spelled('columns=')}, and name them "
             f"with {spelled('biased=')}."
         )
     best = min(range(first.n_cvs), key=lambda cv: misfit(cv, 0))
-    return [best if misfit(best, 0) < TRACKS < misfit(0, 0) else 0]
+    return [best if misfit(best, 0) < FOLLOWS < misfit(0, 0) else 0]
 
 
-def _per(spring_per: Any, factor: float, series: Series, i: int) -> float:
-    """The length that springs are per the square of, in the CV's unit as it was read."""
+def _spring_length(spring_per: Any, factor: float, series: Series, i: int) -> float:
+    """A spring is an energy over the square of this length, in the unit of the CV as read."""
     if spring_per is None or isinstance(spring_per, int | float):
         return factor * to_positive(1.0 if spring_per is None else spring_per, "spring_per")
     own = series.units[i] or ("degree" if series.periods[i] == 360 else "")

@@ -18,8 +18,8 @@ from .table import (
     ASSUMED_PS,
     MOST_LABELS,
     ColumnChoice,
+    FileTable,
     Header,
-    Table,
     check_size,
     make_block,
     missing_columns,
@@ -31,7 +31,7 @@ SHORT_LIST = 100
 _SERIES_KEYS = {"values", "velocities", "work", "dt", "names", "periods", "temperature"}
 
 
-def read_arrays(path: PathLike, columns: ColumnChoice) -> Table | dict[str, Any]:
+def read_arrays(path: PathLike, columns: ColumnChoice) -> FileTable | dict[str, Any]:
     """A table, or the arguments of `Series` where the file has those or holds replicas."""
     try:
         stored = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -92,7 +92,7 @@ def read_arrays(path: PathLike, columns: ColumnChoice) -> Table | dict[str, Any]
         header.clock, header.clock_unit, clock = -1, "ps", float(step) * np.arange(len(clock))
     values = np.stack([data[i] for i in chosen] or [clock], axis=1).astype(float)
     watched = {i: np.array(data[i], dtype=float) for i in header.watched}
-    return Table(str(path), [make_block(header, chosen, values, clock, watched, 1)])
+    return FileTable(str(path), [make_block(header, chosen, values, clock, watched, 1)])
 
 
 def series_from(arguments: dict[str, Any], dt: float | None, path: PathLike) -> Series:

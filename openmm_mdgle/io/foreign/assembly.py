@@ -15,19 +15,16 @@ from ...core.units import Array
 from ...series import Series
 from ..hdf5 import FileFormatError
 from .biases import warn_of_bias
-from .clock import Piece, Rows, cut
+from .clock import Rows, StretchRows, cut
 from .clock_choice import choose_clock, warn_of_guesses
 from .conversion import convert
-from .settings import Given
-from .table import Block, Header, Table
+from .settings import ReadSettings
+from .table import MOST_LISTED, Block, FileTable, Header
 from .time_scale import time_scale
 from .walkers import find_ids, separate
 
-MOST_LISTED = 12
-"""Names enough to show what a file holds."""
 
-
-def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
+def to_series(table: FileTable, given: ReadSettings, *, all_columns: bool) -> list[Series]:
     """The stretches of a table. Its blocks are used up."""
     blocks, header, source = table.blocks, table.blocks[0].header, table.source
     names = _shared_names(table)
@@ -37,12 +34,12 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
         if all(name in block.others for block in blocks)
     }
     first = None if blocks[0].clock is None else np.concatenate([b.clock for b in blocks])  # type: ignore[misc]
-    clock, spent = choose_clock(header, first, others, table.last_digits, given, source)
+    clock, clock_names = choose_clock(header, first, others, table.last_digits, given, source)
     named, unnamed = _possible_ids(table, names, first, others, all_columns)
-    ids = find_ids(named, _without(unnamed, spent), clock)
+    ids = find_ids(named, _without(unnamed, clock_names), clock)
     if all_columns:
-        _warn_of_left_out(header, spent, ids, source)
-        names = [name for name in names if name not in spent and name not in ids]
+        _warn_of_left_out(header, clock_names, ids, source)
+        names = [name for name in names if name not in clock_names and name not in ids]
     if not names:
         raise FileFormatError(
             f"{source} has no column of CVs that all its rows share, besides its clock and any "
@@ -54,32 +51,29 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     for block in blocks:
         declared.units |= block.header.units
         declared.periods |= block.header.periods
-    warn_of_bias((span for block in blocks for span in block.spans), source)
+    warn_of_bias((x for block in blocks for x in block.bias_ranges), source)
     begins = np.cumsum([0, *(len(block.values) for block in blocks[:-1])])
-    seams = begins[[block.after_header for block in blocks]]
-    restarts = seams if table.restartable else seams[:0]
+    after_headings = begins[[block.after_header for block in blocks]]
+    restarts = after_headings if table.restartable else after_headings[:0]
     blocks.clear()
 
-    tracks = separate(clock, values, ids, restarts, source)
-    if tracks.rows is not None:
-        values, restarts = values[tracks.rows], np.flatnonzero(np.isin(tracks.rows, restarts))
-        clock = None if clock is None else clock._replace(stamps=clock.stamps[tracks.rows])
+    walkers = separate(clock, values, ids, restarts, source)
+    if walkers.rows is not None:
+        values, restarts = values[walkers.rows], np.flatnonzero(np.isin(walkers.rows, restarts))
+        clock = None if clock is None else clock._replace(stamps=clock.stamps[walkers.rows])
     if clock is None:
-        pieces = _without_clock(len(values), tracks.firsts, seams, source)
+        pieces = _without_clock(len(values), walkers.firsts, after_headings, source)
     else:
-        ordered = Rows(clock, values, tracks.firsts, restarts, keep_earlier=table.keep_earlier)
-        pieces, of_use = cut(ordered, source, dt_given=given.dt is not None)
-        clock = clock if of_use else None
-    longest = max(pieces, key=lambda piece: sum(last - first for first, last in piece.ranges))
+        ordered = Rows(clock, values, walkers.firsts, restarts, keep_earlier=table.keep_earlier)
+        pieces, clock_served = cut(ordered, source, dt_given=given.dt is not None)
+        clock = clock if clock_served else None
+    longest = max(pieces, key=lambda piece: piece.n_rows)
     scale = time_scale(clock, header.timestep, longest.step, given, source)
     labels = convert(values, declared, given, source)
     series, dropped = [], []
     for ranges, start, step in pieces:
-        rows = (
-            values[slice(*ranges[0])]
-            if len(ranges) == 1
-            else np.concatenate([values[a:b] for a, b in ranges])
-        )
+        views = [values[first:last] for first, last in ranges]
+        rows = views[0] if len(views) == 1 else np.concatenate(views)
         dt = float(f"{step * scale:.12g}")
         parts = [[0, len(rows)]]
         if not np.isfinite(rows).all():
@@ -103,18 +97,20 @@ def to_series(table: Table, given: Given, *, all_columns: bool) -> list[Series]:
     return series
 
 
-def _without_clock(n_rows: int, firsts: Sequence[int], seams: Array, source: str) -> list[Piece]:
+def _without_clock(
+    n_rows: int, firsts: Sequence[int], after_headings: Array, source: str
+) -> list[StretchRows]:
     """Nothing says that the rows after a heading follow on from those before it."""
-    if not firsts and (firsts := seams[seams > 0].tolist()):
+    if not firsts and (firsts := after_headings[after_headings > 0].tolist()):
         text = (
             "{source} has headings or comments between its rows, and no clock to join them by, so "
             "it is read as {n_series} series."
         )
         warn(caution("split-series", text, source=source, n_series=len(firsts) + 1))
-    return [Piece([ends], 0.0, 1.0) for ends in itertools.pairwise([0, *firsts, n_rows])]
+    return [StretchRows([ends], 0.0, 1.0) for ends in itertools.pairwise([0, *firsts, n_rows])]
 
 
-def _shared_names(table: Table) -> list[str]:
+def _shared_names(table: FileTable) -> list[str]:
     names = [name for name in table.blocks[0].names if all(name in b.names for b in table.blocks)]
     if left_out := sorted({name for block in table.blocks for name in block.names} - set(names)):
         text = (
@@ -134,7 +130,11 @@ def _columns(blocks: list[Block], names: list[str]) -> Array:
 
 
 def _possible_ids(
-    table: Table, names: list[str], first: Array | None, others: dict[str, Array], all_columns: bool
+    table: FileTable,
+    names: list[str],
+    first: Array | None,
+    others: dict[str, Array],
+    all_columns: bool,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The columns that are named as ids, and the others that could be."""
     header = table.blocks[0].header
@@ -156,10 +156,10 @@ def _without(columns: dict[str, Array], names: list[str]) -> dict[str, Array]:
 
 
 def _warn_of_left_out(
-    header: Header, spent: list[str], ids: Mapping[str, Array], source: str
+    header: Header, clock_names: list[str], ids: Mapping[str, Array], source: str
 ) -> None:
     """Name each column of numbers that is neither a CV nor known to be something else."""
-    warn_of_guesses(header, spent, source)
+    warn_of_guesses(header, clock_names, source)
     counters = {i for i in header.other_clocks if i in header.ignored}
     for indices, reason in [
         (header.unread, "its first cells are no plain numbers. Mend them to read it"),
@@ -169,6 +169,6 @@ def _warn_of_left_out(
         ),
     ]:
         for name in (header.names[i] for i in sorted(indices)):
-            if name not in spent and name not in ids:
+            if name not in clock_names and name not in ids:
                 text = "The column {columns:names} of {source} is left out, as " + reason + "."
                 warn(caution("column-left-out", text, source=source, columns=[name]))

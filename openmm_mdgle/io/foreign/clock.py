@@ -30,9 +30,9 @@ STEP_ERROR, SUM_ERROR = 1.5, 2.5
 """Rounding moves a step by one last digit, and a range of stamps by two. Half a digit is spare."""
 DRIFT_ROWS = 2000
 """Rows enough for missing frames to add up, and too few for the last digit to change."""
-MANY, NOTABLE_SHARE = 8, 0.01
+MANY_ODD, NOTABLE_SHARE = 8, 0.01
 """Restarts explain fewer odd steps than this, or a smaller share of them."""
-FEW, LARGE_SHARE = 3, 0.3
+FEW_REPEATS, LARGE_SHARE = 3, 0.3
 """In a short file, this many repeats are no restarts if they are such a share of it."""
 LASTING = 10
 """So many equal steps in a row are a new interval, not gaps."""
@@ -44,12 +44,17 @@ TIDYING = 1e-3
 """The largest share by which a step is moved to make it a short decimal."""
 
 
-class Piece(NamedTuple):
+class StretchRows(NamedTuple):
     """The rows of one stretch, as ranges, with its first stamp and the step between stamps."""
 
     ranges: list[tuple[int, int]]
     start: float
     step: float
+
+    @property
+    def n_rows(self) -> int:
+        """In all its ranges."""
+        return sum(last - first for first, last in self.ranges)
 
 
 class Rows(NamedTuple):
@@ -69,7 +74,7 @@ class _UselessClock(FileFormatError):
     """The stamps give no interval, but nothing in them speaks against the rows' order."""
 
 
-def cut(rows: Rows, source: str, *, dt_given: bool) -> tuple[list[Piece], bool]:
+def cut(rows: Rows, source: str, *, dt_given: bool) -> tuple[list[StretchRows], bool]:
     """The stretches of a table, and whether its clock was of use in finding them."""
     try:
         return _by_clock(rows, source, dt_given), True
@@ -85,12 +90,14 @@ def cut(rows: Rows, source: str, *, dt_given: bool) -> tuple[list[Piece], bool]:
         step = float(steps[steps >= 0].mean())
         breaks = np.flatnonzero((steps < 0) | (steps > PAUSE * steps[steps > 0].mean())) + 1
     bounds = sorted({0, *breaks.tolist(), *rows.firsts, len(stamps)})
-    pieces = [Piece([ends], float(stamps[ends[0]]), step) for ends in itertools.pairwise(bounds)]
+    pieces = [
+        StretchRows([ends], float(stamps[ends[0]]), step) for ends in itertools.pairwise(bounds)
+    ]
     _warn_of_splits(pieces, rows, source)
     return pieces, False
 
 
-def _by_clock(rows: Rows, source: str, dt_given: bool) -> list[Piece]:
+def _by_clock(rows: Rows, source: str, dt_given: bool) -> list[StretchRows]:
     stamps, resolution = rows.clock.stamps, rows.clock.resolution
     if not (finite := np.isfinite(stamps)).all():
         raise (FileFormatError if finite.any() else _UselessClock)(
@@ -128,7 +135,7 @@ def _by_clock(rows: Rows, source: str, dt_given: bool) -> list[Piece]:
     return _with_common_step(pieces, stamps, resolution)
 
 
-def _warn_of_splits(pieces: list[Piece], rows: Rows, source: str) -> None:
+def _warn_of_splits(pieces: list[StretchRows], rows: Rows, source: str) -> None:
     if len(pieces) > len(rows.firsts) + 1:
         text = (
             "{source} has gaps, or a clock that starts again, so it is read as {n_series} series."
@@ -190,9 +197,9 @@ def _rounded_step(steps: Array, odd: Array, usual: float, resolution: float) -> 
     odd = odd[(steps[odd] >= 0) & (steps[odd] < usual + STEP_ERROR * resolution)]
     repeats, share = np.count_nonzero(steps[odd] == 0), len(odd) / len(steps)
     common = (
-        repeats >= MANY
-        or (len(odd) >= MANY and share > NOTABLE_SHARE)
-        or (repeats >= FEW and share > LARGE_SHARE)
+        repeats >= MANY_ODD
+        or (len(odd) >= MANY_ODD and share > NOTABLE_SHARE)
+        or (repeats >= FEW_REPEATS and share > LARGE_SHARE)
     )
     if not common:
         return 0.0
@@ -225,7 +232,7 @@ def _breaks(
     )
     in_order = np.count_nonzero(ratios < 0) <= MOST_BREAKS
     erratic = in_order and not clock.exact and gaps <= len(single) / 2
-    jitters = np.count_nonzero(np.abs(ratios - 1) < JITTER) >= MANY
+    jitters = np.count_nonzero(np.abs(ratios - 1) < JITTER) >= MANY_ODD
     if dt_given and erratic and jitters and ratios.max() < 1 + JITTER:
         raise _UselessClock
     if len(single) > max(MOST_BREAKS, BROKEN_SHARE * len(steps)):
@@ -242,8 +249,8 @@ def _breaks(
 
 def _joined(
     runs: list[list[tuple[int, int]]], stamps: Array, usual: float, rounded: float
-) -> list[Piece]:
-    pieces: list[Piece] = []
+) -> list[StretchRows]:
+    pieces: list[StretchRows] = []
     for run in runs:
         for k, (first, last) in enumerate(run):
             step = (
@@ -256,20 +263,18 @@ def _joined(
                 if max(abs(gap - step), abs(before.step - step)) < SLACK * step:
                     before.ranges.append((first, last))
                     continue
-            pieces.append(Piece([(first, last)], float(stamps[first]), rounded or step))
+            pieces.append(StretchRows([(first, last)], float(stamps[first]), rounded or step))
     return pieces
 
 
-def _with_common_step(pieces: list[Piece], stamps: Array, resolution: float) -> list[Piece]:
+def _with_common_step(
+    pieces: list[StretchRows], stamps: Array, resolution: float
+) -> list[StretchRows]:
     """Give like stretches one step: the shortest decimal that the longest of them allows."""
-
-    def length(piece: Piece) -> int:
-        return sum(last - first for first, last in piece.ranges)
-
     steps: list[float] = []
-    for piece in sorted(pieces, key=length, reverse=True):
+    for piece in sorted(pieces, key=lambda piece: piece.n_rows, reverse=True):
         if all(abs(piece.step / step - 1) > SAME_STEP for step in steps):
-            n, end = max(length(piece) - 1, 1), stamps[piece.ranges[-1][1] - 1]
+            n, end = max(piece.n_rows - 1, 1), stamps[piece.ranges[-1][1] - 1]
             step = (end - piece.start) / n or piece.step
             slack = min((resolution + SINGLE_PRECISION * abs(end)) / n, TIDYING * step)
             candidates = (float(f"{step:.{digits}g}") for digits in range(1, 18))

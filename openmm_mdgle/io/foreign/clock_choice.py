@@ -11,7 +11,7 @@ from ...core.findings import caution, warn
 from ...core.text import quoted
 from ...core.units import Array
 from ..hdf5 import FileFormatError
-from .settings import Given
+from .settings import ReadSettings
 from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, Header
 
 SAMPLE = 10_000
@@ -20,13 +20,13 @@ EVEN, MOSTLY = 0.02, 0.8
 """A column with no name is a clock if most of its steps are this alike. The rest are restarts."""
 FEWEST_ROWS = 10
 """In fewer rows, a CV may keep step with the clock by chance."""
-STRAY = 0.35
+OFF_COUNTER = 0.35
 """Times may stray from a counter by this share of a step. A missing frame makes it a half."""
 ON_GRID = 0.6
-"""Or by half of a coarser grid that they were rounded to, and a little for the fitted line."""
-SLIGHT = 0.2
+"""Times rounded to a coarser grid may stray by half of it, and a little for the fitted line."""
+OFF_LINE = 0.2
 """What strays from a line by a larger share of its range is no rounded clock."""
-COARSE = 4.5
+DIGITS_PER_STEP = 4.5
 """Rounding cannot move a stamp by a quarter step where a step spans more last digits than this."""
 HALF_DIGIT = 0.51
 """Printing moves a number by half of its last digit, and round-off by a little more."""
@@ -44,7 +44,7 @@ class Clock(NamedTuple):
 
     def blurs(self, step: float) -> bool:
         """Whether rounding could make such steps look uneven, or vanish."""
-        return not self.exact and self.resolution >= step / COARSE
+        return not self.exact and self.resolution >= step / DIGITS_PER_STEP
 
 
 def is_whole(column: Array) -> bool:
@@ -57,7 +57,7 @@ def choose_clock(
     first: Array | None,
     others: Mapping[str, Array],
     last_digits: Mapping[str, float],
-    given: Given,
+    given: ReadSettings,
     source: str,
 ) -> tuple[Clock | None, list[str]]:
     """A table's clock, and the columns that turn out to tell the time, and so are no CVs.
@@ -69,7 +69,7 @@ def choose_clock(
     if header.clock is None:
         return _unnamed(header, first, others, last_digits, given)
     own = header.names[header.clock] if header.clock >= 0 else ""
-    clocks, spent = [_clock(first, header.clock_unit, last_digits.get(own, 0.0))], []
+    clocks, clock_names = [_clock(first, header.clock_unit, last_digits.get(own, 0.0))], []
     for i, unit in header.other_clocks.items():
         if (stamps := others.get(name := header.names[i])) is None:
             continue
@@ -81,8 +81,8 @@ def choose_clock(
         idle = unit in (STEPS, FRAMES) and not _advances(stamps)
         if idle or _looks_like_clock(stamps) or _line(stamps, first, last_digits.get(name, 0.0)):
             clocks.append(_clock(stamps, unit, last_digits.get(name, 0.0)))
-            spent.append(name)
-    return _best(clocks, given), spent
+            clock_names.append(name)
+    return _best(clocks, given), clock_names
 
 
 def _clock(stamps: Array, unit: str, last_digit: float) -> Clock:
@@ -98,8 +98,8 @@ def _clock(stamps: Array, unit: str, last_digit: float) -> Clock:
     return Clock(stamps, unit, last_digit)
 
 
-def _best(clocks: list[Clock], given: Given) -> Clock:
-    """The clock whose tick is known, with the evenness of a counter beside it."""
+def _best(clocks: list[Clock], given: ReadSettings) -> Clock:
+    """Prefer the clock whose unit is known. A counter beside it makes its stamps exact."""
     if len(clocks) == 1:
         return clocks[0]
     running = [clock for clock in clocks if _advances(clock.stamps)] or clocks[:1]
@@ -123,7 +123,7 @@ def _unnamed(
     first: Array,
     others: Mapping[str, Array],
     last_digits: Mapping[str, float],
-    given: Given,
+    given: ReadSettings,
 ) -> tuple[Clock | None, list[str]]:
     """The clock among the first two columns, of which the other may be an id or a counter."""
     names = header.names[:2]
@@ -150,14 +150,14 @@ def _unnamed(
     return _best([_clock(count.stamps, FRAMES if tick == 1 else STEPS, 0.0), time], given), names
 
 
-def warn_of_guesses(header: Header, spent: list[str], source: str) -> None:
+def warn_of_guesses(header: Header, clock_names: list[str], source: str) -> None:
     """Say which columns are no CVs only because of how they rise."""
-    if header.clock is None and (len(spent) > 1 or (spent and not header.numbered)):
+    if header.clock is None and (len(clock_names) > 1 or (clock_names and not header.numbered)):
         text = (
             "In {source}, what rises evenly is taken to tell the time, and is left out: "
             "{columns:names}. To read it as a CV, name it in {@columns=}."
         )
-        warn(caution("column-left-out", text, source=source, columns=spent))
+        warn(caution("column-left-out", text, source=source, columns=clock_names))
 
 
 def _advances(stamps: Array) -> bool:
@@ -178,9 +178,9 @@ def _line(stamps: Array, counter: Array, resolution: float) -> tuple[float, floa
     start = float(stamps.mean() - slope * counter.mean())
     error = float(np.abs(start + slope * counter - stamps).max())
     step, grid = slope * _tick(counter), max(resolution, _tick(stamps))
-    allowed = ON_GRID * grid if grid > (1 + STRAY) * step else STRAY * step
+    allowed = ON_GRID * grid if grid > (1 + OFF_COUNTER) * step else OFF_COUNTER * step
     in_step = slope > 0 and error <= allowed
-    return (start, slope, error) if in_step and error < SLIGHT * np.ptp(stamps) else None
+    return (start, slope, error) if in_step and error < OFF_LINE * np.ptp(stamps) else None
 
 
 def _looks_like_clock(stamps: Array) -> bool:

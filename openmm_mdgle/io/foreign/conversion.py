@@ -11,14 +11,14 @@ from openmm import unit
 from ...core.findings import caution, warn
 from ...core.spelling import spelled
 from ...core.units import UNIT_WORDS, Array
-from .settings import Given
+from .settings import ReadSettings
 from .table import Header
 
 WRAP_SAMPLE = 200_000
 """Frames enough to see an angle wrap."""
 WHOLE_TURN = (0.9, 1.001)
 """A wrapped angle spans nearly its period, and more only by rounding."""
-LEAP, CREEP = 0.8, 0.1
+WRAP_JUMP, USUAL_MOVE = 0.8, 0.1
 """It leaps by most of the period where it wraps, and otherwise moves by little of it."""
 
 
@@ -39,7 +39,7 @@ def for_each(setting: Any, header: Header, what: str) -> list[Any]:
     return list(setting)
 
 
-def convert(values: Array, declared: Header, given: Given, source: str) -> dict[str, Any]:
+def convert(values: Array, declared: Header, given: ReadSettings, source: str) -> dict[str, Any]:
     """Bring (..., d) values into the units that the user asks for, in place, and label them."""
     units, periods = [], []
     settings = zip(
@@ -83,8 +83,8 @@ def _warn_of_wrapping(column: Array, name: str, source: str) -> None:
     for period in (2 * np.pi, 360.0):
         if (
             WHOLE_TURN[0] * period < span < WHOLE_TURN[1] * period
-            and jumps.max() > LEAP * period
-            and np.median(jumps) < CREEP * period
+            and jumps.max() > WRAP_JUMP * period
+            and np.median(jumps) < USUAL_MOVE * period
         ):
             text = (
                 "{cv!r} in {source} jumps by about {period:.4g}, as a wrapped angle does, but has "

@@ -14,7 +14,7 @@ from ...core.findings import caution, warn
 from ..hdf5 import FileFormatError, PathLike
 
 PIECE = 2**18
-WIDE, STRAY = 0.4, 0.01
+MANY_ZEROS, FEW_ZEROS = 0.4, 0.01
 """In UTF-16, nearly half the bytes of a table are zero, and hardly any at the other parity."""
 BINARY_START = 256
 """A binary file has a zero this early. Later ones are what a crash leaves in text."""
@@ -31,7 +31,7 @@ def _encoding_of(start: bytes, path: PathLike) -> str:
         if start.startswith(mark):
             return name
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > WIDE * len(start) and min(even, odd) < STRAY * len(start):
+    if max(even, odd) > MANY_ZEROS * len(start) and min(even, odd) < FEW_ZEROS * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
     if b"\0" in start[:BINARY_START]:
         raise FileFormatError(

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.findings import caution, warn
 from ...core.text import quoted
 from ..hdf5 import FileFormatError
-from .biases import Sign, colvars_biases, deposit_biases, plumed_biases
+from .biases import BiasSign, colvars_biases, deposit_biases, plumed_biases
 from .cells import Style
 from .table import FRAMES, STEPS, Header, numbered_apart
 
@@ -23,13 +23,13 @@ ROUNDED_TURN = 1e-3
 
 
 class Dialect:
-    """Is told of each marked line, and describes the rows that follow."""
+    """One text format. It is given each marked line, and describes the rows that follow."""
 
     signature: ClassVar[str] = ""
     """A pattern that the start of such a file matches."""
     markers = "#"
-    killable = True
-    """Whether a last line without its newline is the stump that a killed run leaves."""
+    written_live = True
+    """Whether a running program writes it, so that a last line with no end was cut off."""
     keep_earlier = False
     style = Style()
     skip = 0
@@ -77,7 +77,7 @@ class Plumed(Dialect):
                 )
             self.header.clock, self.header.clock_unit = 0, "ps"
             names = self.header.names
-            bare = {i: Sign.NONZERO for i, name in enumerate(names) if name.lower() == "bias"}
+            bare = {i: BiasSign.NONZERO for i, name in enumerate(names) if name.lower() == "bias"}
             self.header.mark_biases(bare | plumed_biases(names) | deposit_biases(names))
         elif (
             len(words) == 3
@@ -159,9 +159,8 @@ class LammpsAverages(Dialect):
             self.header = Header(numbered_apart(words), 0, STEPS)
 
     def describe(self, first_row: str) -> Header:
-        self.header = (
-            self.header if self.header.names else Header(self._numbered(first_row), 0, STEPS)
-        )
+        if not self.header.names:
+            self.header = Header(self._numbered(first_row), 0, STEPS)
         return self.header
 
 

@@ -11,7 +11,7 @@ from ...core.findings import caution, warn
 from ...core.spelling import spelled
 from ...core.text import quoted
 from ..hdf5 import FileFormatError
-from .biases import Sign, pull_biases
+from .biases import BiasSign, pull_biases
 from .dialects import Dialect
 from .table import (
     ASSUMED_PS,
@@ -100,7 +100,7 @@ class Xvg(Dialect):
         by_name = not title and "pullf" in Path(self.source).name.casefold()
         if by_name or re.match(r"pull (average )?force", title):
             # The forces are all that such a file holds, so they stay its default columns.
-            self.header.biases |= dict.fromkeys(range(1, len(names)), Sign.NONZERO)
+            self.header.biases |= dict.fromkeys(range(1, len(names)), BiasSign.NONZERO)
         elif not title or "pull" in title:
             self.header.mark_biases(pull_biases(names))
 
@@ -136,6 +136,6 @@ def side_by_side(source: str, blocks: list[Block], sets: list[int], columns: Col
             )
         clock = times
         values.append(np.concatenate([block.values[:, k] for block in group]))
-    spans = [span for block in blocks for span in block.spans]
+    bias_ranges = [x for block in blocks for x in block.bias_ranges]
     kept = [names[i] for i in chosen]
-    return Block(header, kept, np.stack(values, axis=1), clock, blocks[0].line, spans)
+    return Block(header, kept, np.stack(values, axis=1), clock, blocks[0].line, bias_ranges)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from .biases import Sign
+from .biases import BiasSign
 from .dialects import Dialect
 from .table import STEPS, Header
 
@@ -24,7 +24,7 @@ class NamdSteering(Dialect):
         self._step_lengths: set[float] = set()
         units = dict.fromkeys(["x", "y", "z"], "Å") | dict.fromkeys(["fx", "fy", "fz"], "pN")
         self.header = Header(["step", *units], 0, STEPS, units)
-        self.header.mark_biases(dict.fromkeys([4, 5, 6], Sign.NONZERO))
+        self.header.mark_biases(dict.fromkeys([4, 5, 6], BiasSign.NONZERO))
 
     def sift(self, piece: str) -> str:
         return _TAG.sub("", _OTHER_LINE.sub("", _HEADING.sub("#", piece)))

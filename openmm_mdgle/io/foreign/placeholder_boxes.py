@@ -18,7 +18,7 @@ DENSEST = 300
 """No matter has so many atoms to the nm³: water has 100, diamond 176."""
 
 
-def box_doubt(box: Array, topology: Any) -> str:
+def why_placeholder(box: Array, topology: Any) -> str:
     """Why (frames, 3, 3) boxes may be placeholders, or nothing."""
     if np.abs(np.linalg.det(box)).max() * DENSEST < topology.n_atoms:
         return "is too small for its atoms"

@@ -32,7 +32,7 @@ class PlainTable(Dialect):
     def __init__(self, source: str, start: str, decimal: str | None) -> None:
         super().__init__(source)
         lines = start.split("\n")[:START_LINES]
-        self.killable = bool(_BANNER.search(start))
+        self.written_live = bool(_BANNER.search(start))
         rows = [
             (n, line)
             for n, line in enumerate(lines)

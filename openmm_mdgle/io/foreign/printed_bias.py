@@ -19,22 +19,24 @@ from ...potentials import splines
 from ...series import Series
 
 CELLS = {1: 96, 2: 36, 3: 11}
-MOST_FRAMES, TIME_KNOTS = 60_000, 8
-
-EXACT = 2e-3
+"""The most spline cells along each axis, by the number of CVs, for a quick dense solve."""
+MOST_FRAMES, FRAMES_PER_CELL = 60_000, 20
+"""More frames add time and no precision. With fewer to a cell, the spline would follow noise."""
+TIME_KNOTS = 8
+"""The level of a growing bias rises smoothly, so that few straight pieces follow it."""
+SMOOTHING_STATIC, SMOOTHING_GROWING = 1e-4, 1e-2
+"""Visits are uneven in time, so a growing bias is smoothed more than an exact one."""
+ROUNDING = 2e-3
 """A residual below this share of the energy's spread is the rounding of the printed digits."""
-
 STATIC = 0.1
 """In kJ/mol: a table that is this close to all frames is of a bias that does not change."""
-
 NEGLIGIBLE, UNEXPLAINED = 0.6, 0.5
 """A bias is of other CVs if it misses by these kJ/mol, and by this share of each frame's change."""
-
 WORTH_A_CV = 0.8
 """The table takes a further CV if that shrinks the residual to this share."""
 
 
-class _Fit(NamedTuple):
+class _TableFit(NamedTuple):
     table: BiasTable
     residual: float
     unexplained: float
@@ -73,7 +75,7 @@ def _restraints(series: Series, energies: Array) -> tuple[Bias, ...]:
     scales = np.maximum(offsets.std(axis=0), 1e-300)
     design = np.hstack([offsets / scales, (offsets / scales) ** 2, np.ones((len(values), 1))])
     factors = np.linalg.lstsq(design, energies, rcond=None)[0]
-    least = EXACT * energies.std()
+    least = ROUNDING * energies.std()
     slopes, bends = factors[:d], factors[d:-1]
     if np.std(design @ factors - energies) > least or np.any(bends < -least):
         return ()
@@ -88,7 +90,7 @@ def _restraints(series: Series, energies: Array) -> tuple[Bias, ...]:
     return tuple(found)
 
 
-def _best_table(series: Series, energies: Array, first: int) -> _Fit:
+def _best_table(series: Series, energies: Array, first: int) -> _TableFit:
     """On as few CVs as explain it, from the frame `first` on."""
     chosen: list[int] = []
     best = None
@@ -108,11 +110,11 @@ def _best_table(series: Series, energies: Array, first: int) -> _Fit:
     return best
 
 
-def _table(series: Series, energies: Array, cvs: list[int], first: int) -> _Fit:
+def _table(series: Series, energies: Array, cvs: list[int], first: int) -> _TableFit:
     """A spline by least squares. For a growing bias, a level that rises with time is left out."""
     values, periods = series.values[0][:, cvs], tuple(series.periods[i] for i in cvs)
     picks = np.arange(first, series.n_frames - 1, series.n_frames // MOST_FRAMES + 1)
-    n = int(np.clip((len(picks) / 20) ** (1 / len(cvs)), 4, CELLS[len(cvs)]))
+    n = int(np.clip((len(picks) / FRAMES_PER_CELL) ** (1 / len(cvs)), 4, CELLS[len(cvs)]))
     lower = values[first:].min(axis=0)
     spacing = np.array([p or max(np.ptp(x), 1e-300) for x, p in zip(values[first:].T, periods)]) / n
     axes = [splines.Axis(low, step, n, p) for low, step, p in zip(lower, spacing, periods)]
@@ -124,8 +126,7 @@ def _table(series: Series, energies: Array, cvs: list[int], first: int) -> _Fit:
         levels = np.array([np.interp(clock, range(TIME_KNOTS), hat) for hat in hats]).T
         design = scipy.sparse.hstack([design, levels], format="csr")
         penalty = np.pad(penalty, (0, len(hats)))
-    # Visits are uneven in time, so a growing bias is smoothed more than an exact one.
-    weight = (1e-2 if first else 1e-4) * len(picks) / design.shape[1]
+    weight = (SMOOTHING_GROWING if first else SMOOTHING_STATIC) * len(picks) / design.shape[1]
     normal = (design.T @ design).toarray() + weight * penalty + 1e-9 * np.eye(design.shape[1])
     factors = scipy.linalg.solve(normal, design.T @ energies[picks], assume_a="pos")
     shape = [axis.size for axis in axes]
@@ -140,4 +141,4 @@ def _table(series: Series, energies: Array, cvs: list[int], first: int) -> _Fit:
     change = energies[picks + 1] - energies[picks]
     missed = change - (table.energy(values[picks + 1]) - table.energy(values[picks]))
     residual = float(np.std(design @ factors - energies[picks]))
-    return _Fit(table, residual, float(missed.std() / max(change.std(), 1e-300)))
+    return _TableFit(table, residual, float(missed.std() / max(change.std(), 1e-300)))

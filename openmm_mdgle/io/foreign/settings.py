@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 
-class Given(NamedTuple):
+class ReadSettings(NamedTuple):
     """What the user says of a file."""
 
     dt: float | None = None

@@ -14,7 +14,7 @@ from ... import limits
 from ...core.spelling import spelled
 from ...core.units import Array
 from ..hdf5 import FileFormatError
-from .biases import Sign, Span, exported_biases
+from .biases import BiasRange, BiasSign, exported_biases
 
 ColumnChoice = Sequence[str | int] | None
 """Names or indices. None stands for all columns that could be CVs."""
@@ -26,6 +26,8 @@ EITHER = "either"
 """The unit of a clock that could be either of two columns."""
 MOST_LABELS = 4
 """Each column that is watched as a possible id costs time, and no table needs more."""
+MOST_LISTED = 60
+"""An error lists so many columns, which shows what a file holds."""
 TIME_NAMES = ("time", "t", "times", "zeit", "temps", "tiempo")
 _COUNTER = re.compile(
     r"(?:n_?|md[ _]?)?(?:(frame)|(?:time[ _]?)?step)s?"
@@ -81,7 +83,7 @@ class Header:
     periods: dict[str, float] = field(default_factory=dict)
     ignored: set[int] = field(default_factory=set)
     """Bookkeeping and text, which are read only when asked for."""
-    biases: dict[int, Sign] = field(default_factory=dict)
+    biases: dict[int, BiasSign] = field(default_factory=dict)
     """Columns that may show a bias. They are looked at whether or not they are chosen."""
     timestep: float | None = None
     """The MD step in ps, where the file gives it."""
@@ -92,7 +94,7 @@ class Header:
     text: set[int] = field(default_factory=set)
     """Columns that do not start with numbers."""
     unread: set[int] = field(default_factory=set)
-    """Those of them that may hold numbers all the same."""
+    """Those `text` columns whose cells look like flawed numbers."""
 
     @property
     def numbered(self) -> bool:
@@ -121,17 +123,17 @@ class Header:
         return found
 
     @property
-    def telling(self) -> list[int]:
+    def clocks_and_ids(self) -> list[int]:
         """The columns that may say when a row is, or whose."""
         return sorted({*self.other_clocks, *self.ids, *self.labels})
 
     @property
     def watched(self) -> list[int]:
-        """The columns that say something of the chosen ones."""
-        biases = {i for i, sign in self.biases.items() if sign is not Sign.NEVER}
-        return sorted({*biases, *self.telling})
+        """The columns that are read besides the chosen ones: clocks, ids and biases."""
+        biases = {i for i, sign in self.biases.items() if sign is not BiasSign.NEVER}
+        return sorted({*biases, *self.clocks_and_ids})
 
-    def mark_biases(self, biases: Mapping[int, Sign]) -> Header:
+    def mark_biases(self, biases: Mapping[int, BiasSign]) -> Header:
         """Note columns that a bias wrote, which are no CVs."""
         self.biases |= biases
         self.ignored |= set(biases)
@@ -206,7 +208,7 @@ class Header:
         if self.clock in chosen:
             raise FileFormatError(
                 f"Column {self.clock} is the file's clock, not a CV. Indices count all of a file's "
-                f"columns from 0: {dict(enumerate(self.names[:12]))}."
+                f"columns from 0: {dict(enumerate(self.names[:MOST_LISTED]))}."
             )
         return chosen if all(found) else None
 
@@ -221,10 +223,10 @@ class Block(NamedTuple):
     clock: Array | None
     line: int
     """Of the first row."""
-    spans: Sequence[Span] = ()
+    bias_ranges: Sequence[BiasRange] = ()
     """Of the header's bias columns."""
     others: Mapping[str, Array] = MappingProxyType({})
-    """The header's telling columns."""
+    """The header's columns that may be clocks or ids."""
     after_header: bool = False
     """Whether a heading or a comment precedes these rows."""
 
@@ -238,16 +240,18 @@ def make_block(
     line: int,
 ) -> Block:
     """A block that keeps what it needs of the header's watched columns."""
-    spans = []
+    bias_ranges = []
     for i, sign in header.biases.items():
         if i in watched and len(column := watched[i][~np.isnan(watched[i])]):
-            spans.append(Span(header.names[i], sign, column.min(), column.max()))
-    others = {header.names[i]: watched[i] for i in header.telling}
-    return Block(header, [header.names[i] for i in chosen], values, clock, line, spans, others)
+            bias_ranges.append(BiasRange(header.names[i], sign, column.min(), column.max()))
+    others = {header.names[i]: watched[i] for i in header.clocks_and_ids}
+    return Block(
+        header, [header.names[i] for i in chosen], values, clock, line, bias_ranges, others
+    )
 
 
 @dataclass
-class Table:
+class FileTable:
     """The chosen columns of one file."""
 
     source: str
@@ -269,5 +273,5 @@ def check_size(n_floats: float, source: str) -> None:
 def missing_columns(source: str, columns: ColumnChoice, header: Header) -> FileFormatError:
     """The refusal of columns that a file does not have."""
     missing = [wanted for wanted in columns or () if not header.find(wanted)]
-    shown = ", ".join(f"{i}: {name!r}" for i, name in enumerate(header.names[:60]))
+    shown = ", ".join(f"{i}: {name!r}" for i, name in enumerate(header.names[:MOST_LISTED]))
     return FileFormatError(f"{source} has no column {missing[0]!r}. Its columns are {shown}.")

@@ -17,7 +17,7 @@ from .dialects import Colvars, Cpptraj, Dialect, LammpsAverages, OpenMMLog, Plum
 from .grace import Xvg, has_sets, side_by_side
 from .namd import NamdSteering
 from .plain import PlainTable
-from .table import Block, ColumnChoice, Header, Table, check_size, make_block, missing_columns
+from .table import Block, ColumnChoice, FileTable, Header, check_size, make_block, missing_columns
 
 ENGINES = [Plumed, OpenMMLog, Cpptraj, LammpsAverages, Colvars, Xvg]
 HEAD = 20_000
@@ -28,7 +28,7 @@ TITLE_LINES = 20
 
 def read_text(
     path: PathLike, columns: ColumnChoice, decimal: str | None, encoding: str | None
-) -> Table:
+) -> FileTable:
     """The table in a text file of any of the known formats."""
     source, stream = str(path), pieces(path, encoding)
     start = next(stream, "")
@@ -72,11 +72,11 @@ def read_text(
         warn(caution("rows-left-out", text, source=source, line=skipped[0][0]))
     if in_sets:
         blocks = [side_by_side(source, blocks, sets, columns)]
-    return Table(
+    return FileTable(
         source,
         blocks,
         last_digits=last_digits,
-        restartable=dialect.killable,
+        restartable=dialect.written_live,
         keep_earlier=dialect.keep_earlier,
     )
 
@@ -140,14 +140,10 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
         piece = dialect.sift(piece)
         lines = piece.split("\n")
         if not (last := lines.pop()).isspace() and last:
-            whole = sum(map(bool, dialect.style.split(last))) >= len(dialect.header.names) - len(
-                dialect.header.ignored
-            )
-            if (
-                marker.match(last.lstrip())
-                or (whole and not dialect.killable)
-                or not last.strip(" \t,;\x1a")
-            ):
+            n_needed = len(dialect.header.names) - len(dialect.header.ignored)
+            n_cells = sum(map(bool, dialect.style.split(last)))
+            is_whole = n_cells >= n_needed and not dialect.written_live
+            if is_whole or marker.match(last.lstrip()) or not last.strip(" \t,;\x1a"):
                 lines.append(last)
             else:
                 text = (
@@ -162,7 +158,7 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
         for end in [*marked, len(lines)]:
             found = marker.search(lines[end]) if end < len(lines) else None
             if found and lines[end][: found.start()].strip():
-                if not dialect.killable or (
+                if not dialect.written_live or (
                     lines[end][found.start() - 1].isspace()
                     and not _restarts(lines[end][found.start() :], dialect)
                 ):

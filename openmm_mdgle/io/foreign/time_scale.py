@@ -11,7 +11,7 @@ from ...core.spelling import spelled
 from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
-from .settings import Given
+from .settings import ReadSettings
 from .table import ASSUMED_PS, EITHER, FRAMES, STEPS
 
 SAME_DT = 0.01
@@ -51,7 +51,7 @@ def given_in_ps(time_unit: Any) -> float:
 
 
 def time_scale(
-    clock: Clock | None, timestep: float | None, step: float, given: Given, source: str
+    clock: Clock | None, timestep: float | None, step: float, given: ReadSettings, source: str
 ) -> float:
     """Picoseconds to one tick of a clock with `step` ticks to a row. `timestep` is the file's."""
     declared = None if clock is None else timestep or in_ps(clock.unit)

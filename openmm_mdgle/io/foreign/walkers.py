@@ -31,7 +31,7 @@ SAMPLE = 50_000
 _REMEDY = 'Add a column named "walker" that tells them apart, or put each in a file of its own.'
 
 
-class Tracks(NamedTuple):
+class WalkerRows(NamedTuple):
     """The rows of a table, one walker after another."""
 
     rows: Array | None = None
@@ -56,29 +56,29 @@ def find_ids(
 
 def separate(
     clock: Clock | None, values: Array, ids: Mapping[str, Array], restarts: Array, source: str
-) -> Tracks:
+) -> WalkerRows:
     """Each walker's rows, less doubled ones. `restarts` are rows that follow a program's header."""
-    tracks = _by_id(clock, ids) if ids else Tracks()
-    if tracks.firsts:
+    walkers = _by_id(clock, ids) if ids else WalkerRows()
+    if walkers.firsts:
         text = (
             "{source} holds {count} walkers, told apart by {ids:names}. Each is read as its own "
             "series."
         )
         warn(
             caution(
-                "several-walkers", text, source=source, count=len(tracks.firsts) + 1, ids=[*ids]
+                "several-walkers", text, source=source, count=len(walkers.firsts) + 1, ids=[*ids]
             )
         )
     if clock is None or not np.isfinite(clock.stamps).all() or not np.ptp(clock.stamps):
-        return tracks
-    if not tracks.firsts and (found := _by_order(clock, values, restarts, source)):
+        return walkers
+    if not walkers.firsts and (found := _by_order(clock, values, restarts, source)):
         text = (
             "{source} has {count} rows for each time. They are taken as walkers in a fixed order, "
             "and each is read as its own series."
         )
         warn(caution("several-walkers", text, source=source, count=len(found.firsts) + 1))
         return found
-    return _without_doubles(tracks, clock, values, restarts, source)
+    return _without_doubles(walkers, clock, values, restarts, source)
 
 
 def _could_be_id(column: Array) -> bool:
@@ -110,19 +110,19 @@ def _untangles(stamps: Array, ids: Mapping[str, Array]) -> bool:
     return bool(np.mean(np.abs(steps - usual) < usual / 2) >= RESOLVED)
 
 
-def _by_id(clock: Clock | None, ids: Mapping[str, Array]) -> Tracks:
+def _by_id(clock: Clock | None, ids: Mapping[str, Array]) -> WalkerRows:
     rows, ends = _grouped(ids)
     if not ends.any():
-        return Tracks()
+        return WalkerRows()
     if clock is not None:
         # Tracking programs list a track's points in any order. Restarts must keep theirs.
         in_time = rows[np.lexsort([clock.stamps[rows], np.cumsum(np.append(0, ends))])]
         if np.all(ends | (np.diff(clock.stamps[in_time]) > 0)):
             rows = in_time
-    return Tracks(rows, tuple((np.flatnonzero(ends) + 1).tolist()))
+    return WalkerRows(rows, tuple((np.flatnonzero(ends) + 1).tolist()))
 
 
-def _by_order(clock: Clock, values: Array, restarts: Array, source: str) -> Tracks | None:
+def _by_order(clock: Clock, values: Array, restarts: Array, source: str) -> WalkerRows | None:
     """Walkers that take turns, a row or a batch of rows at a time."""
     stamps = clock.stamps
     if not _shares_times(stamps, {}):
@@ -150,8 +150,7 @@ def _by_order(clock: Clock, values: Array, restarts: Array, source: str) -> Trac
         if one_path and not clock.exact:
             return None
         _check_order(values[rows[:SAMPLE]], count, source)
-        walkers = [rows[k::count] for k in range(count)]
-        return _in_turn(walkers)
+        return _in_turn([rows[k::count] for k in range(count)])
     if (turn < NEARER * within) if blurred else not one_path:
         raise FileFormatError(
             f"{source} has several rows for one time, as of several walkers, but not as many for "
@@ -160,7 +159,7 @@ def _by_order(clock: Clock, values: Array, restarts: Array, source: str) -> Trac
     return None
 
 
-def _in_batches(stamps: Array) -> Tracks | None:
+def _in_batches(stamps: Array) -> WalkerRows | None:
     """Walkers that all cover the same times, each writing whenever its buffer is full."""
     count = np.count_nonzero(stamps == stamps[0])
     back = stamps[1:][stamps[1:] < stamps[:-1]]
@@ -172,8 +171,8 @@ def _in_batches(stamps: Array) -> Tracks | None:
     return _in_turn(list(rows.T))
 
 
-def _in_turn(walkers: list[Array]) -> Tracks:
-    return Tracks(
+def _in_turn(walkers: list[Array]) -> WalkerRows:
+    return WalkerRows(
         np.concatenate(walkers), tuple(np.cumsum([len(w) for w in walkers[:-1]]).tolist())
     )
 
@@ -213,27 +212,29 @@ def _check_order(values: Array, count: int, source: str) -> None:
 
 
 def _without_doubles(
-    tracks: Tracks, clock: Clock, values: Array, restarts: Array, source: str
-) -> Tracks:
+    walkers: WalkerRows, clock: Clock, values: Array, restarts: Array, source: str
+) -> WalkerRows:
     """Drop each row that is the one before it once more."""
-    stamps = clock.stamps if tracks.rows is None else clock.stamps[tracks.rows]
+    stamps = clock.stamps if walkers.rows is None else clock.stamps[walkers.rows]
     repeats = stamps[1:] == stamps[:-1]
-    repeats[np.array(tracks.firsts, dtype=int) - 1] = False
+    repeats[np.array(walkers.firsts, dtype=int) - 1] = False
     if not repeats.any():
-        return tracks
-    rows = np.arange(len(stamps)) if tracks.rows is None else tracks.rows
+        return walkers
+    rows = np.arange(len(stamps)) if walkers.rows is None else walkers.rows
     repeats &= ~np.isin(rows[1:], restarts)
     equal = np.all(values[rows[1:]] == values[rows[:-1]], axis=1)
     doubled, steps = repeats & equal, np.abs(np.diff(stamps))
     if not doubled.any() or not steps.any():
-        return tracks
+        return walkers
     # Under a rounded clock, a CV that stands still gives equal rows that are distinct frames.
     if clock.blurs(float(np.median(steps[steps > 0]))) and (
         doubled.sum() < NEARLY_ALL * repeats.sum() or equal[~repeats].mean() > HALF
     ):
-        return tracks
+        return walkers
     again = np.flatnonzero(doubled) + 1
     text = "{source} has rows that stand twice: {n_rows} repeated rows are dropped."
     warn(caution("repeated-rows", text, source=source, n_rows=len(again)))
-    firsts = np.array(tracks.firsts, dtype=int)
-    return Tracks(np.delete(rows, again), tuple((firsts - np.searchsorted(again, firsts)).tolist()))
+    firsts = np.array(walkers.firsts, dtype=int)
+    return WalkerRows(
+        np.delete(rows, again), tuple((firsts - np.searchsorted(again, firsts)).tolist())
+    )
