@@ -7,6 +7,7 @@ import pytest
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.cli import main
+from openmm_mdgle.cli.rate_command import without_infinities
 from openmm_mdgle.core.findings import caution
 from openmm_mdgle.core.spelling import speaking_as_the_command, spelled
 from tests.io.texts import lines
@@ -138,3 +139,8 @@ def test_a_constant_bias_can_be_accepted(run):
     Path("COLVAR").write_text("#! FIELDS time x r.bias\n" + lines(T, X, X**2))
     assert "--without-drive" in run("inspect", "COLVAR")
     assert "bias" not in run("inspect", "COLVAR", "--without-drive")
+
+
+def test_only_a_region_has_its_infinities_replaced():
+    assert without_infinities(["--debug", "rate", "m", "--source", "-inf", "0"])[-2] == "none"
+    assert without_infinities(["inspect", "f", "-c", "rate", "inf"])[-1] == "inf"

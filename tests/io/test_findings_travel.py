@@ -1,5 +1,6 @@
 """What a reader warns of is said once, stays with the data, and comes back from any file."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.core.findings import collecting_warnings
+from openmm_mdgle.core.findings import collecting_warnings, doubt
 from openmm_mdgle.data.pulls import open_pulls
 from openmm_mdgle.data.stretches import to_stretches
 from openmm_mdgle.io import hdf5
 from openmm_mdgle.io.old_sentences import split_advice, to_finding
+from openmm_mdgle.io.run_files import read_index
+from openmm_mdgle.io.run_writer import RunWriter
 from tests.io.make_formats import FORMATS
 from tests.io.texts import lines
 from tests.recording.test_reporter import record
@@ -214,3 +217,13 @@ def test_so_is_one_in_a_result(group, name, text):
         hdf5.set_text(file[group], name, text)
     with pytest.raises(mdgle.FileFormatError, match="damaged"):
         mdgle.load("a.h5")
+
+
+def test_an_old_run_takes_a_new_doubt():
+    path = with_layout(FORMATS / "2" / "run.h5", doubts=[OLD_BIAS])
+    before, layout = mdgle.load(path), read_index(path).layout
+    new = doubt("changed-parameter", "{parameter!r} changed.", parameter="k")
+    RunWriter(path, dataclasses.replace(layout, doubts=(*layout.doubts, new)), resume=True)
+    after = mdgle.load(path)
+    assert codes(after.doubts) == ["undeclared-bias", "changed-parameter"]
+    np.testing.assert_array_equal(after.values, before.values)
