@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from openmm import unit
 
+from .spelling import spelled
+
 Array = NDArray[Any]
 Quantity = Any
 """A number or array in OpenMM's units, or an ``openmm.unit`` quantity."""
@@ -60,7 +62,7 @@ def _checked(quantity: Any, name: str, expected: Any) -> Any:
     if not allowed:
         raise ValueError(
             f"{name} is a quantity, but its CV is not in nm or rad. Give a plain number in the "
-            "CV's own unit, or convert the data with read(path, units=...)."
+            f"CV's own unit, or convert the data with {spelled('read(path, units=...)')}."
         )
     if any(map((quantity.unit / unit.mole).is_compatible, allowed)):  # As a force in pN is.
         return quantity * unit.AVOGADRO_CONSTANT_NA
@@ -75,7 +77,7 @@ def check_same_unit(name: str, labels: Sequence[str]) -> None:
     if len({UNIT_WORDS.get(label.casefold(), label.casefold()) for label in labels if label}) > 1:
         raise ValueError(
             f"{name!r} comes in different units: {sorted(set(labels))}. Convert them to one with "
-            "read(path, units=...)."
+            f"{spelled('read(path, units=...)')}."
         )
 
 

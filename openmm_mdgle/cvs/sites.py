@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.linalg import diagonal
 from ..core.units import Array
 from .bound import Molecules
@@ -98,7 +101,8 @@ def check_group(positions: Array, box: Array | None, cv_name: str, *, driven: bo
             "the centre of the pieces as they stand. Make the group whole before the run."
         )
     if np.any(np.abs(np.diff(whole, axis=1)) > NEARLY_HALF * diagonal(box)[:, None]):
-        warn(
-            f"Successive atoms in a group of {cv_name!r} are almost half the box apart, so its "
-            "centre may jump between images. Use a compact group, or periodic=False."
+        text = (
+            "Successive atoms in a group of {cv!r} are almost half the box apart, so its centre "
+            "may jump between images. Use a compact group, or periodic=False."
         )
+        warn(caution("wide-group", text, cv=cv_name))

@@ -5,6 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import jackknife
+from ..core.findings import (
+    Finding,
+    caution,
+    doubt,
+)
 from ..core.linalg import diagonal
 from ..core.text import quoted
 from ..core.units import BOLTZMANN, Array
@@ -20,6 +25,8 @@ MIN_SHARE = 0.02
 """Below this share of the replicas, a few weights dominate and the errors are not to be trusted."""
 SOUND_SHARE = 0.2
 """Only times that keep this share of the replicas are precise enough to test the start."""
+TESTED_TIMES = 12
+"""Of those times. More would add little, since neighbouring frames are alike."""
 MOMENT_SLACK, WEIGHT_SLACK = 0.08, 0.05
 """What the MD's finite step may leave in the scaled moments and in ⟨exp(−W/kT)⟩."""
 DECAYED = 0.02
@@ -45,31 +52,33 @@ def check_usable(c: TwoTimeCorrelations) -> None:
         raise too_coarse(c.dt, names, "Record more often.")
 
 
-def on_weights(c: TwoTimeCorrelations) -> list[str]:
-    """Doubts about the reweighting: too few effective replicas, or no equilibrium at the start."""
+def on_effective_sample(c: TwoTimeCorrelations) -> list[Finding]:
+    """A warning if the weights exp(−W/kT) leave too few effective replicas."""
     assert c.temperature is not None
-    effective, doubts = c.effective_samples, []
-    available = c.tallies[..., 0].sum(axis=0)
-    starved = effective < MIN_SHARE * available
+    effective, available = c.effective_samples, c.tallies[..., 0].sum(axis=0)
     worst = int(effective.argmin())
-    if starved.any() or effective[worst] < MIN_EFFECTIVE:
-        others = ""
-        if effective[worst] < available[worst] / 2:
-            others = ', weaken the drive, give several start_times, or use projection="driven"'
-        doubts.append(
-            f"The effective sample falls to {effective[worst]:.0f} of {available[worst]:.0f} "
-            f"replicas at {c.times[worst]:g} ps (the mean work reaches "
-            f"{c.mean_work.max() / (BOLTZMANN * c.temperature):.1f} kT), so the terms there and "
-            f"their errors are unreliable. Run more replicas{others}."
-        )
+    if not (np.any(effective < MIN_SHARE * available) or effective[worst] < MIN_EFFECTIVE):
+        return []
+    text = (
+        "The effective sample falls to {effective:.0f} of {n:.0f} replicas at {time:g} ps (the "
+        "mean work reaches {work:.1f} kT), so the terms there and their errors are unreliable. "
+        "Run more replicas"
+    )
+    if effective[worst] < available[worst] / 2:
+        text += ', weaken the drive, give several start_times, or use projection="driven"'
+    values = {"effective": effective[worst], "n": available[worst], "time": c.times[worst]}
+    work = c.mean_work.max() / (BOLTZMANN * c.temperature)
+    return [caution("few-effective-replicas", text + ".", **values, work=work)]
 
+
+def on_start(c: TwoTimeCorrelations) -> list[Finding]:
+    """A doubt if the replicas do not start in equilibrium, or their work is not what it must be."""
+    effective, available = c.effective_samples, c.tallies[..., 0].sum(axis=0)
     # Reweighted, an ensemble that began in equilibrium has the same moments at all times.
     sound = np.flatnonzero((effective > SOUND_SHARE * available) & (effective > MIN_REPLICAS))
-    picks = (
-        sound[np.unique(np.linspace(0, len(sound) - 1, 12).astype(int))] if len(sound) else sound
-    )
-    if len(picks) < 2:
-        return doubts
+    if len(sound) < 2:
+        return []
+    picks = sound[np.unique(np.linspace(0, len(sound) - 1, TESTED_TIMES).astype(int))]
     moments = c.moments(weighted=True)[:, picks]
     covariance, d = centred(moments), c.n_cvs
     spread = np.sqrt(diagonal(covariance[0]).max(axis=0))
@@ -86,22 +95,24 @@ def on_weights(c: TwoTimeCorrelations) -> list[str]:
     errors = jackknife.standard_error(stack, c.block_weights)
     weight, weight_error = (x[picks] for x in c.mean_weight())
     if np.any(np.abs(stack[0]) > np.maximum(threshold * errors, MOMENT_SLACK)):
-        doubts.append(
+        text = (
             "The replicas do not seem to start in equilibrium: reweighted by their work, their "
             "means or variances still change with time. Draw the starts from an equilibrated run "
             "without the drive, as run_ensemble() does. (A freely diffusing CV shows this too.)"
         )
-    elif np.any(np.abs(weight - 1) > np.maximum(threshold * weight_error, WEIGHT_SLACK)):
-        doubts.append(
-            f"⟨exp(−W/kT)⟩ should be 1, but reaches {weight[np.abs(weight - 1).argmax()]:.2f}. "
-            "Check that the replicas start in equilibrium at this temperature, and that the work "
-            "is ∫ force·dx in kJ/mol, not ∫ ∂H/∂t dt."
+        return [doubt("unequilibrated-start", text)]
+    if np.any(np.abs(weight - 1) > np.maximum(threshold * weight_error, WEIGHT_SLACK)):
+        text = (
+            "⟨exp(−W/kT)⟩ should be 1, but reaches {mean:.2f}. Check that the replicas start in "
+            "equilibrium at this temperature, and that the work is ∫ force·dx in kJ/mol, not "
+            "∫ ∂H/∂t dt."
         )
-    return doubts
+        return [doubt("inconsistent-work", text, mean=weight[np.abs(weight - 1).argmax()])]
+    return []
 
 
-def on_truncation(terms: DrivenTerms, errors: DrivenTerms, scale: Array) -> list[str]:
-    """A doubt if the kernel is cut off before it has decayed. `scale` whitens its elements."""
+def on_truncation(terms: DrivenTerms, errors: DrivenTerms, scale: Array) -> list[Finding]:
+    """A warning if the kernel is cut off before it has decayed. `scale` whitens its elements."""
     n, n_lags, d, _ = terms.kernel_samples.shape
     if n_lags >= n:
         return []
@@ -111,4 +122,5 @@ def on_truncation(terms: DrivenTerms, errors: DrivenTerms, scale: Array) -> list
     tail = slice(-max(n_lags // 8, 1), None)
     if np.mean(kernel[:, tail]) < 2 * np.mean(noise[:, tail]) + DECAYED * np.mean(kernel[:, 0]):
         return []
-    return [f"The kernel has not decayed by max_lag = {terms.max_lag:g} ps. Raise max_lag."]
+    text = "The kernel has not decayed by max_lag = {max_lag:g} ps. Raise max_lag."
+    return [caution("kernel-cut-off", text, max_lag=terms.max_lag)]

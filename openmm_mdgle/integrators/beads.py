@@ -10,7 +10,10 @@ import openmm
 import scipy
 
 from ..core.expressions import linear_form
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.bound import Molecules
 from ..models.gle_model import GLEModel, check_constant
@@ -20,6 +23,7 @@ from .step_size import check_step
 
 MASS_SLACK = 0.1
 """A fitted mass is within this share of its molecule's; more means another molecule."""
+_REMOVER = "A CMMotionRemover adds its own friction to the beads. Build the System without it."
 
 
 class BeadIntegrator(openmm.CustomIntegrator):
@@ -58,9 +62,7 @@ class BeadIntegrator(openmm.CustomIntegrator):
         for model, _ in kinds:
             check_step(model, dt)
         if any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()):
-            warn(
-                "A CMMotionRemover adds its own friction to the beads. Build the System without it."
-            )
+            warn(caution("motion-remover", _REMOVER))
         rng = np.random.default_rng(to_seeds(seed)[0])
         self.setRandomNumberSeed(int(rng.integers(1, 2**31)))
         self.addGlobalVariable(HALF_STEP_MARK, 1)

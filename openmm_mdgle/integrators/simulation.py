@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..core.findings import (
+    collecting_warnings,
+    warn,
+)
 from ..core.immutable import frozen
+from ..core.spelling import spelled
 from ..core.units import Array, Quantity
 from ..data.walker_files import pack_state
 from ..io.hdf5 import PathLike
@@ -75,24 +80,27 @@ def simulate(
         >>> mdgle.simulate(model, 1000, 0.01, n_walkers=8, stride=10, seed=0).values.shape
         (8, 101, 1)
     """
-    run = Run(
-        model,
-        n_steps,
-        dt,
-        n_walkers=n_walkers,
-        stride=stride,
-        initial=initial,
-        drive=drive,
-        seed=seed,
-        backend=backend,
-        threads=threads,
-        platform=platform,
-        progress=progress,
-    )
+    with collecting_warnings() as found:
+        run = Run(
+            model,
+            n_steps,
+            dt,
+            n_walkers=n_walkers,
+            stride=stride,
+            initial=initial,
+            drive=drive,
+            seed=seed,
+            backend=backend,
+            threads=threads,
+            platform=platform,
+            progress=progress,
+        )
     layout = RunLayout(
         **model.labels,
         dt=run.scheme.dt * run.stride,
         temperature=model.temperature,
+        # A doubt of the model's data is no doubt of its walkers, which are in equilibrium.
+        inherited=(*warn(*found), *(finding.as_note() for finding in model.findings)),
         interval=run.stride,
         n_replicas=run.n_walkers,
         has_work=bool(run.scheme.drives),
@@ -100,7 +108,7 @@ def simulate(
         state_size=len(pack_state(run.start)),
     )
     if file is not None and not overwrite:
-        check_new(file, "Use another name, or pass overwrite=True.")
+        check_new(file, f"Use another name, or pass {spelled('overwrite=True')}.")
     frames = _in_memory(run, layout) if file is None else _in_file(run, layout, file)
     result = Trajectory(
         **frames, **layout.conditions, start=run.start.time, final_state=run.state()

@@ -8,7 +8,11 @@ import numpy as np
 
 from .. import limits
 from ..core.conditions import Sampled, differ, is_unnamed
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
+from ..core.spelling import spelled
 from ..core.units import Array, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start
 from ..models.gle_model import GLEModel, stepping_form
@@ -26,11 +30,11 @@ def initial_state(
     """Carry on a run, or draw from equilibrium whatever `initial` does not give."""
     if not isinstance(model, GLEModel):
         raise TypeError(
-            f"A {type(model).__name__} cannot be simulated. Make a GLEModel with fit(), "
-            "embed_driven() or load(path)."
+            f"A {type(model).__name__} cannot be simulated. Make a GLEModel with "
+            f"{spelled('fit()')}, embed_driven() or load(path)."
         )
-    d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, "n_walkers")
-    limits.check_floats(4 * n_walkers * n, "The walkers", "Lower n_walkers")
+    d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, spelled("n_walkers"))
+    limits.check_floats(4 * n_walkers * n, "The walkers", f"Lower {spelled('n_walkers')}")
     initial, run = open_start(initial)
     if run is not None:
         initial = _matched(model, initial, run)
@@ -67,16 +71,19 @@ def _matched(model: GLEModel, initial: Any, run: Sampled) -> Any:
     for name, unit, i in zip(model.names, model.units, order):
         check_same_unit(name, [unit, run.units[i]])
     if differ(model.temperature, run.temperature):
-        warn(
-            f"initial comes from a run at {run.temperature:g} K, and the model's temperature is "
-            f"{model.temperature:g} K. Leave out the frames in which the walkers settle."
+        text = (
+            "initial comes from a run at {run:g} K, and the model's temperature is {model:g} K. "
+            "Leave out the frames in which the walkers settle."
         )
+        warn(caution("start-temperature", text, run=run.temperature, model=model.temperature))
     return initial if carried_on else initial[:, order]
 
 
 def _check_count(given: int, n_walkers: int) -> None:
     if n_walkers not in (1, given):
-        raise ValueError(f"initial holds {given} walkers, but n_walkers is {n_walkers}.")
+        raise ValueError(
+            f"initial holds {given} walkers, but {spelled('n_walkers')} is {n_walkers}."
+        )
 
 
 def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:

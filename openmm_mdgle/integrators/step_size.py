@@ -7,7 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.linalg import symmetric_part
 from ..core.units import Array
 from ..models.coordinates import PROFILE_CELLS, Coordinates
@@ -130,12 +133,17 @@ def check_step(model: GLEModel, dt: float, extra_spring: Array | float = 0.0) ->
     size = error(dt)
     if size <= DOUBTFUL:
         return
-    remedy = (
-        f"A safe step is dt={_largest_step(error, model):g} ps; raise stride to thin the output."
+    safe = _largest_step(error, model)
+    given, better = f"{{@dt={dt:g}}}", f"{{@dt={safe:g}}}"
+    harm = "puts errors of up to {error:.0%} in this model's motion"
+    text = (
+        f"The step {given} ps {'is too large for this model' if size > REFUSED else harm}. A safe "
+        f"step is {better} ps; raise stride to thin the output."
     )
+    finding = caution("large-step", text, dt=dt, error=size, safe=safe)
     if size > REFUSED:
-        raise ValueError(f"The step dt={dt:g} ps is too large for this model. {remedy}")
-    warn(f"The step dt={dt:g} ps puts errors of up to {size:.0%} in this model's motion. {remedy}")
+        raise ValueError(str(finding))
+    warn(finding)
 
 
 def step_cost(model: GLEModel) -> float:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..core.progress import progress_bar
+from ..core.spelling import spelled
 from ..core.units import PS, Quantity, to_count, to_positive
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
@@ -53,9 +54,11 @@ class Run:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
         if platform is not None and backend != "openmm":
             raise ValueError('platform is a setting of backend="openmm". Give that too.')
-        n_steps, self.stride = to_count(n_steps, "n_steps", 0), to_count(stride, "stride")
+        n_steps, self.stride = to_count(n_steps, spelled("n_steps"), 0), to_count(stride, "stride")
         if 0 < n_steps < self.stride:
-            raise ValueError(f"stride ({stride}) is above n_steps ({n_steps}). Lower it.")
+            raise ValueError(
+                f"stride ({stride}) is above {spelled('n_steps')} ({n_steps}). Lower it."
+            )
         self.n_frames = n_steps // self.stride + 1
         start_seed, self._seed = to_seeds(seed)
         self.start = initial_state(model, n_walkers, initial, start_seed)

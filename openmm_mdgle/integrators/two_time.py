@@ -75,7 +75,7 @@ def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None
         velocities=frozen(x[..., d:].copy()),
         start=gle.times[0],
         protocol=gle.protocol or {PROTOCOL_TIME: gle.times},
-        **gle.conditions,
+        **gle.conditions | {"inherited": [finding.as_note() for finding in gle.findings]},
     )
 
 

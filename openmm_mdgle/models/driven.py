@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from ..core.conditions import Sampled
+from ..core.findings import (
+    Finding,
+    Traceable,
+)
 from ..core.jackknife import significance
 from ..core.results import Result, result
-from ..core.text import paragraph, quoted, table, with_error
+from ..core.text import Display, Table, quoted, with_error
 from ..core.units import Array, Quantity
 from .interpolation import interpolate, interpolate_2d, to_times
 
@@ -93,8 +97,8 @@ class DrivenTerms(Result):
     def _within(self, t: Quantity) -> Array:
         return to_times(t, self.times[0], self.times[-1], "The equation", _OUTSIDE)
 
-    def summary(self) -> str:
-        return f"Terms of a driven GLE from {self.times[0]:g} to {self.times[-1]:g} ps"
+    def display(self) -> Display:
+        return [f"Terms of a driven GLE from {self.times[0]:g} to {self.times[-1]:g} ps"]
 
 
 @result("DrivenGLE")
@@ -125,7 +129,7 @@ class DrivenGLE(DrivenTerms, Sampled):
         ensemble_mean: ⟨(δA, Ȧ)⟩ at each time, of shape (frames, 2d).
         ensemble_covariance: ``[s, k]`` is their covariance between the frames s + k and s.
         protocol: The value of each driving parameter at each frame, by name.
-        notes: Doubts and advice, in sentences.
+        notes: Its doubts and advice, each a `Finding`.
         undriven_memory: From `response`, the 𝒢 of equilibrium, which `ensemble_covariance` and the
             noise go with.
         names: One for each of the d CVs.
@@ -134,7 +138,8 @@ class DrivenGLE(DrivenTerms, Sampled):
         dt: The time between frames, in ps.
         temperature: In K, or None if it is not known.
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
-        doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        doubts: Each `Finding` that speaks against the data being one equilibrium ensemble.
+        inherited: The other findings of what it was made from. `.findings` gives all.
     """
 
     errors: DrivenTerms
@@ -146,12 +151,12 @@ class DrivenGLE(DrivenTerms, Sampled):
     ensemble_mean: Array
     ensemble_covariance: Array
     protocol: Mapping[str, Array]
-    notes: tuple[str, ...]
+    notes: Sequence[Finding]
     undriven_memory: Array | None = None
 
     _cubic: ClassVar[bool] = True
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         title = "Non-equilibrium Mori GLE"
         if self.projection == "driven":
             title = (
@@ -175,11 +180,11 @@ class DrivenGLE(DrivenTerms, Sampled):
             f"{title} of {quoted(self.names)}, {self.form} form, from {self.times[0]:g} to "
             f"{self.times[-1]:g} ps with lags up to {self.max_lag:g} ps. {origin}"
         )
-        return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
+        return [head, Table(rows), *self.notes]
 
 
 @result("LocalTerms")
-class LocalTerms(Result):
+class LocalTerms(Traceable):
     """D(t) and K(t) from the paper's closed forms, or their standard errors.
 
     Attributes:
@@ -187,6 +192,7 @@ class LocalTerms(Result):
         force_samples: D in units per ps², of shape (times, d).
         stiffness_samples: K in ps⁻², of shape (times, d, d).
         errors: The same, as standard errors.
+        inherited: The findings of the run, which `.findings` gives too.
     """
 
     times: Array
@@ -206,6 +212,6 @@ class LocalTerms(Result):
         times = to_times(t, self.times[0], self.times[-1], "The term", "Probe at more times.")
         return interpolate(self.times, samples, times, cubic=False)
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         span = f"{len(self.times)} times from {self.times[0]:g} to " if self.times[1:].size else ""
-        return f"D(t) and K(t) from an undriven run, at {span}{self.times[-1]:g} ps"
+        return [f"D(t) and K(t) from an undriven run, at {span}{self.times[-1]:g} ps"]

@@ -11,10 +11,19 @@ import numpy as np
 import scipy
 from openmm import unit
 
-from ..core.findings import warn
+from ..core.findings import (
+    NOTE,
+    Finding,
+    Traceable,
+    caution,
+    collecting_warnings,
+    said_once,
+    to_findings,
+    warn,
+)
 from ..core.linalg import diagonal, symmetric_part, to_symmetric, transposed
 from ..core.results import Labelled, Result, make_labels, result
-from ..core.text import matrix_text, quoted, table, with_error
+from ..core.text import Display, Table, matrix_table, quoted, with_error
 from ..core.units import (
     BOLTZMANN,
     KJ_MOL,
@@ -53,7 +62,7 @@ class Schedule(Result):
 
 
 @result("GLEModel")
-class GLEModel(Labelled):
+class GLEModel(Labelled, Traceable):
     """M Ä = −∇U(A) − M γ Ȧ − M ∫Γ(t − s) Ȧ(s) ds + noise, by a Markovian embedding.
 
     Let Ȧ = L u, with L the Cholesky factor of kT M⁻¹, and let s be the auxiliary variables. Then
@@ -76,6 +85,9 @@ class GLEModel(Labelled):
         fit_report: Of a fit: what it chose and found, such as `.long_enough` and `.notes`.
         schedule: From `embed_driven`: how the model changes in time.
         variation: How the mass and the friction depend on position, or None.
+        notes: What was warned of in making it, other than by `fit`.
+        inherited: The findings of what it was made from. `.findings` gives these and the `notes`,
+            with those of the fit and of the potential.
         names: One for each of the d CVs.
         units: Of each CV, as text for labels.
         periods: Of each CV, in its unit, or None for one that has none.
@@ -89,6 +101,7 @@ class GLEModel(Labelled):
     fit_report: FitReport | None = None
     schedule: Schedule | None = None
     variation: Variation | None = None
+    notes: Sequence[Finding] = dataclasses.field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         d = self.potential.n_cvs
@@ -108,6 +121,8 @@ class GLEModel(Labelled):
             mass=to_mass(self.mass, d),
             temperature=to_temperature(self.temperature),
             drift=drift,
+            notes=to_findings(self.notes, NOTE),
+            inherited=self.inherited,
         )
 
     @classmethod
@@ -187,8 +202,15 @@ class GLEModel(Labelled):
         values = to_array(kernel, "kernel", PS**-2)
         potential = to_potential(potential, mass, values.shape[-1] if values.ndim == 3 else 1)
         mass = to_mass(mass, potential.n_cvs)
-        drift = drift_of_table(mass, to_array(times, "times", PS), values, instantaneous)
-        return cls(mass, potential, temperature, drift, names=names)
+        with collecting_warnings() as found:
+            drift = drift_of_table(mass, to_array(times, "times", PS), values, instantaneous)
+        return cls(mass, potential, temperature, drift, names=names, notes=warn(*found))
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Those of its fit, its own, and then those of what it was made from."""
+        of_fit = () if self.fit_report is None else self.fit_report.findings
+        return said_once([*of_fit, *super().findings, *self.potential.findings])
 
     @property
     def kt(self) -> float:
@@ -302,14 +324,7 @@ class GLEModel(Labelled):
         totals, variation = self._totals(), self.variation
         if variation is not None:
             variation = Variation(np.zeros(0, int), totals, variation.profiles)
-        return dataclasses.replace(
-            self,
-            drift=totals.sum(axis=0),
-            variation=variation,
-            errors=None,
-            fit_report=None,
-            schedule=None,
-        )
+        return derived(self, drift=totals.sum(axis=0), variation=variation, schedule=None)
 
     def scaled_along(
         self, cv: Any, positions: Quantity, *, mass: Quantity = 1, friction: Quantity = 1
@@ -345,8 +360,7 @@ class GLEModel(Labelled):
             couplings=np.outer((stickier - heavier) / 2, np.ones(len(parts.frictions))),
         )
         variation = dataclasses.replace(parts, profiles=(*parts.profiles, profile))
-        scaled = dataclasses.replace(self, variation=variation, errors=None, fit_report=None)
-        return with_mean_mass(scaled)
+        return with_mean_mass(derived(self, variation=variation))
 
     def error_of(self, function: Callable[[GLEModel], Any]) -> Array:
         """The standard error of anything that a fitted model gives, from its plausible models.
@@ -424,7 +438,7 @@ class GLEModel(Labelled):
         exponent = -times[..., None, None] * self.drift[self.n_cvs :, self.n_cvs :]
         return scipy.linalg.expm(exponent) if exponent.size else exponent
 
-    def _ranges(self) -> str:
+    def _ranges(self) -> Table:
         speeds, couplings = self._equilibrium
         terms = np.diag(self.mass) / speeds**2, diagonal(self._coefficient(speeds, couplings))
         ranges = [np.quantile(term, [0.01, 0.99], axis=0).T for term in terms]
@@ -432,42 +446,47 @@ class GLEModel(Labelled):
             [name, *("{:.4g} to {:.4g}".format(*r[i]) for r in ranges)]
             for i, name in enumerate(self.names)
         ]
-        return "Those are equilibrium averages. Over 98% of the equilibrium they range:\n" + table(
-            [["", "mass", "friction coefficient"], *rows]
-        )
+        title = "Those are equilibrium averages. Over 98% of the equilibrium they range:"
+        return Table([["", "mass", "friction coefficient"], *rows], title)
 
-    def summary(self) -> str:
-        def show(title: str, term: str) -> str:
-            errors = getattr(self.errors, term, None)
+    def _errors_of(self, term: str) -> Array:
+        """Zero for a model that was given, and NaN where a fit left them unknown."""
+        if self.errors is not None:
+            return getattr(self.errors, term)
+        return np.full(getattr(self, term).shape, 0.0 if self.fit_report is None else np.nan)
+
+    def display(self) -> Display:
+        def show(title: str, term: str) -> Table:
             if self.fit_report is not None and term in self.fit_report.undetermined:
                 title += ", not determined by the data"
-            return matrix_text(title, self.names, getattr(self, term), errors)
+            return matrix_table(title, self.names, getattr(self, term), self._errors_of(term))
 
-        lines = [
+        of_fit = () if self.fit_report is None else self.fit_report.display()
+        parts: list[str | Table] = [
             f"GLE model of {quoted(self.names)} at {self.temperature:g} K, with "
             f"{self.n_auxiliary} auxiliary variables",
-            self.potential.summary(),
+            *(part for part in self.potential.display() if part not in of_fit),
             show("Mass M (kJ/mol ps² per unit²)", "mass"),
             show("Instantaneous friction γ (ps⁻¹)", "friction"),
             show("Total friction γ + ∫Γ (ps⁻¹)", "total_friction"),
             show("Friction coefficient M (γ + ∫Γ) (kJ/mol ps per unit²)", "friction_coefficient"),
         ]
         if self.n_auxiliary:
-            times = self.memory_times
-            errors: Any = 0 * times if self.errors is None else self.errors.memory_times
-            rows = [
-                [with_error(time, error), f"{frequency:.4g}" if frequency else "none"]
-                for time, error, frequency in zip(times, errors, self.frequencies)
-            ]
-            lines.append("Modes\n" + table([["memory time (ps)", "frequency (rad/ps)"], *rows]))
+            times = map(with_error, self.memory_times, self._errors_of("memory_times"))
+            rows = [[t, f"{w:.4g}" if w else "none"] for t, w in zip(times, self.frequencies)]
+            parts.append(Table([["memory time (ps)", "frequency (rad/ps)"], *rows], "Modes"))
         if self.varies:
-            lines.append(self._ranges())
+            parts.append(self._ranges())
         if self.schedule is not None:
             start, end = self.schedule.times[[0, -1]]
-            lines.append(f"Driven from {start:g} to {end:g} ps; the above is its equilibrium.")
-        if self.fit_report is not None:
-            lines.append(self.fit_report.summary())
-        return "\n".join(lines)
+            parts.append(f"Driven from {start:g} to {end:g} ps; the above is its equilibrium.")
+        return [*parts, *of_fit, *self.notes]
+
+
+def derived(model: GLEModel, *found: Finding, **changes: Any) -> GLEModel:
+    """A changed model. The fit's errors and report no longer hold for it, but its findings do."""
+    changes |= {"errors": None, "fit_report": None, "inherited": (*model.findings, *found)}
+    return dataclasses.replace(model, **changes)
 
 
 def stepping_form(model: GLEModel) -> tuple[Variation, Coordinates, Potential]:
@@ -516,8 +535,12 @@ def check_constant(model: GLEModel, what: str) -> None:
 def constant_for(model: GLEModel, what: str) -> GLEModel:
     """As `check_constant`, but a refined fit gives way to the constant model that it replaced."""
     if model.varies and model.fit_report is not None and model.fit_report.constant is not None:
-        warn(f"{what} needs one mass and one kernel, so it takes this fit's constant model.")
-        return dataclasses.replace(model.fit_report.constant, **model.labels)
+        text = "{use} needs one mass and one kernel, so it takes this fit's constant model."
+        found = {
+            "notes": warn(caution("constant-model", text, use=what)),
+            "inherited": model.findings,
+        }
+        return dataclasses.replace(model.fit_report.constant, **model.labels | found)
     check_constant(model, what)
     return model
 

@@ -13,8 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.linalg import symmetric_part, transposed
+from ..core.spelling import spelled
 from ..core.units import Array
 
 MOST_ROWS, FITTED_ROWS = 2**15, 400
@@ -87,7 +91,7 @@ def check_thermal(table: Table, direct: Array) -> None:
             f"No thermal bath has this kernel: at the frequency {frequency:.3g} rad/ps its "
             f"friction is negative ({spectrum[lowest, 0]:.3g} per ps), so its noise would need "
             "a negative power. Check its sign, give the instantaneous friction that goes with it, "
-            "or fit() the correlations that it came from."
+            f"or {spelled('fit()')} the correlations that it came from."
         )
 
 
@@ -116,17 +120,19 @@ def embed(table: Table) -> tuple[Array, Array]:
         if misfit < POOR / 3:
             break
     if misfit > POOR:
-        warn(
-            f"The model misses the table's kernel by {misfit:.1%}. The table may be noisy, or rich "
-            "in vibrations. Compare it with model.kernel(times), or fit() the correlations that it "
-            "came from."
+        text = (
+            "The model misses the table's kernel by {misfit:.1%}. The table may be noisy, or rich "
+            "in vibrations. Compare it with model.kernel(times), or {@fit()} the correlations that "
+            "it came from."
         )
+        warn(caution("kernel-misfit", text, misfit=misfit))
     end = table.values[-max(len(table.values) // 20, 1) :].mean(axis=0)
     if np.abs(end).max() > DECAYED * problem.scale:
-        warn(
-            f"The kernel has not decayed by the table's end, at {table.length:g} ps, so the "
-            "model's total friction rests on a guess of the rest. Give a longer table."
+        text = (
+            "The kernel has not decayed by the table's end, at {max_lag:g} ps, so the model's "
+            "total friction rests on a guess of the rest. Give a longer table."
         )
+        warn(caution("kernel-cut-off", text, max_lag=table.length))
     couplings, drift = _together(modes, d)
     return couplings * np.sqrt(problem.scale), drift / table.length
 

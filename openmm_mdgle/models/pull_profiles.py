@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
+from ..core.findings import (
+    Finding,
+    Traceable,
+    note,
+)
 from ..core.results import Labelled, Result, result
-from ..core.text import paragraph, table, with_error
+from ..core.text import Display, Table, with_error
 from ..core.units import BOLTZMANN, Array, Quantity
 from ..potentials.tabulated import TabulatedPotential
-from .fit_results import FitReport
+from .fit_results import FitErrors, FitReport
 from .gle_model import GLEModel
 from .sampling import Coverage
 
@@ -30,7 +36,7 @@ class PullErrors(Result):
 
 
 @result("PullProfile")
-class PullProfile(Labelled):
+class PullProfile(Labelled, Traceable):
     """What `pull_profile` finds. Arrays have the shape (positions,).
 
     Attributes:
@@ -47,7 +53,8 @@ class PullProfile(Labelled):
         temperature: In K.
         n_pulls: How many there were.
         deviations: (2, samples, positions): errors that the pulls could have made, in both.
-        notes: Doubts and advice, in sentences.
+        notes: Its doubts and advice, each a `Finding`.
+        inherited: The other findings of what it was made from. `.findings` gives all.
         names: Of the CV, as a list of one.
         units: Likewise.
         periods: Likewise.
@@ -66,7 +73,7 @@ class PullProfile(Labelled):
     temperature: float
     n_pulls: int
     deviations: Array
-    notes: tuple[str, ...]
+    notes: Sequence[Finding]
 
     def model(self, mass: Quantity) -> GLEModel:
         """A Langevin model on this profile, for `rate` and `simulate`.
@@ -94,6 +101,7 @@ class PullProfile(Labelled):
             )
 
         energies, frictions = self.free_energy, self.friction_coefficient
+        origin = note("from-pulls", "Made from {n} pulls, with no memory.", n=self.n_pulls)
         report = FitReport(
             dt=step / abs(self.speed),
             max_lag=0.0,
@@ -101,33 +109,30 @@ class PullProfile(Labelled):
             misfit=0.0,
             undetermined=(),
             long_enough=bool(self.determined.all()),
-            notes=(f"Made from {self.n_pulls} pulls, with no memory.", *self.notes),
+            notes=(origin, *self.notes),
             plausible=tuple(one(energies + a, frictions + b) for a, b in zip(*self.deviations)),
             coverage=Coverage.of(np.linspace(x[0], x[-1], 1024)[:, None], [None]),
         )
-        return dataclasses.replace(one(energies, frictions), fit_report=report)
+        best = dataclasses.replace(one(energies, frictions), fit_report=report)
+        rate = best.error_of(lambda model: model.total_friction)
+        coefficient = best.error_of(lambda model: model.friction_coefficient)
+        errors = FitErrors(0 * best.mass, rate, rate, coefficient, memory_times=np.zeros(0))
+        return dataclasses.replace(best, errors=errors, inherited=self.findings)
 
-    def summary(self) -> str:
-        unit, energies = self.units[0], self.free_energy
-        peak = int(energies.argmax())
-        rows = [
-            ["", self.label(0), "free energy (kJ/mol)", f"friction (kJ/mol ps/{unit or 'unit'}²)"]
-        ]
-        for name, k in [("highest", peak), ("end", -1)]:
-            rows.append(
-                [
-                    name,
-                    f"{self.positions[k]:.4g}",
-                    with_error(energies[k], self.errors.free_energy[k]),
-                    with_error(self.friction_coefficient[k], self.errors.friction_coefficient[k]),
-                ]
-            )
+    def display(self) -> Display:
+        unit, energies, errors = self.units[0], self.free_energy, self.errors
+        heading = ["free energy (kJ/mol)", f"friction (kJ/mol ps/{unit or 'unit'}²)"]
+        rows = [["", self.label(0), *heading]]
+        for name, k in [("highest", int(energies.argmax())), ("end", -1)]:
+            energy = with_error(energies[k], errors.free_energy[k])
+            friction = with_error(self.friction_coefficient[k], errors.friction_coefficient[k])
+            rows.append([name, f"{self.positions[k]:.4g}", energy, friction])
         lost = (self.mean_work[-1] - energies[-1]) / (BOLTZMANN * self.temperature)
         head = (
             f"Profile from {self.n_pulls} pulls at {self.speed:g} {unit or 'units'}/ps, which "
             f"dissipate {lost:.0f} kT"
         )
-        return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
+        return [head, Table(rows), *self.notes]
 
 
 def smoothed(curves: Array, width: float) -> Array:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
 from .. import limits
 from ..core.conditions import Sampled
-from ..core.findings import warn
+from ..core.findings import (
+    Finding,
+    caution,
+    note,
+    warn,
+)
 from ..core.results import Result, result
-from ..core.text import paragraph, quoted, table, with_error
+from ..core.text import Display, Table, quoted, with_error
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ..drives.protocols import ProtocolLike
 from .driven import DrivenGLE, DrivenTerms
@@ -22,9 +29,11 @@ MOST_BENT = 0.25
 FEWEST_LAGS, USUAL_FLOATS = 200, 2**24
 """A long equation keeps as many lags as fit in that many numbers, but no fewer than these."""
 
-KEPT = (
+NO_EQUATION = "The mean and the susceptibility are known, but no equation."
+KEPT = note(
+    "first-order",
     "D, K, Γ_1, Γ_A and the mean are of first order in the drive. γ, Γ_Ȧ and the covariance of the "
-    "noise are kept at their equilibrium values."
+    "noise are kept at their equilibrium values.",
 )
 
 
@@ -87,7 +96,7 @@ class Response(Sampled):
             That of a CV which diffuses freely is infinite.
         shape: The standard deviation, the skewness and the excess kurtosis of B.
         terms: What `equation` is made from. None if the frames are too coarse for kernels.
-        notes: Doubts and advice, in sentences.
+        notes: Its doubts and advice, each a `Finding`.
         conjugate_unit: Of B, which a protocol with units must suit.
         names: One for each of the d CVs.
         units: Of each CV, as text for labels.
@@ -95,7 +104,8 @@ class Response(Sampled):
         dt: The time between frames, in ps.
         temperature: In K.
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
-        doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        doubts: Each `Finding` that speaks against the data being one equilibrium ensemble.
+        inherited: The other findings of what it was made from. `.findings` gives all.
     """
 
     conjugate: str
@@ -106,7 +116,7 @@ class Response(Sampled):
     spreads: Array
     shape: tuple[float, float, float]
     terms: FirstOrderTerms | None
-    notes: tuple[str, ...]
+    notes: Sequence[Finding]
     conjugate_unit: str = ""
 
     @property
@@ -163,7 +173,7 @@ class Response(Sampled):
             A `DrivenGLE` with its `.errors`, as from `extract_driven`.
         """
         if (terms := self.terms) is None:
-            raise ValueError(self.notes[-1])
+            raise ValueError(next((x for x in self.notes if x.code == "no-equation"), NO_EQUATION))
         course = to_course(protocol, times, start, self.dt, self.conjugate_unit, on_frames=True)[1]
         if (n := len(course.times) - 1) < 2:
             raise ValueError(f"times must reach at least two frames ({2 * self.dt:g} ps) ahead.")
@@ -182,7 +192,7 @@ class Response(Sampled):
             both = np.hypot(parts[0], np.multiply.outer(strengths, parts[1]))
             return np.maximum(both, 1e-150)  # As in extract_driven, none is exactly zero.
 
-        shifts, doubts = self._shifts(course)
+        shifts, found = self._shifts(course)
         velocities = scipy.interpolate.CubicSpline(course.times, shifts)(course.times, 1)
         velocities[0] = 0
         covariance = terms.covariance[: n_lags + 1]
@@ -206,21 +216,21 @@ class Response(Sampled):
             ensemble_mean=np.hstack([shifts, velocities]),
             ensemble_covariance=np.broadcast_to(covariance, (n + 1, *covariance.shape)),
             protocol={self.conjugate: course.values},
-            notes=(*doubts, *self.notes, KEPT),
+            notes=(*found, *self.notes, KEPT),
             undriven_memory=terms.memory[0, :n_lags],
         )
 
-    def _shifts(self, course: Course) -> tuple[Array, list[str]]:
+    def _shifts(self, course: Course) -> tuple[Array, tuple[Finding, ...]]:
+        """The mean's course, and a warning if the protocol leaves the linear range."""
         stack = self.steps.under(course)
         # Noise alone must not raise the alarm.
         clear = np.maximum(np.abs(stack[0]) - 2 * self.steps.error_of(stack), 0).max(axis=0)
         speeds = np.abs(np.gradient(stack[0], course.times, axis=0)).max(axis=0)
         far = np.array([clear, speeds]) / self.spreads
-        excess, cause = far.max() / FARTHEST, ""
-        if excess > 1:
-            kind, i = np.unravel_index(far.argmax(), far.shape)
-            name = f"{'the velocity of ' if kind else ''}{(*self.names, self.conjugate)[i]!r}"
-            cause = f"it moves {name} by {far.max():.1f} standard deviations"
+        is_velocity, i = np.unravel_index(far.argmax(), far.shape)
+        excess, cv, size = far.max() / FARTHEST, (*self.names, self.conjugate)[i], far.max()
+        moved = "the velocity of {cv!r}" if is_velocity else "{cv!r}"
+        cause = "it moves " + moved + " by {size:.1f} standard deviations"
         spread, skewness, kurtosis = self.shape
         assert self.temperature is not None
         static = (np.abs(course.values).max() or 1.0) * spread / (BOLTZMANN * self.temperature)
@@ -228,16 +238,14 @@ class Response(Sampled):
         second, third = abs(skewness) * x / 2, abs(kurtosis) * x**2 / 6
         too_bent = (second + np.sqrt(second**2 + 4 * MOST_BENT * third)) / (2 * MOST_BENT)
         if too_bent > max(excess, 1):
-            excess = too_bent
-            cause = f"higher orders change the shift of {self.conjugate!r} by {second + third:.0%}"
-        doubts = []
-        if cause:
-            doubts.append(
-                f"This protocol leaves the linear range: {cause}. Make it {excess:.2g} times "
-                "weaker, or drive replicas with run_ensemble() and use extract_driven()."
-            )
-            warn(doubts[0])
-        return stack[0, :, :-1], doubts
+            excess, cv, size = too_bent, self.conjugate, second + third
+            cause = "higher orders change the shift of {cv!r} by {size:.0%}"
+        text = (
+            "This protocol leaves the linear range: " + cause + ". Make it {excess:.2g} times "
+            "weaker, or drive replicas with run_ensemble() and use extract_driven()."
+        )
+        finding = caution("nonlinear-protocol", text, cv=cv, size=size, excess=excess)
+        return stack[0, :, :-1], warn(finding) if excess > 1 else ()
 
     def rows(self) -> list[list[str]]:
         """The cells of the table in its summary: the step response at a few times."""
@@ -248,14 +256,12 @@ class Response(Sampled):
             *([name, *map(with_error, *pair)] for name, *pair in zip(self.names, shifts, errors)),
         ]
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         head = (
             f"Response of {quoted(self.names)} to H1 = protocol(t) × {self.conjugate!r}, from "
             f"{self.n_frames:,} undriven frames"
         )
-        return "\n".join(
-            [paragraph(head), table(self.rows()), *map(paragraph, (*self.notes, KEPT))]
-        )
+        return [head, Table(self.rows()), *self.notes, KEPT]
 
 
 def _sampled(curves: Array, course: Course, times: Array) -> Array:

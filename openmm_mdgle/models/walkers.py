@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..core.results import Result, result
+from ..core.text import Display
 from ..core.units import Array
 from ..series import Series
 
@@ -21,8 +22,8 @@ class WalkerState(Result):
     time: float
     step: int
 
-    def summary(self) -> str:
-        return f"State of {len(self.values):,} walkers at {self.time:g} ps"
+    def display(self) -> Display:
+        return [f"State of {len(self.values):,} walkers at {self.time:g} ps"]
 
 
 @result("Trajectory")
@@ -43,7 +44,8 @@ class Trajectory(Series):
         dt: The time between frames, in ps.
         temperature: The model's, in K.
         thermostat_friction: Of the run's Langevin thermostat in ps⁻¹, or None if it is not known.
-        doubts: Sentences on what speaks against the data being one equilibrium ensemble.
+        doubts: Each `Finding` that speaks against the data being one equilibrium ensemble.
+        inherited: The model's findings as notes, and any warning of the simulation itself.
     """
 
     final_state: WalkerState

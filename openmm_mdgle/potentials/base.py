@@ -13,6 +13,7 @@ from ..biases.base import Bias, PotentialBias, chosen_names, periods_of, restrai
 from ..core.linalg import diagonal, unit_diagonal
 from ..core.periodic import Periods, period_array, whole_periods
 from ..core.results import Result
+from ..core.spelling import spelled
 from ..core.units import Array, Quantity, to_array
 from .forms import Mixture, Quadratic, Spline
 
@@ -143,7 +144,7 @@ class Potential(Result, ABC):
         ):
             raise ValueError(
                 f"The bias has the periods {list(self.periods)}, but its CVs {list(periods)}. "
-                "Declare the same periods= for both."
+                f"Declare the same {spelled('periods=')} for both."
             )
         if self.quadratic is not None:
             center, spring = self.quadratic

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.expressions import linear_form, number
 from ..core.linalg import thin_root, to_symmetric, unit_diagonal
 from ..core.results import result
+from ..core.text import Display
 from ..core.units import KJ_MOL, Array, Quantity, per_cv_units, to_array
 from .base import Potential
 from .forms import Quadratic
@@ -74,7 +75,7 @@ class HarmonicPotential(Potential):
         energy = np.sum(points @ np.linalg.inv(compliance) * points, axis=-1) / 2
         return [offset + self.center[i] for offset, i in zip(offsets, shown)], energy
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         if self.is_flat:
-            return "No potential: free diffusion"
-        return f"Harmonic potential about ({', '.join(f'{x:.5g}' for x in self.center)})"
+            return ["No potential: free diffusion"]
+        return [f"Harmonic potential about ({', '.join(f'{x:.5g}' for x in self.center)})"]

@@ -10,10 +10,18 @@ import numpy as np
 import scipy
 
 from ..core.expressions import linear_form, number
+from ..core.findings import (
+    NOTE,
+    Finding,
+    Traceable,
+    to_findings,
+)
 from ..core.immutable import unchangeable
 from ..core.linalg import diagonal, to_symmetric, transposed
 from ..core.periodic import period_array, shortest
 from ..core.results import result, to_periods
+from ..core.spelling import spelled
+from ..core.text import Display
 from ..core.units import BOLTZMANN, Array, Quantity, to_array, to_temperature
 from .base import Potential
 from .forms import Mixture
@@ -28,14 +36,15 @@ CHUNK = 2**18
 def check_landscape_size(d: int) -> None:
     """Refuse a landscape that no run could sample."""
     if d > MOST_CVS:
+        harmonic = spelled('potential="harmonic"')
         raise ValueError(
-            f"A landscape can have at most {MOST_CVS} CVs, not {d}. Use "
-            'potential="harmonic" or "free", which take any number, or choose fewer CVs.'
+            f'A landscape can have at most {MOST_CVS} CVs, not {d}. Use {harmonic} or "free", '
+            "which take any number, or choose fewer CVs."
         )
 
 
 @result("MixturePotential")
-class MixturePotential(Potential):
+class MixturePotential(Potential, Traceable):
     """U = −kT ln Σ weight · Gaussian(A), with its minimum at zero: the landscape of 4 to 8 CVs.
 
     Args:
@@ -46,6 +55,8 @@ class MixturePotential(Potential):
         temperature: In K, at which this is the equilibrium.
         periods: A period or None for each CV.
         plausible: From `free_energy`, landscapes that the data could as well have given.
+        notes: From `free_energy`, its doubts and advice, each a `Finding`.
+        inherited: The other findings of what it was made from. `.findings` gives all.
 
     Examples:
         >>> wells = mdgle.MixturePotential([1, 1], [[-1], [1]], [[[0.1]], [[0.1]]], temperature=300)
@@ -59,6 +70,7 @@ class MixturePotential(Potential):
     temperature: float
     periods: tuple[float | None, ...]
     plausible: tuple[MixturePotential, ...]
+    notes: Sequence[Finding]
 
     def __init__(
         self,
@@ -69,6 +81,8 @@ class MixturePotential(Potential):
         temperature: Quantity,
         periods: Quantity = None,
         plausible: Sequence[MixturePotential] = (),
+        notes: Sequence[str] = (),
+        inherited: Sequence[Finding] = (),
     ) -> None:
         shares, means = to_array(weights, "weights"), to_array(centers, "centers")
         spreads, d = to_array(covariances, "covariances"), means.shape[-1] if means.ndim else 0
@@ -92,6 +106,8 @@ class MixturePotential(Potential):
             temperature=to_temperature(temperature),
             periods=periods,
             plausible=tuple(plausible),
+            notes=to_findings(notes, NOTE),
+            inherited=inherited,
         )
 
     @property
@@ -213,8 +229,9 @@ class MixturePotential(Potential):
             [f"{number(form.kt)}*(mixlow-log({total}))", f"mixlow=floor({least[0]})", *definitions]
         )
 
-    def summary(self) -> str:
-        return f"Landscape of {self.n_cvs} CVs, as a mixture of {len(self.weights)} Gaussians"
+    def display(self) -> Display:
+        head = f"Landscape of {self.n_cvs} CVs, as a mixture of {len(self.weights)} Gaussians"
+        return [head, *self.notes]
 
 
 def mixture_of(weights: Array, centers: Array, covariances: Array, periods: Array) -> Mixture:

@@ -12,6 +12,7 @@ from ..core.immutable import unchangeable
 from ..core.linalg import diagonal
 from ..core.periodic import Periods, padded_table, period_array
 from ..core.results import result, to_periods
+from ..core.text import Display
 from ..core.units import KJ_MOL, Array, Quantity, to_array
 from . import splines
 from .base import Potential
@@ -209,13 +210,13 @@ class TabulatedPotential(Potential):
         rows = [self._inside(points + h)[1] - self._inside(points - h)[1] for h in steps]
         return np.stack(rows, axis=1) / (2 * np.diag(steps))[:, None]
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         ranges = (
             f"{axis[0]:.4g} to {axis[-1]:.4g}" + (" (periodic)" if period else "")
             for axis, period in zip(self.axes, self.periods)
         )
         shape = " × ".join(map(str, self.energies.shape))
-        return f"Landscape on {shape} points, from {' and '.join(ranges)}"
+        return [f"Landscape on {shape} points, from {' and '.join(ranges)}"]
 
 
 def walled_table(

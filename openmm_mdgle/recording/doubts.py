@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import openmm
 
 from ..biases.base import BIAS_REMEDY
-from ..core.text import quoted
+from ..core.findings import (
+    Finding,
+    doubt,
+)
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import PREFIX
@@ -33,8 +36,8 @@ UNBIASED = "Record an unbiased run."
 
 def find_doubts(
     simulation: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
-) -> tuple[str, ...]:
-    """One sentence or two for each, with the cause and the remedy."""
+) -> tuple[Finding, ...]:
+    """Biases, unequal heating, and CVs that a dual thermostat keeps cold."""
     return (
         *_biases(simulation),
         *_unequal_heat(active_integrator(simulation), thermostat),
@@ -42,25 +45,46 @@ def find_doubts(
     )
 
 
-def _biases(simulation: Any) -> Iterator[str]:
+def unsaid(findings: Iterable[Finding], known: Iterable[Finding]) -> list[Finding]:
+    """Those that repeat neither each other nor a known one, whatever their numbers and source."""
+    said, new = list(known), list[Finding]()
+    for finding in findings:
+        if not any(_repeats(finding, old) for old in (*said, *new)):
+            new.append(finding)
+    return new
+
+
+def _repeats(new: Finding, old: Finding) -> bool:
+    # A finding from an earlier release's file has no values, so its code alone decides.
+    subjects = [k for k, x in old.values.items() if k != "source" and isinstance(x, str | tuple)]
+    return new.code == old.code and all(new.values.get(k) == old.values[k] for k in subjects)
+
+
+def _biases(simulation: Any) -> Iterator[Finding]:
     integrator = active_integrator(simulation)
     forces = simulation.system.getForces()
-    if any(is_tabulated_bias(force) and is_applied(force, integrator) for force in forces):
-        yield (
+    if tables := [
+        f.getName() for f in forces if is_tabulated_bias(f) and is_applied(f, integrator)
+    ]:
+        yield doubt(
+            "undeclared-bias",
             "The System has a tabulated bias on collective variables, as metadynamics adds, which "
-            f"changes both the landscape and the kinetics. {BIAS_REMEDY}"
+            f"changes both the landscape and the kinetics. {BIAS_REMEDY}",
+            forces=tables,
         )
     if any(type(reporter).__module__ in _SAMPLERS for reporter in simulation.reporters):
-        yield (
+        yield doubt(
+            "expanded-ensemble",
             "The run is under simulated tempering or another expanded ensemble, whose bias moves "
-            f"it between temperatures or Hamiltonians. {UNBIASED}"
+            f"it between temperatures or Hamiltonians. {UNBIASED}",
         )
     steps = CustomSteps.of(integrator)
     boosted = any(name in steps.used for name in ("modify", "modifyGroup"))
     if boosted and any(names <= steps.variables.keys() for names in _AMD_VARIABLES):
-        yield (
+        yield doubt(
+            "accelerated-md",
             "The integrator is one of accelerated MD (aMD), whose boost is a bias that lowers the "
-            f"barriers. {UNBIASED}"
+            f"barriers. {UNBIASED}",
         )
 
 
@@ -76,23 +100,26 @@ def is_tabulated_bias(force: openmm.Force) -> bool:
     return force.getNumTabulatedFunctions() > 0
 
 
-def _unequal_heat(integrator: Any, thermostat: Thermostat) -> Iterator[str]:
+def _unequal_heat(integrator: Any, thermostat: Thermostat) -> Iterator[Finding]:
     if isinstance(integrator, getattr(openmm, "QTBIntegrator", ())):  # Not in OpenMM 8.2.
-        yield (
+        yield doubt(
+            "quantum-bath",
             "The quantum thermal bath (QTBIntegrator) breaks equipartition: fast motions are "
             "hotter than its temperature, so masses and frictions come out wrong. Record with a "
-            "classical thermostat, such as LangevinMiddleIntegrator."
+            "classical thermostat, such as LangevinMiddleIntegrator.",
         )
     baths = thermostat.baths
     if baths and max(baths) - min(baths) > OTHER_BATH * max(baths):
-        yield (
-            f"The run has thermostats at different temperatures, from {min(baths):g} to "
-            f"{max(baths):g} K, so heat flows through it and equipartition fails. Set them all to "
-            "one temperature."
+        text = (
+            "The run has thermostats at different temperatures, from {lowest:g} to {highest:g} K, "
+            "so heat flows through it and equipartition fails. Set them all to one temperature."
         )
+        yield doubt("unequal-thermostats", text, lowest=min(baths), highest=max(baths))
 
 
-def _cold_cvs(context: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules) -> list[str]:
+def _cold_cvs(
+    context: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
+) -> list[Finding]:
     """CVs that move with a pair's relative coordinate, which a dual thermostat keeps cold."""
     if not thermostat.cold_pairs:
         return []
@@ -111,10 +138,9 @@ def _cold_cvs(context: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molec
         # A Drude particle starts on its parent, where their distance has no gradient.
         if np.isnan(missing) or missing > TOO_COLD * np.vdot(gradient, motion):
             names.append(name)
-    if not names:
-        return []
-    return [
-        f"The motion of Drude particles, or within other pairs, is kept at {cold.min():g} K, which "
-        f"breaks equipartition for {quoted(names)}. Use CVs of the parent atoms, or of each "
-        "pair's centre of mass."
-    ]
+    text = (
+        "The motion of Drude particles, or within other pairs, is kept at {temperature:g} K, which "
+        "breaks equipartition for {cvs:names}. Use CVs of the parent atoms, or of each pair's "
+        "centre of mass."
+    )
+    return [doubt("cold-pairs", text, temperature=cold.min(), cvs=names)] if names else []

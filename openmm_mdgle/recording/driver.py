@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.units import KJ_MOL
 from ..cvs.bound import Molecules
 from ..cvs.wrapping import may_see_wrapping
@@ -186,15 +189,14 @@ class Driver:
             if isinstance(drive, CVDrive):
                 bound = drive.bind(molecules)
                 bound.check(positions[:, bound.atoms], box, driven=True)
-        removers = (
-            f for f in simulation.system.getForces() if isinstance(f, openmm.CMMotionRemover)
-        )
-        if next(removers, None) is not None and self._has_net_force(molecules):
-            warn(
+        removes = any(isinstance(f, openmm.CMMotionRemover) for f in simulation.system.getForces())
+        if removes and self._has_net_force(molecules):
+            text = (
                 "The drive puts a net force on the system, which its CMMotionRemover cancels, so "
                 "the CVs do not feel the drive as given. Build the System with "
                 "removeCMMotion=False, or drive an internal coordinate."
             )
+            warn(caution("cancelled-drive", text, drives=self.names))
 
     def _has_net_force(self, molecules: Molecules) -> bool:
         # A protocol may start at zero, so the force is probed with other values.

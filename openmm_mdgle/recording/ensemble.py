@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..core.findings import warn
+from ..core.findings import (
+    Finding,
+    caution,
+    warn,
+)
 from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
@@ -18,6 +22,7 @@ from ..io.hdf5 import PathLike
 from ..series import Series
 from . import run_conditions
 from .digests import make_digests
+from .doubts import unsaid
 from .ensemble_store import Store
 from .recipe import make_recipe
 from .replica import Task, run_replica
@@ -138,26 +143,31 @@ def run_ensemble(
     # Replicas of one chain stay together, so that error bars allow for their correlation.
     done = sorted((i for i in store.replicas if i < total), key=lambda i: (i % n_chains, i))
     groups = [[store.replicas[i] for i in done if i % len(starts) == g] for g in range(len(starts))]
+    found = list(recipe.findings)
     if failures:
-        warn(
-            f"{len(failures)} of {total} replicas failed and are left out, which biases the "
-            f"ensemble if the drive broke them. The first error was {failures[0]}"
+        text = (
+            "{n} of {total} replicas failed and are left out, which biases the ensemble if the "
+            "drive broke them. The first error was {error}"
         )
-    return [_stacked(group, recipe.temperature) for group in groups if group]
+        found += warn(caution("failed-runs", text, n=len(failures), total=total, error=failures[0]))
+    return [_stacked(group, recipe.temperature, found) for group in groups if group]
 
 
-def _stacked(replicas: list[Series], temperature: float) -> Series:
+def _stacked(replicas: list[Series], temperature: float, found: list[Finding]) -> Series:
     first = replicas[0]
     arrays: Any = {
         name: np.concatenate([getattr(r, name) for r in replicas])
         for name in ("values", "velocities", "work")
     }
-    doubts = tuple(dict.fromkeys(doubt for replica in replicas for doubt in replica.doubts))
     # Replicas of an earlier release may not know their thermostat.
     friction = next(
         (r.thermostat_friction for r in replicas if r.thermostat_friction),
         first.thermostat_friction,
     )
-    known = {"temperature": temperature, "thermostat_friction": friction, "doubts": doubts}
-    conditions: Any = first.conditions | known
+    conditions = first.conditions | {
+        "temperature": temperature,
+        "thermostat_friction": friction,
+        "doubts": unsaid((x for r in replicas for x in r.doubts), ()),
+        "inherited": unsaid([*found, *(x for r in replicas for x in r.inherited)], ()),
+    }
     return Series(**arrays, **conditions, start=first.start, protocol=first.protocol)

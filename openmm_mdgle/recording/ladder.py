@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -13,7 +14,12 @@ import numpy as np
 import openmm
 
 from ..core import periodic
-from ..core.findings import collecting_warnings, warn
+from ..core.findings import (
+    caution,
+    collecting_warnings,
+    said_once,
+    warn,
+)
 from ..core.progress import progress_bar
 from ..core.units import Quantity, to_count
 from ..cvs.base import CV
@@ -136,13 +142,16 @@ def run_windows(
     with progress_bar(len(ladder), "Windows", " windows", progress) as bar:
         bar.update(len(ladder) - sum(map(len, queues)))
         failures = run_tasks(run_window, recipe, task, queues, store, executor, bar.update)
+    found = list(recipe.findings)
     if failures:
         missing = [index for index in range(len(ladder)) if index not in store.replicas]
-        warn(
-            f"The windows {missing} failed and are left out, the first with {failures[0]} With "
+        text = (
+            f"The windows {missing} failed and are left out, the first with {{error}} With "
             "folder=, the same call tries them again; more settling may help."
         )
-    return [store.replicas[index] for index in range(len(ladder)) if index in store.replicas]
+        found += warn(caution("failed-runs", text, windows=missing, error=failures[0]))
+    done = [store.replicas[index] for index in range(len(ladder)) if index in store.replicas]
+    return [dataclasses.replace(run, inherited=(*run.inherited, *found)) for run in done]
 
 
 def _checked(traps: Sequence[Any], cvs: Sequence[CV]) -> list[list[Trap]]:
@@ -164,7 +173,7 @@ def run_window(recipe: Recipe, task: WindowTask) -> Outcome:
     """One task, in any process."""
     with (
         own_generator(recipe),
-        collecting_warnings() as messages,
+        collecting_warnings() as found,
         tempfile.TemporaryDirectory() as folder,
     ):
         simulation = _held(recipe, task, np.random.default_rng(task.seed))
@@ -175,9 +184,11 @@ def run_window(recipe: Recipe, task: WindowTask) -> Outcome:
             simulation.reporters.append(reporter)
             simulation.step(task.n_steps)
         run = load(path)
-    conditions: Any = run.conditions | {"temperature": recipe.temperature}
-    series = Series(run.values, velocities=run.velocities, start=run.start, **conditions)
-    return Outcome("", series.with_bias(task.traps), "", messages)
+    window = run.with_bias(task.traps)
+    # The traps are declared now, but any other bias that the reporter found is not.
+    doubts = said_once([*run.doubts, *window.doubts])
+    window = dataclasses.replace(window, temperature=recipe.temperature, doubts=doubts)
+    return Outcome("", window, "", found)
 
 
 def _held(recipe: Recipe, task: WindowTask, rng: np.random.Generator) -> Any:

@@ -13,7 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
-from ..core.findings import warn
+from ..core.findings import (
+    DOUBT,
+    Finding,
+    caution,
+    warn,
+)
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
@@ -21,6 +26,7 @@ from ..data.stretches import chunks
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, Segment, read_index, stored_segments
 from ..io.run_writer import RunWriter
+from .doubts import unsaid
 
 SAME_SETTING = 1e-6
 """Settings that agree to this share differ by a conversion of units, or by single precision."""
@@ -63,8 +69,10 @@ def check_appendable(path: PathLike | None, stored: RunLayout, **wanted: Any) ->
             )
 
 
-def _check_run(path: PathLike | None, stored: RunLayout, new: RunLayout, inferred: bool) -> None:
-    """`inferred` marks a thermostat that earlier releases did not recognise."""
+def _check_run(
+    path: PathLike | None, stored: RunLayout, new: RunLayout, inferred: bool
+) -> list[Finding]:
+    """Refuse to append another run. Earlier releases did not know an `inferred` thermostat."""
     if stored.biases:
         raise ValueError(
             f"Cannot append to {path}, which was merged from biased runs. It is left as it is. "
@@ -80,11 +88,13 @@ def _check_run(path: PathLike | None, stored: RunLayout, new: RunLayout, inferre
             f"Cannot append to {path}, whose frames are free of this doubt: {new.doubts[0]} The "
             "file is left as it is. To keep this run, use a new file."
         )
-    if any(getattr(new, key) is not None for key in unknown):
-        warn(
-            f"{path} does not say what the temperature or friction of its thermostat was, so this "
-            "run's cannot be compared with it. If they differ, record to a new file."
-        )
+    if all(getattr(new, key) is None for key in unknown):
+        return []
+    text = (
+        "{source} does not say what the temperature or friction of its thermostat was, so this "
+        "run's cannot be compared with it. If they differ, record to a new file."
+    )
+    return [caution("unknown-thermostat", text, source=path)]
 
 
 class Logbook:
@@ -99,31 +109,34 @@ class Logbook:
         self._stale = False  # Whether the correlator has yet to be brought into line with the file.
         self.correlator = self._new_correlator()
         stored = existing_layout(path) if append else None
+        found = layout.findings
         if stored is not None:
-            _check_run(path, stored, layout, inferred)
-            self.layout = dataclasses.replace(layout, doubts=stored.doubts)
+            found += warn(*_check_run(path, stored, layout, inferred))
+            self.layout = dataclasses.replace(layout, **_findings_of(stored))
         self._writer = None
         if path is not None:
             self._writer = RunWriter(path, stored or layout, resume=stored is not None)
             self._segments = read_index(path).segments
             self._stale = self._open = bool(self._segments)
-        self.add_doubts(layout.doubts)
+        self.keep(found)
 
-    def add_doubts(self, doubts: Sequence[str]) -> None:
-        """Keep these with all frames, past and to come."""
-        if not (new := [doubt for doubt in doubts if doubt not in self.layout.doubts]):
+    def keep(self, findings: Sequence[Finding]) -> None:
+        """Store these with all frames, past and to come."""
+        if not (new := unsaid(findings, self.layout.findings)):
             return
-        doubts = (*self.layout.doubts, *new)
+        fields = _findings_of(self.layout)
+        for finding in new:
+            fields["doubts" if finding.severity == DOUBT else "inherited"] += (finding,)
         if (writer := self._writer) is not None:
             writer.truncate(writer.n_rows)  # Fails if the file is no longer this run's.
-            stored = dataclasses.replace(writer.layout, doubts=doubts)
+            stored = dataclasses.replace(writer.layout, **fields)
             self._writer = RunWriter(writer.path, stored, resume=True)
-        self.layout = dataclasses.replace(self.layout, doubts=doubts)
+        self.layout = dataclasses.replace(self.layout, **fields)
 
     def correlations(self) -> Correlations:
         """Of all frames so far."""
         self.catch_up()
-        return dataclasses.replace(self.correlator.result(), doubts=self.layout.doubts)
+        return dataclasses.replace(self.correlator.result(), **_findings_of(self.layout))
 
     def add(self, first_step: int, start: float, **frames: Any) -> Segment:
         """Record consecutive frames, and return the segment that they end.
@@ -180,10 +193,12 @@ class Logbook:
             self._open &= at_end and self._writer is None
             if not at_end:
                 cause = "this is not the state it had then" if self._writer else "there is no file"
-                warn(
-                    f"The run went back to step {step}, but {cause}. The frames so far are kept, "
-                    "and a new segment starts. To carry a run on, load its checkpoint first."
+                text = (
+                    "The run went back to step {step}, but " + cause + ". The frames so far are "
+                    "kept, and a new segment starts. To carry a run on, load its checkpoint first."
                 )
+                source = self._writer.path if self._writer else "a run without a file"
+                self.keep(warn(caution("run-went-back", text, step=step, source=source)))
             return
         if not at_end:
             self._truncate(self._writer, n_rows)
@@ -248,10 +263,15 @@ class Logbook:
     def _keep_copy(self, path: Path, step: int) -> None:
         names = (path.with_name(f"{path.name}.{n}.backup") for n in itertools.count(1))
         copy = shutil.copyfile(path, next(name for name in names if not name.exists()))
-        warn(
-            f"Carrying on from step {step} replaces most of {path}, and that step lies between "
-            f"frames, where the run cannot be recognised. The old file is kept as {copy}."
+        text = (
+            "Carrying on from step {step} replaces most of {source}, and that step lies between "
+            "frames, where the run cannot be recognised. The old file is kept as {backup}."
         )
+        self.keep(warn(caution("frames-replaced", text, step=step, source=path, backup=copy)))
+
+
+def _findings_of(layout: RunLayout) -> dict[str, Any]:
+    return {"doubts": layout.doubts, "inherited": layout.inherited}
 
 
 def _same(recorded: Array, state: Array) -> bool:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.conditions import Sampled, run_temperature
-from ..core.findings import warn
+from ..core.conditions import Sampled, on_other_temperature, run_temperature
+from ..core.findings import (
+    warn,
+)
 from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
@@ -69,7 +71,8 @@ def probe_drive(
     timing = run_conditions.velocity_timing(integrator, velocity_timing)
     delay = dt / 2 if timing == "half_step" else 0.0
     thermostat = find_thermostat(integrator, simulation.context)
-    temperature = run_temperature(Sampled(dt=dt, **thermostat.conditions), temperature)
+    run = Sampled(dt=dt, **thermostat.conditions)
+    temperature = run_temperature(run, temperature)
     molecules = Molecules.from_system(simulation.system, simulation.topology)
     measured, bare = CVSet(to_cvs(cvs), molecules), without_forces(simulation.system)
     shadow = Shadow(bare, [item.create_force(molecules, str(k)) for k, item in enumerate(drives)])
@@ -80,15 +83,13 @@ def probe_drive(
             settings[name] = protocol.sample(times)
     doubts = find_doubts(simulation, thermostat, measured, molecules)
     watch = Watch(simulation, [], doubts)
-    for doubt in (*doubts, *watch.check()):
-        warn(doubt)
+    doubts = warn(*doubts, *watch.check())
 
     frames, power = np.empty((2, n_samples, len(measured.bound))), np.empty((n_samples, len(times)))
     with progress_bar(n_samples, "Probing", " samples", progress) as bar:
         for sample in range(n_samples):
             simulation.step(interval)
-            for doubt in watch.check():  # The Simulation's own reporters may change it.
-                warn(doubt)
+            doubts += warn(*watch.check())  # The Simulation's own reporters may change it.
             state = simulation.context.getState(positions=True, velocities=True)
             v = np.asarray(state.getVelocities(asNumpy=True))
             x = np.asarray(state.getPositions(asNumpy=True)) - delay * v
@@ -105,5 +106,6 @@ def probe_drive(
                     shadow.context.setParameter(name, values[k])
                 power[sample, k] = np.vdot(shadow.evaluate()[1], v)
             bar.update()
-    series = Series(frames[0], dt * interval, velocities=frames[1], **measured.labels)
+    found: dict[str, Any] = {"doubts": doubts, "inherited": on_other_temperature(run, temperature)}
+    series = Series(frames[0], dt * interval, velocities=frames[1], **measured.labels, **found)
     return local_terms(series, times, power, temperature=temperature)

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import openmm
 
-from ..core.conditions import Sampled, run_temperature
+from ..core.conditions import Sampled, on_other_temperature, run_temperature
+from ..core.findings import (
+    Finding,
+)
 from ..core.units import PS, Array, Quantity
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
@@ -41,6 +44,7 @@ class Recipe(NamedTuple):
     temperature: float
     redraw_at: float | None
     """The temperature of new velocities before each start, where no thermostat draws enough."""
+    findings: list[Finding]
 
 
 def make_recipe(
@@ -68,7 +72,8 @@ def make_recipe(
     if timing == "none" and needs_velocities:
         raise ValueError("A driven ensemble needs velocities. Use an integrator that has them.")
     thermostat = find_thermostat(integrator, context)
-    kelvin = run_temperature(Sampled(dt=1.0, **thermostat.conditions), temperature)
+    run = Sampled(dt=1.0, **thermostat.conditions)
+    kelvin = run_temperature(run, temperature)
     collisions = (thermostat.friction or 0) * spacing * integrator.getStepSize().value_in_unit(PS)
     # A GLE's integrator is stochastic, and its velocities need not be those of its particles.
     forgets = collisions >= FORGETS or TEMPERATURE_MARK in CustomSteps.of(integrator).variables
@@ -88,6 +93,7 @@ def make_recipe(
         timing=timing,
         temperature=kelvin,
         redraw_at=None if forgets else thermostat.temperature or kelvin,
+        findings=on_other_temperature(run, kelvin),
     )
 
 

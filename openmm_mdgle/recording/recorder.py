@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import sys
 import time as clock
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.findings import warn
+from ..core.findings import (
+    collecting_warnings,
+    warn,
+)
 from ..core.text import quoted
 from ..core.units import PS, Array
 from ..correlation.correlations import Correlations
@@ -77,7 +79,9 @@ class Recorder:
             self._asked = True
             self._attach(simulation)
         if doubts := self._watch.check():
-            self._doubt(doubts)
+            assert self._logbook is not None
+            self._logbook.keep(doubts)
+            warn(*doubts)
         step = self._context.getStepCount()
         if self._driver is None:
             if step < self._step:
@@ -124,7 +128,7 @@ class Recorder:
             }
             segment = self._logbook.add(self._block_step, self._block_time, **frames)
             if self._feed is not None:
-                self._feed.add(segment, frames, self._logbook.layout.doubts)
+                self._feed.add(segment, frames, self._logbook.layout)
         if n < len(good):
             names = [cv.name for cv, ok in zip(self._settings.cvs, sound[n]) if not ok]
             raise ValueError(
@@ -191,13 +195,16 @@ class Recorder:
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         cvs = CVSet(settings.cvs, molecules)
         positions, box = current_frame(simulation.context, molecules.periodic)
-        cvs.check(positions[:, cvs.atoms], box)
-        run_conditions.warn_of_barostat(simulation.system)
         delay = self._dt / 2 if timing == "half_step" else 0.0
-        self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
-        driver = (
-            Driver(settings.drives, simulation, self._dt, delay > 0) if settings.drives else None
+        self._sampler, driver = (
+            Sampler(cvs, molecules.periodic, delay, settings.flush_interval),
+            None,
         )
+        with collecting_warnings() as cautions:
+            cvs.check(positions[:, cvs.atoms], box)
+            run_conditions.warn_of_barostat(simulation.system)
+            if settings.drives:
+                driver = Driver(settings.drives, simulation, self._dt, delay > 0)
         doubts = find_doubts(simulation, thermostat, cvs, molecules)
         self._watch = Watch(simulation, settings.drives, doubts)
         doubts = (*doubts, *self._watch.check())
@@ -205,6 +212,7 @@ class Recorder:
             **cvs.labels,
             **thermostat.conditions,
             doubts=doubts,
+            inherited=warn(*cautions),
             dt=self._dt * self._interval,
             interval=self._interval,
             has_velocities=timing != "none",
@@ -226,13 +234,7 @@ class Recorder:
         self._context, self._driver, self._fresh = simulation.context, driver, not settings.append
         if settings.path is not None:
             live_runs[settings.path] = self
-        self._doubt(doubts)
-
-    def _doubt(self, doubts: Sequence[str]) -> None:
-        assert self._logbook is not None
-        self._logbook.add_doubts(doubts)
-        for doubt in doubts:
-            warn(doubt)
+        warn(*doubts)
 
     def _restart(self, step: int) -> None:
         """Take up the run at a step that does not follow from the last one seen."""

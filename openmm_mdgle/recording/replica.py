@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.findings import collecting_warnings
+from ..core.findings import (
+    Finding,
+    collecting_warnings,
+)
 from ..core.units import PS
 from ..drives.forces import BaseDrive
 from ..series import Series
@@ -41,7 +44,7 @@ class Outcome(NamedTuple):
     state: str
     series: Series | None
     error: str
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def run_replica(recipe: Recipe, task: Task) -> Outcome:
@@ -60,8 +63,8 @@ def run_replica(recipe: Recipe, task: Task) -> Outcome:
         state = openmm.XmlSerializer.serialize(start)
         del chain
         try:
-            with collecting_warnings() as messages:
-                return Outcome(state, _driven(recipe, task, state, rng), "", messages)
+            with collecting_warnings() as found:
+                return Outcome(state, _driven(recipe, task, state, rng), "", found)
         except Exception as error:
             return Outcome(state, None, f"{type(error).__name__}: {error}", [])
 

@@ -7,7 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..core.units import to_count
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV
@@ -22,10 +25,11 @@ from .recorder import Recorder, Settings
 from .run_conditions import TIMINGS
 
 EXISTS = "Pass append=True to carry it on, or overwrite=True to replace it, or use another name."
-NO_STEPS = (
+NO_STEPS = caution(
+    "no-steps",
     "This reporter saw no step, so nothing was recorded. Append it to simulation.reporters, and "
     "call simulation.step(). integrator.step() passes reporters by, and so does replica exchange, "
-    "whose swaps bias the kinetics anyway."
+    "whose swaps bias the kinetics anyway.",
 )
 
 

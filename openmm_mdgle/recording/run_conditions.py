@@ -6,7 +6,10 @@ from typing import Any
 
 import openmm
 
-from ..core.findings import warn
+from ..core.findings import (
+    caution,
+    warn,
+)
 from ..integrators.marks import HALF_STEP_MARK
 from .custom_steps import CustomSteps
 
@@ -71,11 +74,10 @@ def velocity_timing(integrator: Any, requested: str) -> str:
 
 def warn_of_barostat(system: openmm.System) -> None:
     """Warn where volume moves make the CVs jump."""
-    for force in system.getForces():
-        if isinstance(force, _BAROSTATS) and force.getFrequency() > 0:
-            warn(
-                "The barostat's moves shift molecules with no matching velocity. That distorts "
-                "the kernel of any position, and of any CV between molecules. Equilibrate at "
-                "constant pressure, then record at constant volume."
-            )
-            return
+    if any(isinstance(f, _BAROSTATS) and f.getFrequency() > 0 for f in system.getForces()):
+        text = (
+            "The barostat's moves shift molecules with no matching velocity. That distorts the "
+            "kernel of any position, and of any CV between molecules. Equilibrate at constant "
+            "pressure, then record at constant volume."
+        )
+        warn(caution("barostat", text))

@@ -6,7 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
 
-from ..core.findings import warn
+from ..core.findings import (
+    Finding,
+    warn,
+)
+from .doubts import unsaid
 from .ensemble_store import Store
 from .recipe import Recipe
 from .replica import Outcome
@@ -37,7 +41,7 @@ def run_tasks(
     """Keep one task of each chain going. Return the errors of those that failed."""
     running: dict[Future[Outcome], tuple[int, int]] = {}
     idle, failures = list(range(len(queues))), []
-    said: set[str] = set()
+    said: list[Finding] = []
     try:
         while running or any(queues):
             while idle and (executor is not None or not running):
@@ -55,9 +59,7 @@ def run_tasks(
                     store.keep(index, chain, outcome.state, outcome.series)
                     if outcome.series is None:
                         failures.append(outcome.error)
-                    for message in set(outcome.warnings) - said:
-                        said.add(message)
-                        warn(message)
+                    said += warn(*unsaid(outcome.warnings, said))
                 tick()
             if not store.replicas and (len(failures) >= HOPELESS or not (running or any(queues))):
                 raise RuntimeError(f"Every run so far has failed, the first with {failures[0]}")

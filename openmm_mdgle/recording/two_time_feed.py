@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,8 @@ class ReplicaFeed:
         """Whether a frame at this time is a replica's last."""
         return abs(time - self._end) < self._layout.dt / 2
 
-    def add(self, segment: Segment, frames: dict[str, Any], doubts: Sequence[str]) -> None:
-        """Take the frames with which `segment` now ends."""
+    def add(self, segment: Segment, frames: dict[str, Any], layout: RunLayout) -> None:
+        """Take the frames with which `segment` now ends. `layout` has the findings so far."""
         count = len(frames["values"])
         before = segment.n_frames - count
         needed = self._target.n_frames - self._target.frame_at(segment.start)
@@ -48,5 +47,4 @@ class ReplicaFeed:
         self._rows = np.concatenate([self._rows[:before], rows])[:needed]
         if len(self._rows) == needed:
             replica, self._rows = self._layout.split(self._rows), self._rows[:0]
-            conditions: Any = self._layout.conditions | {"doubts": doubts}
-            self._target.add(Series(**replica, **conditions, start=segment.start))
+            self._target.add(Series(**replica, **layout.conditions, start=segment.start))

@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import openmm
 
 from ..biases.base import BIAS_REMEDY
+from ..core.findings import (
+    Finding,
+    doubt,
+)
 from ..core.units import PS
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, bookkeeping, global_parameters
 from .custom_steps import CustomSteps
-from .doubts import UNBIASED, is_applied, is_tabulated_bias
+from .doubts import UNBIASED, is_applied, is_tabulated_bias, unsaid
 from .run_conditions import active_integrator
 from .thermostats import TEMPERATURE, Reader, Thermostat, find_thermostat
 
@@ -26,6 +30,7 @@ XML_PER_CHECK = 10
 """Forces are read at most every so many checks, and then this many characters for each of them,
 which costs under a percent of the smallest run."""
 
+_PROTOCOL = f"{UNBIASED} For a protocol, give the reporter a Drive."
 _BIAS_KINDS = (
     openmm.CustomCVForce,
     openmm.CustomExternalForce,
@@ -41,7 +46,7 @@ class _Watched(NamedTuple):
     read: Reader
     value: float
     name: str
-    doubt: str | None
+    doubt: Finding | None
     """What a change means. Without one it is refused, since the file could not hold it."""
 
 
@@ -53,7 +58,7 @@ class Watch:
     """
 
     def __init__(
-        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[str] = ()
+        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[Finding] = ()
     ) -> None:
         # Not the Simulation itself: it owns the reporter, which must be free to be collected.
         self._run = SimpleNamespace(
@@ -70,11 +75,11 @@ class Watch:
         self._longest_wait = max(LOOK_EVERY, sum(len(x) for _, x in self._forces) // XML_PER_CHECK)
         self._checks, self._next_look = 0, 2
 
-    def check(self) -> Sequence[str]:
+    def check(self) -> Sequence[Finding]:
         """Refuse another thermostat or integrator, and return any new doubts."""
         if self._compound and self._run.integrator.getCurrentIntegrator() != self._current:
             self._switch()
-        found: Sequence[str] = ()
+        found: Sequence[Finding] = ()
         for read, value, _, _ in self._watched:
             if read() != value:
                 found = self._changes()
@@ -92,7 +97,7 @@ class Watch:
         if _differ(self._dt, dt):
             raise self._refusal(f"The step size changed from {self._dt:g} to {dt:g}")
 
-    def _changes(self) -> list[str]:
+    def _changes(self) -> list[Finding]:
         kept, doubts = [], []
         for watched in self._watched:
             now = watched.read()
@@ -106,15 +111,15 @@ class Watch:
             else:
                 doubts.append(watched.doubt)
         self._watched = kept
-        return list(dict.fromkeys(doubts))
+        return unsaid(doubts, ())
 
-    def _changed_forces(self) -> list[str]:
+    def _changed_forces(self) -> list[Finding]:
         for force, xml in self._forces:
             if openmm.XmlSerializer.serialize(force) != xml:
                 self._forces = []
+                text = "The System's {force} was changed during the run, as a growing or moving "
                 return [
-                    f"The System's {force.getName()} was changed during the run, as a growing or "
-                    f"moving bias is. {UNBIASED} For a protocol, give the reporter a Drive."
+                    doubt("changed-force", f"{text}bias is. {_PROTOCOL}", force=force.getName())
                 ]
         return []
 
@@ -158,13 +163,14 @@ def _scheme(integrator: Any) -> tuple[Any, ...]:
 def _settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Watched]:
     for name, read in thermostat.readers.items():
         yield _Watched(read, read(), name, None)
+    text = (
+        "The integrator's variable {variable!r} changed during the run, so its temperature, "
+        "friction or bias did. Record while the integrator's settings stay as they are."
+    )
     for name, index in CustomSteps.of(integrator).constants.items():
         read = partial(integrator.getGlobalVariable, index)
-        doubt = (
-            f"The integrator's variable {name!r} changed during the run, so its temperature, "
-            "friction or bias did. Record while the integrator's settings stay as they are."
-        )
-        yield _Watched(read, read(), f"integrator's variable {name!r}", doubt)
+        meaning = doubt("changed-integrator", text, variable=name)
+        yield _Watched(read, read(), f"integrator's variable {name!r}", meaning)
 
 
 def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Watched]:
@@ -184,17 +190,19 @@ def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Watched]:
     for name in sorted(values.keys() - ignored):
         if name in idle:
             label, value = idle[name]
-            doubt = (
-                f"The {label} is acting on the system as a bias, but the reporter was not given "
-                f"it. Give it drive=, or switch that off. {BIAS_REMEDY}"
+            text = (
+                "The {drive} is acting on the system as a bias, but the reporter was not given it. "
+                "Give it drive=, or switch that off. "
             )
+            meaning = doubt("undeclared-bias", text + BIAS_REMEDY, drive=label)
         else:
             value = values[name]
-            doubt = (
-                f"The Context's parameter {name!r} changed during the run, as that of a moving "
-                f"bias does. {UNBIASED} For a protocol, give the reporter a Drive."
+            text = (
+                "The Context's parameter {parameter!r} changed during the run, as that of a moving "
+                "bias does. "
             )
-        yield _Watched(partial(run.context.getParameter, name), value, name, doubt)
+            meaning = doubt("changed-parameter", text + _PROTOCOL, parameter=name)
+        yield _Watched(partial(run.context.getParameter, name), value, name, meaning)
 
 
 def _possible_biases(system: openmm.System, integrator: Any) -> list[tuple[openmm.Force, str]]:

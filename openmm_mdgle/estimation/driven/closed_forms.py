@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core import jackknife, periodic
-from ...core.conditions import run_temperature
+from ...core.conditions import on_other_temperature, run_temperature
 from ...core.units import BOLTZMANN, KJ_MOL, PS, Quantity, to_array
 from ...correlation.stationary import MAX_BLOCKS
 from ...correlation.two_time_correlations import centred
@@ -39,7 +39,8 @@ def local_terms(
         raise driven_data()
     if series.velocities is None:
         raise ValueError("The closed forms need the CVs' velocities. Record them too.")
-    kt, d = BOLTZMANN * run_temperature(series, temperature), series.n_cvs
+    temperature = run_temperature(series, temperature)
+    kt, d = BOLTZMANN * temperature, series.n_cvs
     times = np.atleast_1d(to_array(times, "times", PS))
     power, n = to_array(power, "power", KJ_MOL / PS), series.n_replicas * series.n_frames
     if (
@@ -72,9 +73,6 @@ def local_terms(
     coupling = driven_means[..., 1:] - force[..., None] * moments[..., :1, 1:-d]
     stiffness = (moments[..., -d:, -d:] - coupling) @ np.linalg.inv(centred(moments)[..., :d, :d])
     weights = jackknife.block_weights(np.array([len(x) for x, _ in blocks]))
-    force_error, stiffness_error = (
-        jackknife.standard_error(s, weights) for s in (force, stiffness)
-    )
-    return LocalTerms(
-        times, force[0], stiffness[0], LocalTerms(times, force_error, stiffness_error)
-    )
+    errors = LocalTerms(times, *(jackknife.standard_error(s, weights) for s in (force, stiffness)))
+    inherited = (*series.findings, *on_other_temperature(series, temperature))
+    return LocalTerms(times, force[0], stiffness[0], errors, inherited=inherited)

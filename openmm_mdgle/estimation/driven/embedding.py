@@ -10,18 +10,19 @@ so the noise's amplitude is fitted as well.
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from ...core.conditions import is_unnamed, run_temperature
-from ...core.findings import warn
+from ...core.conditions import is_unnamed, on_other_temperature
+from ...core.findings import (
+    caution,
+    warn,
+)
 from ...core.linalg import diagonal, exact_step, transposed
 from ...core.units import Array, check_same_unit
 from ...models.driven import DrivenGLE
-from ...models.gle_model import GLEModel, Schedule, check_constant
+from ...models.gle_model import GLEModel, Schedule, check_constant, derived
 from ...potentials.harmonic import HarmonicPotential
 from ..kernel.volterra import onto_whole_steps
 
@@ -55,11 +56,13 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
     """
     gle, model = driven_gle, equilibrium_model
     _check(gle, model)
+    found = on_other_temperature(gle, model.temperature)
     if gle.undriven_memory is not None and _stiffens(gle):
-        warn(
+        text = (
             "This equation is from response(), and its stiffness changes. The embedding gives its "
             "mean, but keeps the equilibrium's variances. For those, use simulate_two_time()."
         )
+        found.append(caution("equilibrium-variances", text))
     d, root = gle.n_cvs, model.velocity_root
     start = gle.ensemble_covariance[0, 0]
     spread = np.linalg.cholesky(start[:d, :d])
@@ -82,10 +85,11 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
                 break
     misfit, rows, drift, coupling, diffusion = min(trials, key=lambda trial: trial[0])
     if misfit > POOR_MISFIT:
-        warn(
-            f"The embedding misses the ensemble's variances by up to {misfit:.0%}. Use more "
+        text = (
+            "The embedding misses the ensemble's variances by up to {misfit:.0%}. Use more "
             "replicas or an equilibrium model with more modes, or use simulate_two_time()."
         )
+        found.append(caution("embedding-misfit", text, misfit=misfit))
 
     # The engines apply the starting equilibrium's force themselves, so it is taken out here.
     center = gle.mean + gle.ensemble_mean[0, :d]
@@ -94,13 +98,8 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
     coupling[:, :d] += root.T @ potential.spring / model.kt
     times = np.concatenate([gle.times[:1], (gle.times[1:] + gle.times[:-1]) / 2, gle.times[-1:]])
     parts = (np.concatenate([x[:1], x, x[-1:]]) for x in (drift, coupling, push, diffusion))
-    return dataclasses.replace(
-        model,
-        potential=potential,
-        errors=None,
-        fit_report=None,
-        schedule=Schedule(times, center, *parts),
-    )
+    schedule = Schedule(times, center, *parts)
+    return derived(model, *gle.findings, potential=potential, schedule=schedule, notes=warn(*found))
 
 
 def _check(gle: DrivenGLE, model: GLEModel) -> None:
@@ -112,8 +111,6 @@ def _check(gle: DrivenGLE, model: GLEModel) -> None:
         raise ValueError(f"The model is of {list(model.names)}, the equation of {list(gle.names)}.")
     for name, *units in zip(gle.names, gle.units, model.units):
         check_same_unit(name, units)
-    if gle.temperature is not None:
-        run_temperature(gle, model.temperature)
     if model.potential.quadratic is None or model.schedule is not None:
         raise ValueError('The equation is linear, so it needs a fit with potential="harmonic".')
     variance = diagonal(gle.ensemble_covariance[0, 0])

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.findings import warn
+from ...core.findings import (
+    caution,
+    warn,
+)
 from ...core.units import PS, Quantity, to_positive
 from ...correlation.two_time_correlations import centred
 from ...data.replicas import to_two_time
@@ -62,18 +65,19 @@ def extract_driven(
                 f"These correlations hold lags up to {c.lags[-1]:g} ps. Lower max_lag."
             )
         n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, MIN_LAGS), n_lags)
-    doubts = driven_ensembles.on_weights(c) if weighted else []
-    doubts += c.doubts
+    found = (
+        driven_ensembles.on_effective_sample(c) + driven_ensembles.on_start(c) if weighted else []
+    )
+    found += c.doubts
     if form == "uncorrelated" and ensemble_regime(c, None).correlated:
-        doubts.append('The CVs are correlated (see classify()), so use form="general".')
+        text = 'The CVs are correlated (see classify()), so use form="general".'
+        found.append(caution("correlated-cvs", text))
 
     equation = DrivenEquation(c, n_lags, weighted=weighted, uncorrelated=form == "uncorrelated")
     terms, errors, memory = equation.solve()
-    doubts += driven_ensembles.on_truncation(
-        terms, errors, equation.scale[-d:] / equation.scale[-d:, None]
-    )
-    for doubt in doubts:
-        warn(doubt)
+    whitening = equation.scale[-d:] / equation.scale[-d:, None]
+    found += driven_ensembles.on_truncation(terms, errors, whitening)
+    means = c.moments(weighted=False)[0, :, 1:, 0]
     return DrivenGLE(
         **vars(terms),
         **c.conditions,
@@ -83,9 +87,8 @@ def extract_driven(
         n_replicas=c.n_replicas,
         effective_samples=equation.effective,
         memory=memory,
-        ensemble_mean=c.moments(weighted=False)[0, :, 1:, 0]
-        - np.append(terms.mean - c.origin, np.zeros(d)),
+        ensemble_mean=means - np.append(terms.mean - c.origin, np.zeros(d)),
         ensemble_covariance=centred(c.plain[:, :, :n_lags].sum(axis=0)),
         protocol=c.protocol,
-        notes=tuple(doubts),
+        notes=warn(*found),
     )

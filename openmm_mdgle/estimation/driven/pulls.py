@@ -10,8 +10,12 @@ import numpy as np
 import scipy
 
 from ...core import jackknife
-from ...core.conditions import run_temperature
-from ...core.findings import warn
+from ...core.conditions import on_other_temperature, run_temperature
+from ...core.findings import (
+    caution,
+    note,
+    warn,
+)
 from ...core.text import with_error
 from ...core.units import (
     BOLTZMANN,
@@ -101,16 +105,17 @@ def pull_profile(
     work, x = pulls.work[:, kept], pulls.positions[kept]
     mean, lost, weights = _moments(work, kt)
     width, friction = _friction(lost, x, pulls.speed, weights)
-    energies, doubts = mean - lost, list(pulls.described.doubts)
+    energies, found = mean - lost, list(pulls.described.doubts)
     if pulls.spring is not None:
         x, (energies, friction, mean), softness = _without_spring(
             (energies, friction, mean), x, pulls.spring, kt
         )
         if softness > SOFT:
-            doubts.append(
-                f"The spring is too soft: the profile bends by {softness:.0%} of it, so its sharp "
+            text = (
+                "The spring is too soft: the profile bends by {softness:.0%} of it, so its sharp "
                 "features are blurred and the barrier may be too low. Pull with a stiffer one."
             )
+            found.append(caution("soft-spring", text, softness=softness))
     stack = np.stack([energies, friction], axis=1)
     errors = jackknife.standard_error(stack, weights)
     # A few pulls may scatter little by chance, and would then claim a small error too. So the
@@ -124,22 +129,24 @@ def pull_profile(
     determined = np.logical_and.accumulate(errors[0] < np.clip(allowed, None, WORST * kt))
     p_value, skewed = _test(work, kt)
     if p_value < NOT_GAUSSIAN and skewed is not None:
-        doubts.append(
-            f"The work is not Gaussian (p = {p_value:.1g}, at {x[skewed]:.3g}), so the free energy "
-            "and the friction are wrong from there on. The pulls may take different routes: "
-            "treat each route on its own, or pull more slowly."
+        text = (
+            "The work is not Gaussian (p = {p:.1g}, at {position:.3g}), so the free energy and the "
+            "friction are wrong from there on. The pulls may take different routes: treat each "
+            "route on its own, or pull more slowly."
         )
+        found.append(caution("non-gaussian-work", text, p=p_value, position=x[skewed]))
     if not determined.all():
-        doubts.append(
-            f"The profile is not determined beyond {x[determined][-1]:.3g}: its end is "
-            f"{with_error(energies[0, -1], errors[0, -1])} kJ/mol. That takes about "
-            f"{float(f'{n * (errors[0].max() / kt / DETERMINED) ** 2:.2g}'):,.0f} pulls for "
-            f"{DETERMINED:g} kT, or slower ones."
+        text = (
+            "The profile is not determined beyond {position:.3g}: its end is {end} kJ/mol. That "
+            "takes about {needed:,.0f} pulls for {goal:g} kT, or slower ones."
         )
-    for doubt in doubts:
-        warn(doubt)
-    gaussian = p_value >= NOT_GAUSSIAN
-    passed = f"The work passes the test for a Gaussian (p = {p_value:.2g})."
+        needed = float(f"{n * (errors[0].max() / kt / DETERMINED) ** 2:.2g}")
+        values = {"position": x[determined][-1], "needed": needed, "goal": DETERMINED}
+        end = with_error(energies[0, -1], errors[0, -1])
+        found.append(caution("profile-undetermined", text, **values, end=end))
+    if gaussian := p_value >= NOT_GAUSSIAN:
+        text = "The work passes the test for a Gaussian (p = {p:.2g})."
+        found.append(note("gaussian-work", text, p=p_value))
     return PullProfile(
         **pulls.described.labels,
         positions=x,
@@ -155,7 +162,8 @@ def pull_profile(
         temperature=temperature,
         n_pulls=n,
         deviations=jackknife.balanced(deviations).swapaxes(0, 1),
-        notes=(*doubts, *([passed] if gaussian else [])),
+        notes=warn(*found),
+        inherited=(*pulls.described.inherited, *on_other_temperature(pulls.described, temperature)),
     )
 
 

@@ -10,10 +10,15 @@ import numpy as np
 import scipy
 
 from ...core import jackknife, periodic
-from ...core.conditions import run_temperature
-from ...core.findings import warn
+from ...core.conditions import on_other_temperature, run_temperature
+from ...core.findings import (
+    WARNING,
+    Finding,
+    note,
+    verbatim,
+    warn,
+)
 from ...core.linalg import diagonal, transposed
-from ...core.text import quoted
 from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import well_sampled_lags
@@ -21,12 +26,12 @@ from ...data.source import DENSE_LAGS, Source, accumulate
 from ...data.stretches import Chunk, Data, Stretch, selected, thinned_values
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask
-from ...diagnostics.equilibrium import warn_of_doubts
+from ...diagnostics.equilibrium import find_doubts
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
 from ...diagnostics.reversibility import circulating
 from ...diagnostics.run_length import find_mixing, on_length
 from ...models.linear_response import StepResponse
-from ...models.response import FirstOrderTerms, Response
+from ...models.response import NO_EQUATION, FirstOrderTerms, Response
 from ..kernel.extraction import lags_for
 from .first_order import first_order_terms
 from .step_response import step_response
@@ -88,22 +93,22 @@ def response(
     free = winding | np.append(free_mask(directions), free_mask(confined_directions(alone)))
     kt, reversible = BOLTZMANN * temperature, circulating(pair, source) is None
     steps = step_response(both, pair, free, kt, reversible=reversible)
-    notes = warn_of_doubts(source, c)
+    notes = list(warn(*find_doubts(source, c)))
     mixing = find_mixing(c, free[:d], source.subsample, np.zeros(d))
     if not (notes or mixing.is_enough):
-        notes.append(on_length(c, mixing, 0.0, []).text)
-        warn(notes[-1])
+        notes += warn(verbatim("too-short", WARNING, on_length(c, mixing, 0.0, []).text))
     notes += _on_noise(steps, c.names)
     terms = None
     try:
         check_resolved(c)
     except ValueError as refusal:
-        notes.append(f"The mean and the susceptibility are known, but no equation. {refusal}")
+        notes.append(note("no-equation", NO_EQUATION + " {reason}", reason=str(refusal)))
     else:
         terms = _terms(joint, directions, n_lags, kt, reversible=reversible)
     spreads = np.sqrt([np.where(free, np.inf, diagonal(pair.aa[0])), diagonal(pair.vv[0])])
+    inherited = (*c.inherited, *on_other_temperature(c, temperature))
     return Response(
-        **c.conditions | {"temperature": temperature},
+        **c.conditions | {"temperature": temperature, "inherited": inherited},
         conjugate=name,
         conjugate_unit=whole.described.units[b],
         equilibrium_mean=c.mean,
@@ -113,7 +118,7 @@ def response(
         spreads=spreads,
         shape=_shape(both, alone, is_free=bool(free[d])),
         terms=terms,
-        notes=tuple(notes),
+        notes=notes,
     )
 
 
@@ -187,15 +192,15 @@ def _terms(
     return first_order_terms(rows[..., x], mixed, directions, joint.dt, joint.block_weights)
 
 
-def _on_noise(steps: StepResponse, names: Sequence[str]) -> list[str]:
+def _on_noise(steps: StepResponse, names: Sequence[str]) -> list[Finding]:
     size = jackknife.significance(steps.stack[0], steps.error_of(steps.stack)).max(axis=0)
     bar = jackknife.threshold(4 * np.log2(len(steps.lags)), len(steps.block_weights))
-    if not (hidden := [name for name, z in zip(names, size) if z < bar]):
-        return []
-    return [
-        f"The response of {quoted(hidden)} does not stand out from its noise. A symmetry may "
-        "forbid it, as for a field on a molecule that tumbles freely. Otherwise run for longer."
-    ]
+    hidden = [name for name, z in zip(names, size) if z < bar]
+    text = (
+        "The response of {cvs:names} does not stand out from its noise. A symmetry may forbid it, "
+        "as for a field on a molecule that tumbles freely. Otherwise run for longer."
+    )
+    return [note("response-in-noise", text, cvs=hidden)] if hidden else []
 
 
 def _shape(
