@@ -69,9 +69,9 @@ from .potentials.harmonic import HarmonicPotential
 from .potentials.mixture import MixturePotential
 from .potentials.tabulated import TabulatedPotential
 from .recording.ensemble import run_ensemble
-from .recording.ladder import run_windows
 from .recording.probe import probe_drive
 from .recording.reporter import CVReporter
+from .recording.umbrella import run_windows
 from .series import Series
 from .version import __version__
 

@@ -13,7 +13,7 @@ from ..core.units import Array
 from ..drives.forces import global_parameters, named_protocols
 from . import run_conditions
 from .custom_steps import CustomSteps
-from .recipe import Recipe
+from .simulation_spec import Recipe
 
 
 class Digests(NamedTuple):

@@ -24,8 +24,8 @@ from . import run_conditions
 from .digests import make_digests
 from .doubts import unsaid
 from .ensemble_store import Store
-from .recipe import make_recipe
 from .replica import Task, run_replica
+from .simulation_spec import make_recipe
 from .tasks import run_tasks
 
 BURN_IN = 10

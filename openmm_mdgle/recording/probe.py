@@ -23,8 +23,8 @@ from ..models.driven import LocalTerms
 from ..series import Series
 from . import run_conditions
 from .doubts import find_doubts
+from .settings_monitor import Watch
 from .thermostats import find_thermostat
-from .watch import Watch
 
 
 def probe_drive(

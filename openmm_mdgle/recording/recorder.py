@@ -25,11 +25,11 @@ from ..io.run_writer import check_new
 from . import run_conditions
 from .doubts import find_doubts
 from .driver import Driver
-from .logbook import Logbook
+from .frame_store import Logbook
 from .sampler import Sampler, current_frame
+from .settings_monitor import Watch
 from .thermostats import find_thermostat
 from .two_time_feed import ReplicaFeed
-from .watch import Watch
 
 FLUSH_SECONDS = 60
 """A killed run loses no more than this, however slow it is."""

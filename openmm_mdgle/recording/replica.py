@@ -18,9 +18,9 @@ from ..core.findings import (
 from ..core.units import PS
 from ..drives.forces import BaseDrive
 from ..series import Series
-from .recipe import Recipe
 from .reporter import CVReporter
 from .run_conditions import active_integrator
+from .simulation_spec import Recipe
 from .unwrapping import HOST_PLATFORMS, ShiftReporter, is_shifted, wraps_molecules
 
 ALL_GROUPS = -1

@@ -20,7 +20,7 @@ from ..io import hdf5
 from ..io.hdf5 import PathLike
 from ..io.run_files import live_runs
 from ..io.run_writer import check_new
-from .logbook import check_appendable, existing_layout
+from .frame_store import check_appendable, existing_layout
 from .recorder import Recorder, Settings
 from .run_conditions import TIMINGS
 

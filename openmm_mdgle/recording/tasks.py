@@ -12,8 +12,8 @@ from ..core.findings import (
 )
 from .doubts import unsaid
 from .ensemble_store import Store
-from .recipe import Recipe
 from .replica import Outcome
+from .simulation_spec import Recipe
 
 HOPELESS = 8
 """After this many failures and no success, the fault is in the settings and not in chance."""

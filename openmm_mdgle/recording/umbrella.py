@@ -14,12 +14,7 @@ import numpy as np
 import openmm
 
 from ..core import periodic
-from ..core.findings import (
-    caution,
-    collecting_warnings,
-    said_once,
-    warn,
-)
+from ..core.findings import caution, collecting_warnings, said_once, warn
 from ..core.progress import progress_bar
 from ..core.units import Quantity, to_count
 from ..cvs.base import CV
@@ -32,10 +27,10 @@ from ..series import Series
 from .digests import make_digests
 from .driver import check_applied
 from .ensemble_store import Store
-from .recipe import Recipe, make_recipe
 from .replica import Outcome, copy_of, own_generator
 from .reporter import CVReporter
 from .sampler import current_frame
+from .simulation_spec import Recipe, make_recipe
 from .tasks import run_tasks
 
 STAGES = 50

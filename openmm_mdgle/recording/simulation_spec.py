@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import openmm
 
 from ..core.conditions import Sampled, on_other_temperature, run_temperature
-from ..core.findings import (
-    Finding,
-)
+from ..core.findings import Finding
 from ..core.units import PS, Array, Quantity
 from ..cvs.base import CV
 from ..cvs.bound import Molecules

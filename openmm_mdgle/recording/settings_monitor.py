@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 import openmm
 
 from ..biases.base import BIAS_REMEDY
-from ..core.findings import (
-    Finding,
-    doubt,
-)
+from ..core.findings import Finding, doubt
 from ..core.units import PS
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, bookkeeping, global_parameters
 from .custom_steps import CustomSteps

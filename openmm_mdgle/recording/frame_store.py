@@ -13,12 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..core import periodic
-from ..core.findings import (
-    DOUBT,
-    Finding,
-    caution,
-    warn,
-)
+from ..core.findings import DOUBT, Finding, caution, warn
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import Correlator
