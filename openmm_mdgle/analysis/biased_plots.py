@@ -98,8 +98,10 @@ def plot_pulls(profile: PullProfile, *, axes: Any = None) -> Any:
         (right, f"friction (kJ/mol ps/{profile.units[0] or 'unit'}²)"),
     ]:
         if not profile.determined.all():
-            rough = x[~profile.determined]
-            ax.axvspan(rough.min(), rough.max(), color="#dddddd", zorder=0, label="not determined")
+            unknown = x[~profile.determined]
+            ax.axvspan(
+                unknown.min(), unknown.max(), color="#dddddd", zorder=0, label="not determined"
+            )
         label_axes(ax, "", profile.label(0), unit)
     add_legend(left)
     return np.array([left, right])

@@ -20,7 +20,7 @@ from ..models.mori import MoriGLE
 from ..potentials.base import Potential
 from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
 
-ROUGH_ENERGY = 1.0
+HATCHED_ERROR = 1.0
 """In kJ/mol: an error of the landscape that changes a rate by half."""
 STYLES = [("MD", DATA, "-"), ("GLE", MODEL, "--"), ("memoryless", MEMORYLESS, ":")]
 
@@ -132,9 +132,9 @@ def plot_landscape(
             filled = ax.contourf(*ticks, energy.T, np.linspace(0, highest, 17), cmap="viridis")
             ax.figure.colorbar(filled, ax=ax, label="U (kJ/mol)")
             if d == 2 and (error := _error_of_energy(landscape, ticks)).any():
-                rough = np.where(energy < highest, 2 * error, 0.0)
+                doubled = np.where(energy < highest, 2 * error, 0.0)
                 ax.contourf(
-                    *ticks, rough.T, [ROUGH_ENERGY, np.inf], colors="none", hatches=["////"]
+                    *ticks, doubled.T, [HATCHED_ERROR, np.inf], colors="none", hatches=["////"]
                 )
             label_axes(ax, x=cvs.label(pair[0]), y=cvs.label(pair[1]))
     return grid[0] if len(pairs) > 1 else grid[0, 0]

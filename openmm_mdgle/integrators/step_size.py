@@ -20,7 +20,7 @@ from .bath import distortion, make_bath
 
 SAFE, DOUBTFUL, REFUSED = 0.01, 0.07, 0.5
 """Relative errors of the velocity's variance or correlation, or of the diffusion constant."""
-ROUGH, ROUGH_BATH = 0.04, 0.25
+FOR_POSITIONS, FOR_POSITIONS_IN_BATH = 0.04, 0.25
 """Errors of the velocity that move a displacement or a passage time by a few percent."""
 UNLIMITED = 1e15
 """Where neither a force nor a friction limits the step, the search ends at this factor."""
@@ -116,8 +116,8 @@ def safe_step(model: GLEModel) -> float:
 def rough_step(model: GLEModel) -> float:
     """The largest dt that keeps the positions' motion, though not the velocities'."""
     # A varying model's bath keeps the diffusion at any step.
-    weight = ROUGH / ROUGH_BATH if model.varies else 1.0
-    return _largest_step(_error_of_step(model, 0.0, weight), model, ROUGH)
+    weight = FOR_POSITIONS / FOR_POSITIONS_IN_BATH if model.varies else 1.0
+    return _largest_step(_error_of_step(model, 0.0, weight), model, FOR_POSITIONS)
 
 
 def step_for_positions(model: GLEModel, squared_frequency: float) -> float:

@@ -101,9 +101,9 @@ def _completed(band: Array) -> Array:
     full = blocks.reshape(n * c, n * c)
     for t in range(n_lags, n):
         now, edge = slice(t * c, (t + 1) * c), (t - n_lags + 1) * c
-        window = slice(edge, t * c)
-        known = full[window, window] + 1e-9 * np.eye(t * c - edge)
-        regression = scipy.linalg.cho_solve(scipy.linalg.cho_factor(known), full[window, now])
-        full[:edge, now] = full[:edge, window] @ regression
+        recent = slice(edge, t * c)
+        known = full[recent, recent] + 1e-9 * np.eye(t * c - edge)
+        regression = scipy.linalg.cho_solve(scipy.linalg.cho_factor(known), full[recent, now])
+        full[:edge, now] = full[:edge, recent] @ regression
         full[now, :edge] = full[:edge, now].T
     return full

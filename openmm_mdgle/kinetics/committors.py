@@ -27,9 +27,9 @@ OUT_OF_REACH = 12.0
 """Cells this far above the pass between the regions carry no flux."""
 
 DEEP_WELL, CORE = 5.0, 1.5
-"""A walker would wait in a well this deep, so it is a station: its cells up to this high."""
+"""A walker would wait in a well this deep, so it is a basin: its cells up to this high."""
 
-MOST_STATIONS = 16
+MOST_BASINS = 16
 SOURCE, TARGET, NOWHERE = 0, 1, -1
 
 
@@ -99,7 +99,7 @@ def whole_box(model: GLEModel) -> tuple[Array, Array]:
 
 
 class Network:
-    """The stations of a passage: the source, the target, and the deep wells outside both."""
+    """The basins of a passage: the source, the target, and the deep wells outside both."""
 
     def __init__(self, model: GLEModel, source: Region, target: Region) -> None:
         self.regions = source, target
@@ -112,32 +112,32 @@ class Network:
             model, low, np.where(cells.periodic, high, near.max(axis=0) + 2 * cells.spacing)
         )
         self.bottoms = self._add_wells()
-        """The energy of each further station's lowest cell."""
+        """The energy of each further basin's lowest cell."""
         self.weights = np.where(self._kept, np.exp(-self.cells.energies), 0.0)
         self._conductances = self._conductances_of(model)
         self.committors = self._solved()
-        """(stations, cells): the chance of reaching each station before any other."""
+        """(basins, cells): the chance of reaching each basin before any other."""
 
     @property
-    def n_stations(self) -> int:
+    def n_basins(self) -> int:
         """Two or more."""
         return 2 + len(self.bottoms)
 
     def flux(self, first: Array, second: Array) -> Array:
-        """Each cell's share of the overdamped flux between stations with these committors."""
+        """Each cell's share of the overdamped flux between basins with these committors."""
         ends = self.cells.edges
         along = (
             -self._conductances * np.diff(first[ends], axis=0)[0] * np.diff(second[ends], axis=0)[0]
         )
         return np.bincount(ends.ravel(), np.tile(along.clip(0), 2), len(first)) / 2
 
-    def station_of(self, y: Array, kinetic: Array | float) -> Array:
+    def basin_of(self, y: Array, kinetic: Array | float) -> Array:
         """Of walkers at (..., d) points. One that flies over a well has not stopped in it."""
         values = self._wrap(self.cells.coordinates.to_values(y))
         found = np.full(y.shape[:-1], NOWHERE)
         if self.bottoms:
             cell = self.cells.locate(y)
-            own = self.stations[cell]
+            own = self.basins[cell]
             bottom = np.array([0.0, 0.0, *self.bottoms])[own]
             cool = self.cells.energies[cell] + kinetic < bottom + CORE + y.shape[-1] / 2
             found = np.where((own > TARGET) & cool, own, NOWHERE)
@@ -154,7 +154,7 @@ class Network:
         for role, region, mask in zip(("source", "target"), self.regions, masks):
             if not mask.any():
                 raise no_data_in(role, region, model)
-        self.stations = np.select(masks, [SOURCE, TARGET], NOWHERE)
+        self.basins = np.select(masks, [SOURCE, TARGET], NOWHERE)
         deepest = np.arange(len(masks[0])) == np.where(masks[0], cells.energies, np.inf).argmin()
         levels = cells.flooded(deepest)
         self.pass_height = float(levels[masks[1]].min())
@@ -162,13 +162,13 @@ class Network:
 
     def _add_wells(self) -> list[float]:
         cells, bottoms = self.cells, list[float]()
-        while len(bottoms) + 2 < MOST_STATIONS:
-            depths = np.where(self._kept, cells.flooded(self.stations >= 0) - cells.energies, 0.0)
+        while len(bottoms) + 2 < MOST_BASINS:
+            depths = np.where(self._kept, cells.flooded(self.basins >= 0) - cells.energies, 0.0)
             if depths.max() < DEEP_WELL:
                 break
             bottom = cells.energies[depths.argmax()]
             core = cells.flooded(np.arange(len(depths)) == depths.argmax()) < bottom + CORE
-            self.stations[core] = 2 + len(bottoms)
+            self.basins[core] = 2 + len(bottoms)
             bottoms.append(float(bottom))
         return bottoms
 
@@ -186,8 +186,8 @@ class Network:
         graph = scipy.sparse.coo_matrix((self._conductances, tuple(ends)), (n, n)).tocsr()
         graph = graph + graph.T
         totals = np.asarray(graph.sum(axis=1)).ravel()
-        free = np.flatnonzero((self.stations == NOWHERE) & (totals > 0))
-        committors = (self.stations == np.arange(self.n_stations)[:, None]).astype(float)
+        free = np.flatnonzero((self.basins == NOWHERE) & (totals > 0))
+        committors = (self.basins == np.arange(self.n_basins)[:, None]).astype(float)
         if len(free):
             moves = scipy.sparse.diags(1 / totals[free]) @ graph[free]
             system = (scipy.sparse.identity(len(free)) - moves[:, free]).tocsc()
@@ -206,7 +206,7 @@ def no_data_in(role: str, region: Region, cvs: Labelled) -> ValueError:
 
 
 def eliminated(fluxes: Array, populations: Array) -> tuple[float, Array]:
-    """The mean time from the source to the target, and each station's chance of the target.
+    """The mean time from the source to the target, and each basin's chance of the target.
 
     Stations are eliminated one by one, with no subtraction, so fluxes may differ by any factor.
     """

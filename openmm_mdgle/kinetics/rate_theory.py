@@ -22,12 +22,12 @@ class Barrier:
 
     def __init__(self, model: GLEModel, network: Network) -> None:
         self._model, self.network, cells = model, network, network.cells
-        committors, count = network.committors, network.n_stations
+        committors, count = network.committors, network.n_basins
         fluxes = np.zeros((count, count))
         for i, j in itertools.combinations(range(count), 2):
             fluxes[i, j] = fluxes[j, i] = network.flux(committors[i], committors[j]).sum()
         self.fluxes = fluxes
-        """Between the stations, of overdamped motion."""
+        """Between the basins, of overdamped motion."""
         chances = eliminated(fluxes, committors @ network.weights)[1]
         self.committor, staying = chances @ committors, (1 - chances) @ committors
         self.flux = network.flux(self.committor, -self.committor)

@@ -215,7 +215,7 @@ def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[
     cells = network.cells
     seen = coverage.frames_at(cells.values) > 0
     for k, (role, region) in enumerate(zip(("source", "target"), network.regions)):
-        if not seen[network.stations == k].any():
+        if not seen[network.basins == k].any():
             raise no_data_in(role, region, model)
     if np.mean(~seen[barrier.picks]) > UNSAMPLED:
         top = cells.values[barrier.flux.argmax()]

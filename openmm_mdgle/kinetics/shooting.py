@@ -1,6 +1,6 @@
 """The flux of transitions, from walkers that start on the barrier and run both ways in time.
 
-Draw points of the equilibrium with an extra weight w(y). If a point lies on a path from one station
+Draw points of the equilibrium with an extra weight w(y). If a point lies on a path from one basin
 to another, count 1 / ∫w dt along that path. The mean count is the number of such paths per time,
 for any w that none can avoid. With the overdamped flux density for w, a third or so of the points
 lie on one, however high the barrier and however large the friction.
@@ -30,7 +30,7 @@ LOOKS_ACROSS, LOOKS_AT_AN_EDGE = 6, 40
 """Walkers are looked at so often while they cross the barrier's width, or a region's edge there."""
 
 MINOR_FLUX = 1e-3
-"""Two stations whose own flux is below this share of the passage's get no walkers of their own."""
+"""Two basins whose own flux is below this share of the passage's get no walkers of their own."""
 
 UNDECIDED, MATTERS = 0.02, 0.005
 """Cells whose committor is this far from 0 and 1 are simulated, if they hold this share."""
@@ -42,9 +42,9 @@ class Shots(NamedTuple):
     mean_time: float
     error: float
     transit_time: float
-    """The mean duration of the paths that left a station for another."""
+    """The mean duration of the paths that left a basin for another."""
     lost: float
-    """The share of the walkers that had reached no station when their time was up."""
+    """The share of the walkers that had reached no basin when their time was up."""
 
 
 class Shooter:
@@ -69,7 +69,7 @@ class Shooter:
 
     def run(self, precision: float, budget: float, most: int = 2**22) -> Shots:
         """Until the mean time is known to this share, or `budget` is spent, or `most` are shot."""
-        count = self._network.n_stations
+        count = self._network.n_basins
         sums, n, transit, lost = np.zeros((N_GROUPS, count, count)), 0, np.zeros(2), 0
         populations, size = self._populations(budget / 8), min(FIRST_BATCH, most)
         while size > 0:
@@ -109,14 +109,14 @@ class Shooter:
         network, barrier = self._network, self._barrier
         weights = barrier.flux / barrier.flux.sum()
         for i, j in zip(*np.nonzero(np.triu(barrier.fluxes > MINOR_FLUX * barrier.flux.sum()))):
-            share = 1 / (network.n_stations - 1) / barrier.fluxes[i, j]
+            share = 1 / (network.n_basins - 1) / barrier.fluxes[i, j]
             weights = weights + share * network.flux(*network.committors[[i, j]])
         return weights
 
     def _meets_an_edge(self) -> bool:
         """Whether a region begins where transitions are still undecided."""
         network, flux = self._network, self._barrier.flux
-        return bool(flux[network.stations >= 0].max() > 0.05 * flux.max())
+        return bool(flux[network.basins >= 0].max() > 0.05 * flux.max())
 
     def _steepest(self, y: Array) -> float:
         """The largest squared frequency at most of these points."""
@@ -138,7 +138,7 @@ class Shooter:
         return weights, y, rng.standard_normal((n, len(self._model.drift)))
 
     def _populations(self, budget: float) -> Array:
-        """A stack of the weight of the walkers that were last in each station."""
+        """A stack of the weight of the walkers that were last in each basin."""
         network = self._network
         totals = network.committors @ network.weights
         shares = np.where(network.committors.max(axis=0) < 1 - UNDECIDED, network.weights, 0.0)
@@ -154,12 +154,12 @@ class Shooter:
         return np.maximum(totals + jackknife.leave_one_out(groups.sum(axis=1)) / n, 1e-300)
 
     def _follow(self, way: int, y: Array, z: Array, budget: float) -> tuple[Array, Array, Array]:
-        """Back (0) or ahead (1) to a station: which, Σw on the way, and the number of looks."""
+        """Back (0) or ahead (1) to a basin: which, Σw on the way, and the number of looks."""
         from ..integrators.numba_engine import NumbaEngine
 
         network, scheme, d = self._network, self._schemes[way], y.shape[1]
         z = z * np.where((np.arange(z.shape[1]) < d) & (way == 0), -1, 1)
-        found = network.station_of(y, np.sum(z[:, :d] ** 2, axis=1) / 2)
+        found = network.basin_of(y, np.sum(z[:, :d] ** 2, axis=1) / 2)
         dwell, looks, whiten = np.zeros(len(y)), np.zeros(len(y)), np.linalg.inv(scheme.root)
         going, length, start = np.flatnonzero(found < 0), 8, self.spent
         values, z = network.cells.coordinates.to_values(y[going]), z[going]
@@ -171,11 +171,11 @@ class Shooter:
             path, rates, _ = engine.advance_coordinates(0.0, n, self._stride)
             self.spent += max(len(going), 64) * n * self._cost
             kinetic = np.sum((rates @ whiten.T) ** 2, axis=2) / 2 if network.bottoms else 0.0
-            stations = network.station_of(path, kinetic)
-            before = np.cumsum(stations >= 0, axis=1) == 0
+            basins = network.basin_of(path, kinetic)
+            before = np.cumsum(basins >= 0, axis=1) == 0
             dwell[going] += np.sum(self._density[network.cells.locate(path)] * before, axis=1)
             looks[going] += (count := before.sum(axis=1))
-            found[going] = stations[np.arange(len(going)), np.minimum(count, n - 1)]
+            found[going] = basins[np.arange(len(going)), np.minimum(count, n - 1)]
             values, z, _ = engine.variables()
             values, z, going = values[count == n], z[count == n], going[count == n]
         return found, dwell, looks

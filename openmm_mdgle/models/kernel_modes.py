@@ -34,7 +34,7 @@ SLOWEST = 0.2
 """A slower mode would look constant over the table, and add any amount of friction beyond it."""
 
 
-class Table(NamedTuple):
+class KernelTable(NamedTuple):
     """A whitened kernel on evenly spaced times from 0 to `length` ps, in ps⁻²."""
 
     length: float
@@ -46,7 +46,7 @@ class Table(NamedTuple):
         return self.length / (len(self.values) - 1)
 
 
-def to_table(times: Array, kernel: Array) -> Table:
+def to_table(times: Array, kernel: Array) -> KernelTable:
     """Check a (times, d, d) table, and put it on an even grid."""
     if len(times) < 8 or times[0] != 0 or np.any(np.diff(times) <= 0):
         raise ValueError(
@@ -69,19 +69,19 @@ def to_table(times: Array, kernel: Array) -> Table:
             "No model spans so many time scales. Cut the table where the kernel has decayed, or "
             "take its first peak out and give that as instantaneous friction."
         )
-    return Table(float(times[-1]), values)
+    return KernelTable(float(times[-1]), values)
 
 
-def check_thermal(table: Table, direct: Array) -> None:
+def check_thermal(table: KernelTable, direct: Array) -> None:
     """Refuse a kernel whose spectrum, with the instantaneous friction, is negative somewhere."""
     n, peak = len(table.values), np.abs(table.values).max()
     tail = np.sqrt(np.mean(table.values[-max(n // 10, 2) :] ** 2))
-    # Cutting a kernel short makes its spectrum ring. A triangular window cannot make it negative.
+    # Cutting a kernel short makes its spectrum ring. A triangular taper cannot make it negative.
     cut = np.abs(table.values[-max(n // 10, 2) :]).max() > NEGATIVE / 10 * peak
-    window = np.linspace(1, 0, n) if cut else np.ones(n)
-    window[0] = 0.5
+    taper = np.linspace(1, 0, n) if cut else np.ones(n)
+    taper[0] = 0.5
     size = scipy.fft.next_fast_len(8 * n)
-    half = table.dt * scipy.fft.rfft(table.values * window[:, None, None], size, axis=0) + direct
+    half = table.dt * scipy.fft.rfft(table.values * taper[:, None, None], size, axis=0) + direct
     spectrum = np.linalg.eigvalsh((half + transposed(half).conj()) / 2)
     noise = min(tail, DECAYED * peak) * np.sqrt(n) * table.dt
     lowest = spectrum[:, 0].argmin()
@@ -95,7 +95,7 @@ def check_thermal(table: Table, direct: Array) -> None:
         )
 
 
-def embed(table: Table) -> tuple[Array, Array]:
+def embed(table: KernelTable) -> tuple[Array, Array]:
     """The couplings (d, m) and the drift (m, m) of auxiliary variables that give this kernel."""
     d = table.values.shape[-1]
     if not table.values.any():
@@ -195,7 +195,7 @@ def _curves(mode: Array, d: int, t: Array) -> Array:
 class _Problem:
     """Least squares on the kernel and on its integral, each relative to its own size."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: KernelTable) -> None:
         n, self.d = table.values.shape[:2]
         self.scale = np.abs(table.values).max()
         self._values, self._t = table.values / self.scale, np.linspace(0, 1, n)

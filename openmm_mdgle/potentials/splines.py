@@ -52,8 +52,8 @@ class Interpolant:
             flat = cells[0] if d == 1 else cells[0] * self._cells[1] + cells[1]
             patches = self._table.take(flat, axis=1).reshape(*[4] * d, -1)
         else:
-            windows = np.lib.stride_tricks.sliding_window_view(self._table, (4,) * d)
-            patches = np.ascontiguousarray(np.moveaxis(windows[tuple(cells)], 0, -1))
+            stencils = np.lib.stride_tricks.sliding_window_view(self._table, (4,) * d)
+            patches = np.ascontiguousarray(np.moveaxis(stencils[tuple(cells)], 0, -1))
         # Reduce one axis at a time. The first entry is the value, the others are derivatives.
         parts = [patches]
         for position, cell in zip(positions, cells):

@@ -13,7 +13,7 @@ from ..core.units import Array
 from ..drives.forces import global_parameters, named_protocols
 from . import run_conditions
 from .custom_steps import CustomSteps
-from .simulation_spec import Recipe
+from .simulation_spec import SimulationSpec
 
 
 class Digests(NamedTuple):
@@ -24,23 +24,23 @@ class Digests(NamedTuple):
     """Those that an earlier release made otherwise of the same settings."""
 
 
-def make_digests(simulation: Any, recipe: Recipe, times: Array, layout: list[Any]) -> Digests:
-    """Of the recipe that was made from `simulation`, and the `layout` of the replicas."""
+def make_digests(simulation: Any, spec: SimulationSpec, times: Array, layout: list[Any]) -> Digests:
+    """Of the spec that was made from `simulation`, and the `layout` of the replicas."""
     integrator = run_conditions.active_integrator(simulation)
     whole = _without_noise(openmm.XmlSerializer.serialize(integrator))
     protocols = {
-        n: [f"{x:.6g}" for x in p.sample(times)] for n, p in named_protocols(recipe.drives).items()
+        n: [f"{x:.6g}" for x in p.sample(times)] for n, p in named_protocols(spec.drives).items()
     }
     settings = {
-        "system": _without_noise(recipe.system),
+        "system": _without_noise(spec.system),
         "integrator": _without_state(whole, integrator),
-        "set of CVs": [(cv.name, cv.definition()) for cv in recipe.cvs],
-        "protocol": [protocols, [drive.definition() for drive in recipe.drives]],
-        "temperature": recipe.temperature,
+        "set of CVs": [(cv.name, cv.definition()) for cv in spec.cvs],
+        "protocol": [protocols, [drive.definition() for drive in spec.drives]],
+        "temperature": spec.temperature,
         "n_steps, report_interval, spacing, n_chains or start_times": layout,
     }
     # Left out where there is none, so that folders of earlier releases still match.
-    if hidden := _hidden_parameters(recipe):
+    if hidden := _hidden_parameters(spec):
         settings["value of a Context parameter"] = hidden
     return Digests(settings=_hashed(settings), earlier=_hashed({"integrator": whole}))
 
@@ -64,11 +64,11 @@ def _without_state(xml: str, integrator: Any) -> str:
     return ElementTree.tostring(root, encoding="unicode")
 
 
-def _hidden_parameters(recipe: Recipe) -> list[tuple[str, float]]:
+def _hidden_parameters(spec: SimulationSpec) -> list[tuple[str, float]]:
     """Those whose values the System's XML does not show, such as an Andersen thermostat's."""
-    system = openmm.XmlSerializer.deserialize(recipe.system)
+    system = openmm.XmlSerializer.deserialize(spec.system)
     shown = {name: x for force in system.getForces() for name, x in _defaults(force).items()}
-    return sorted(item for item in recipe.parameters.items() if shown.get(item[0]) != item[1])
+    return sorted(item for item in spec.parameters.items() if shown.get(item[0]) != item[1])
 
 
 def _defaults(force: Any) -> dict[str, float]:

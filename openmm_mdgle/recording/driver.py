@@ -20,7 +20,7 @@ from ..drives.protocols import Protocol
 from .custom_steps import CustomSteps
 from .run_conditions import active_integrator
 from .sampler import current_frame
-from .unwrapping import Shifter, Twin, is_shifted, wraps_molecules
+from .unwrapping import Shifter, UnwrappedCopy, is_shifted, wraps_molecules
 
 SAME_TIME = 0.01
 """A checkpoint's time is the ledger's if within this share of a step; round-off is far less."""
@@ -61,8 +61,10 @@ class Driver:
         self._context, self._dt = simulation.context, dt
         self._protocols: dict[str, Protocol] = {}
         self._switches, self._torques, self._groups = [], [], 0
-        self._followers: list[Twin] = []
-        self._twins: dict[int, Twin] = {}  # By force group, where the Context's energy jumps.
+        self._followers: list[UnwrappedCopy] = []
+        self._copies: dict[
+            int, UnwrappedCopy
+        ] = {}  # By force group, where the Context's energy jumps.
         for drive in drives:
             force = _attached_force(drive, simulation)
             parameters = drive.parameters(force.getName())
@@ -168,8 +170,8 @@ class Driver:
 
     def _energy(self) -> float:
         groups, energy = self._groups, 0.0
-        for group, twin in self._twins.items():
-            groups, energy = groups & ~(1 << group), energy + twin.energy()
+        for group, unwrapped in self._copies.items():
+            groups, energy = groups & ~(1 << group), energy + unwrapped.energy()
         if groups:
             state = self._context.getState(energy=True, groups=groups)
             energy += state.getPotentialEnergy().value_in_unit(KJ_MOL)
@@ -179,8 +181,8 @@ class Driver:
         if is_shifted(force, self._context):
             self._followers.append(Shifter(force, simulation))
         elif not isinstance(drive, CVDrive) and may_see_wrapping(force):
-            self._twins[force.getForceGroup()] = twin = Twin(force, simulation)
-            self._followers.append(twin)
+            self._copies[force.getForceGroup()] = unwrapped = UnwrappedCopy(force, simulation)
+            self._followers.append(unwrapped)
 
     def _check_system(self, drives: list[BaseDrive], simulation: Any) -> None:
         molecules = Molecules.from_system(simulation.system, simulation.topology)

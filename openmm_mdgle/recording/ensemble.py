@@ -23,9 +23,9 @@ from ..series import Series
 from . import run_conditions
 from .digests import make_digests
 from .doubts import unsaid
-from .ensemble_store import Store
+from .ensemble_store import EnsembleStore
 from .replica import Task, run_replica
-from .simulation_spec import make_recipe
+from .simulation_spec import make_spec
 from .tasks import run_tasks
 
 BURN_IN = 10
@@ -103,7 +103,7 @@ def run_ensemble(
             f"({dt * interval:g} ps) apart, and all starts must come before the end."
         )
     times = starts[0] + dt * np.arange(n_steps + 1)
-    recipe = make_recipe(
+    spec = make_spec(
         simulation,
         to_cvs(cvs),
         drive,
@@ -119,8 +119,8 @@ def run_ensemble(
     )
     entropy = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).entropy
     layout = [n_steps, interval, spacing, n_chains, starts.tolist()]
-    digests = make_digests(simulation, recipe, times, layout)
-    store = Store(folder, digests, str(entropy), seed_given=seed is not None)
+    digests = make_digests(simulation, spec, times, layout)
+    store = EnsembleStore(folder, digests, str(entropy), seed_given=seed is not None)
     state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
     origin = openmm.XmlSerializer.serialize(state)
 
@@ -139,18 +139,18 @@ def run_ensemble(
     ]
     with progress_bar(total, "Replicas", " replicas", progress) as bar:
         bar.update(total - sum(map(len, queues)))
-        failures = run_tasks(run_replica, recipe, task, queues, store, executor, bar.update)
+        failures = run_tasks(run_replica, spec, task, queues, store, executor, bar.update)
     # Replicas of one chain stay together, so that error bars allow for their correlation.
     done = sorted((i for i in store.replicas if i < total), key=lambda i: (i % n_chains, i))
     groups = [[store.replicas[i] for i in done if i % len(starts) == g] for g in range(len(starts))]
-    found = list(recipe.findings)
+    found = list(spec.findings)
     if failures:
         text = (
             "{n} of {total} replicas failed and are left out, which biases the ensemble if the "
             "drive broke them. The first error was {error}"
         )
         found += warn(caution("failed-runs", text, n=len(failures), total=total, error=failures[0]))
-    return [_stacked(group, recipe.temperature, found) for group in groups if group]
+    return [_stacked(group, spec.temperature, found) for group in groups if group]
 
 
 def _stacked(replicas: list[Series], temperature: float, found: list[Finding]) -> Series:

@@ -26,7 +26,7 @@ class ChainState(Result):
     xml: str
 
 
-class Store:
+class EnsembleStore:
     """Finished replicas and the chains' latest states, in a folder or in memory alone."""
 
     def __init__(

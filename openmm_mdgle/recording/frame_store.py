@@ -92,7 +92,7 @@ def _check_run(
     return [caution("unknown-thermostat", text, source=path)]
 
 
-class Logbook:
+class FrameStore:
     """The segments of one recording."""
 
     def __init__(
@@ -116,7 +116,7 @@ class Logbook:
         self.keep(found)
 
     def keep(self, findings: Sequence[Finding]) -> None:
-        """Store these with all frames, past and to come."""
+        """EnsembleStore these with all frames, past and to come."""
         if not (new := unsaid(findings, self.layout.findings)):
             return
         fields = _findings_of(self.layout)

@@ -23,7 +23,7 @@ from ..models.driven import LocalTerms
 from ..series import Series
 from . import run_conditions
 from .doubts import find_doubts
-from .settings_monitor import Watch
+from .settings_monitor import SettingsMonitor
 from .thermostats import find_thermostat
 
 
@@ -82,14 +82,14 @@ def probe_drive(
             protocol.check_covers(times.min(), times.max())
             settings[name] = protocol.sample(times)
     doubts = find_doubts(simulation, thermostat, measured, molecules)
-    watch = Watch(simulation, [], doubts)
-    doubts = warn(*doubts, *watch.check())
+    monitor = SettingsMonitor(simulation, [], doubts)
+    doubts = warn(*doubts, *monitor.check())
 
     frames, power = np.empty((2, n_samples, len(measured.bound))), np.empty((n_samples, len(times)))
     with progress_bar(n_samples, "Probing", " samples", progress) as bar:
         for sample in range(n_samples):
             simulation.step(interval)
-            doubts += warn(*watch.check())  # The Simulation's own reporters may change it.
+            doubts += warn(*monitor.check())  # The Simulation's own reporters may change it.
             state = simulation.context.getState(positions=True, velocities=True)
             v = np.asarray(state.getVelocities(asNumpy=True))
             x = np.asarray(state.getPositions(asNumpy=True)) - delay * v

@@ -25,9 +25,9 @@ from ..io.run_writer import check_new
 from . import run_conditions
 from .doubts import find_doubts
 from .driver import Driver
-from .frame_store import Logbook
+from .frame_store import FrameStore
 from .sampler import Sampler, current_frame
-from .settings_monitor import Watch
+from .settings_monitor import SettingsMonitor
 from .thermostats import find_thermostat
 from .two_time_feed import ReplicaFeed
 
@@ -56,13 +56,13 @@ class Settings(NamedTuple):
 
 
 class Recorder:
-    """OpenMM does not tell a reporter of a checkpoint, so the step count is watched instead."""
+    """OpenMM does not tell a reporter of a checkpoint, so the step count is checked instead."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._interval = settings, settings.interval
         self._context: Any = None
         self._driver: Driver | None = None
-        self._logbook: Logbook | None = None
+        self._store: FrameStore | None = None
         self._feed: ReplicaFeed | None = None
         self._closed = self._asked = False
         self._step, self._time, self._phase = sys.maxsize, 0.0, 0
@@ -78,9 +78,9 @@ class Recorder:
         if simulation.context is not self._context:
             self._asked = True
             self._attach(simulation)
-        if doubts := self._watch.check():
-            assert self._logbook is not None
-            self._logbook.keep(doubts)
+        if doubts := self._monitor.check():
+            assert self._store is not None
+            self._store.keep(doubts)
             warn(*doubts)
         step = self._context.getStepCount()
         if self._driver is None:
@@ -103,15 +103,15 @@ class Recorder:
         if self._driver is not None:
             if abs(time - self._time - self._dt) > OFF_TIME * self._dt:
                 self.flush()
-                self._watch.check_step_size()
+                self._monitor.check_step_size()
             self._driver.advance(step, time)
         self._step, self._time = step, time
         if (step - self._phase) % self._interval == 0:
             self._take(state, step, time)
 
     def flush(self) -> None:
-        """Hand the buffered frames to the logbook, as far as they are finite."""
-        if self._logbook is None or not self._sampler.count:
+        """Hand the buffered frames to the store, as far as they are finite."""
+        if self._store is None or not self._sampler.count:
             return
         self._deadline = clock.monotonic() + FLUSH_SECONDS
         values, velocities = self._sampler.drain()
@@ -124,11 +124,11 @@ class Recorder:
                 "values": values[:n],
                 "velocities": velocities[:n],
                 "work": driving[:n, 0],
-                "protocol": dict(zip(self._logbook.layout.protocol_names, driving[:n, 1:].T)),
+                "protocol": dict(zip(self._store.layout.protocol_names, driving[:n, 1:].T)),
             }
-            segment = self._logbook.add(self._block_step, self._block_time, **frames)
+            segment = self._store.add(self._block_step, self._block_time, **frames)
             if self._feed is not None:
-                self._feed.add(segment, frames, self._logbook.layout)
+                self._feed.add(segment, frames, self._store.layout)
         if n < len(good):
             names = [cv.name for cv, ok in zip(self._settings.cvs, sound[n]) if not ok]
             raise ValueError(
@@ -140,13 +140,13 @@ class Recorder:
 
     def correlations(self) -> Correlations:
         """As `CVReporter.correlations`."""
-        if self._logbook is None:
+        if self._store is None:
             raise ValueError(
                 "There are no frames yet. Append the reporter to simulation.reporters, and call "
                 "simulation.step()."
             )
         self.flush()
-        return self._logbook.correlations()
+        return self._store.correlations()
 
     @property
     def overlooked(self) -> bool:
@@ -156,8 +156,8 @@ class Recorder:
     def end_segment(self) -> None:
         """As `CVReporter.end_segment`."""
         self.flush()
-        if self._logbook is not None:
-            self._logbook.end_segment()
+        if self._store is not None:
+            self._store.end_segment()
             self._fresh, self._step = True, sys.maxsize
 
     def close(self) -> None:
@@ -173,7 +173,7 @@ class Recorder:
         off_time = abs(time - self._block_time - elapsed * self._dt) > OFF_TIME * self._dt
         if not elapsed or off_time or step != self._block_step + elapsed:
             self.flush()
-            self._watch.check_step_size()
+            self._monitor.check_step_size()
             self._block_step, self._block_time = step, time
         sampler.add(state)
         if self._driver is not None:
@@ -206,8 +206,8 @@ class Recorder:
             if settings.drives:
                 driver = Driver(settings.drives, simulation, self._dt, delay > 0)
         doubts = find_doubts(simulation, thermostat, cvs, molecules)
-        self._watch = Watch(simulation, settings.drives, doubts)
-        doubts = (*doubts, *self._watch.check())
+        self._monitor = SettingsMonitor(simulation, settings.drives, doubts)
+        doubts = (*doubts, *self._monitor.check())
         layout = RunLayout(
             **cvs.labels,
             **thermostat.conditions,
@@ -224,7 +224,7 @@ class Recorder:
             self._feed = ReplicaFeed(settings.two_time, layout)
         if settings.path is not None and not (settings.append or settings.overwrite):
             check_new(settings.path, "Give each reporter a file of its own.")
-        self._logbook = Logbook(
+        self._store = FrameStore(
             settings.path,
             layout,
             settings.n_lags,
@@ -238,22 +238,22 @@ class Recorder:
 
     def _restart(self, step: int) -> None:
         """Take up the run at a step that does not follow from the last one seen."""
-        assert self._logbook is not None
+        assert self._store is not None
         self.flush()
         state, fresh = self._sampler.measure(self._context), self._fresh
         if not fresh:
-            self._logbook.rewind(step, state, self._origin)
+            self._store.rewind(step, state, self._origin)
         if fresh or self._origin is None:
             self._origin = step, state
         time = self._context.getTime().value_in_unit(PS)
-        first_step = self._logbook.first_step
+        first_step = self._store.first_step
         if self._driver is not None:
             resumes = not fresh and first_step is not None and first_step < step
             if self._driver.start(step, time, may_resume=resumes) and first_step is not None:
                 self._phase = first_step
             else:
                 # A new replica, whose first frame is the equilibrium that it starts from.
-                self._logbook.end_segment()
+                self._store.end_segment()
                 self._phase = step
                 self._take(self._context.getState(positions=True, velocities=True), step, time)
         self._step, self._time, self._fresh = step, time, False

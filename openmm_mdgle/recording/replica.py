@@ -20,7 +20,7 @@ from ..drives.forces import BaseDrive
 from ..series import Series
 from .reporter import CVReporter
 from .run_conditions import active_integrator
-from .simulation_spec import Recipe
+from .simulation_spec import SimulationSpec
 from .unwrapping import HOST_PLATFORMS, ShiftReporter, is_shifted, wraps_molecules
 
 ALL_GROUPS = -1
@@ -47,13 +47,13 @@ class Outcome(NamedTuple):
     warnings: list[Finding]
 
 
-def run_replica(recipe: Recipe, task: Task) -> Outcome:
+def run_replica(spec: SimulationSpec, task: Task) -> Outcome:
     """Run one task. A failure of the driven part is returned, so that the chain goes on."""
     rng = np.random.default_rng(task.seed)
-    with own_generator(recipe):
-        chain = copy_of(recipe, [], task.state, rng)
-        if recipe.redraw_at is not None:
-            chain.context.setVelocitiesToTemperature(recipe.redraw_at, _seed(rng))
+    with own_generator(spec):
+        chain = copy_of(spec, [], task.state, rng)
+        if spec.redraw_at is not None:
+            chain.context.setVelocitiesToTemperature(spec.redraw_at, _seed(rng))
         chain.step(task.spacing)
         start = chain.context.getState(
             positions=True, velocities=True, parameters=True, integratorParameters=True
@@ -64,7 +64,7 @@ def run_replica(recipe: Recipe, task: Task) -> Outcome:
         del chain
         try:
             with collecting_warnings() as found:
-                return Outcome(state, _driven(recipe, task, state, rng), "", found)
+                return Outcome(state, _driven(spec, task, state, rng), "", found)
         except Exception as error:
             return Outcome(state, None, f"{type(error).__name__}: {error}", [])
 
@@ -73,25 +73,29 @@ def _seed(rng: np.random.Generator) -> int:
     return int(rng.integers(1, 2**31))
 
 
-def own_generator(recipe: Recipe) -> Any:
+def own_generator(spec: SimulationSpec) -> Any:
     """A context in which no other thread draws from the platform's random numbers."""
-    return _SHARED_GENERATOR if recipe.platform in HOST_PLATFORMS else contextlib.nullcontext()
+    return _SHARED_GENERATOR if spec.platform in HOST_PLATFORMS else contextlib.nullcontext()
 
 
 def copy_of(
-    recipe: Recipe, drives: list[BaseDrive], state: str, rng: np.random.Generator, n_own: int = -1
+    spec: SimulationSpec,
+    drives: list[BaseDrive],
+    state: str,
+    rng: np.random.Generator,
+    n_own: int = -1,
 ) -> Any:
     """A Simulation in this `state`, with `drives`. Forces from `n_own` on are new too."""
     from openmm import app
 
-    system, integrator = map(openmm.XmlSerializer.deserialize, (recipe.system, recipe.integrator))
+    system, integrator = map(openmm.XmlSerializer.deserialize, (spec.system, spec.integrator))
     active = integrator
     if isinstance(integrator, openmm.CompoundIntegrator):
         active = integrator.getIntegrator(integrator.getCurrentIntegrator())
     n_held = system.getNumForces()
     # Drives that had a force group go first, so that no other takes it.
-    for drive, group in sorted(zip(drives, recipe.force_groups), key=lambda pair: pair[1] is None):
-        drive.attach(system, recipe.topology, force_group=group)
+    for drive, group in sorted(zip(drives, spec.force_groups), key=lambda pair: pair[1] is None):
+        drive.attach(system, spec.topology, force_group=group)
     forces = system.getForces()
     if (applied := active.getIntegrationForceGroups()) != ALL_GROUPS:
         for force in forces[n_held if n_own < 0 else n_own :]:
@@ -100,11 +104,11 @@ def copy_of(
     for source in [active, *forces]:
         if hasattr(source, "setRandomNumberSeed"):
             source.setRandomNumberSeed(_seed(rng))
-    platform = openmm.Platform.getPlatformByName(recipe.platform)
-    simulation = app.Simulation(recipe.topology, system, integrator, platform, recipe.properties)
+    platform = openmm.Platform.getPlatformByName(spec.platform)
+    simulation = app.Simulation(spec.topology, system, integrator, platform, spec.properties)
     context = simulation.context
-    for name in recipe.parameters.keys() & set(context.getParameters()):
-        context.setParameter(name, recipe.parameters[name])
+    for name in spec.parameters.keys() & set(context.getParameters()):
+        context.setParameter(name, spec.parameters[name])
     context.setState(openmm.XmlSerializer.deserialize(state))
     held = [force for force in forces[:n_held] if is_shifted(force, context)]
     if held and wraps_molecules(simulation):
@@ -112,14 +116,14 @@ def copy_of(
     return simulation
 
 
-def _driven(recipe: Recipe, task: Task, state: str, rng: np.random.Generator) -> Series:
-    drives = [copy.copy(drive) for drive in recipe.drives]
-    simulation = copy_of(recipe, drives, state, rng)
+def _driven(spec: SimulationSpec, task: Task, state: str, rng: np.random.Generator) -> Series:
+    drives = [copy.copy(drive) for drive in spec.drives]
+    simulation = copy_of(spec, drives, state, rng)
     simulation.context.setTime(task.start_time)
-    dt = recipe.interval * active_integrator(simulation).getStepSize().value_in_unit(PS)
-    kept = _Kept(start=task.start_time, dt=dt, n_frames=task.n_steps // recipe.interval + 1)
-    settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": recipe.timing}
-    with CVReporter(None, recipe.interval, recipe.cvs, two_time=kept, **settings) as reporter:
+    dt = spec.interval * active_integrator(simulation).getStepSize().value_in_unit(PS)
+    kept = _Kept(start=task.start_time, dt=dt, n_frames=task.n_steps // spec.interval + 1)
+    settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": spec.timing}
+    with CVReporter(None, spec.interval, spec.cvs, two_time=kept, **settings) as reporter:
         simulation.reporters.append(reporter)
         simulation.step(task.n_steps)
     if kept.series is None:

@@ -39,7 +39,7 @@ _BIAS_KINDS = (
 )
 
 
-class _Watched(NamedTuple):
+class _Setting(NamedTuple):
     read: Reader
     value: float
     name: str
@@ -47,7 +47,7 @@ class _Watched(NamedTuple):
     """What a change means. Without one it is refused, since the file could not hold it."""
 
 
-class Watch:
+class SettingsMonitor:
     """Compares a run's settings with those that it began with.
 
     A Simulation asks its reporters before each stretch of steps, and Python can change nothing
@@ -67,7 +67,10 @@ class Watch:
         self._current = simulation.integrator.getCurrentIntegrator() if self._compound else 0
         self._thermostat = find_thermostat(self._integrator, simulation.context)
         self._of_system = list(_parameters(self._run, drives))
-        self._watched = [*_settings(self._integrator, self._thermostat), *self._of_system]
+        self._settings = [
+            *_integrator_settings(self._integrator, self._thermostat),
+            *self._of_system,
+        ]
         self._forces = _possible_biases(simulation.system, self._integrator)
         self._longest_wait = max(LOOK_EVERY, sum(len(x) for _, x in self._forces) // XML_PER_CHECK)
         self._checks, self._next_look = 0, 2
@@ -77,7 +80,7 @@ class Watch:
         if self._compound and self._run.integrator.getCurrentIntegrator() != self._current:
             self._switch()
         found: Sequence[Finding] = ()
-        for read, value, _, _ in self._watched:
+        for read, value, _, _ in self._settings:
             if read() != value:
                 found = self._changes()
                 break
@@ -96,18 +99,18 @@ class Watch:
 
     def _changes(self) -> list[Finding]:
         kept, doubts = [], []
-        for watched in self._watched:
-            now = watched.read()
-            if not _differ(watched.value, now):
-                kept.append(watched)
-            elif watched.name == TEMPERATURE and not watched.value and self._thermostat.inferred:
+        for setting in self._settings:
+            now = setting.read()
+            if not _differ(setting.value, now):
+                kept.append(setting)
+            elif setting.name == TEMPERATURE and not setting.value and self._thermostat.inferred:
                 # A kT that the integrator works out for itself is zero until the first step.
-                kept.append(watched._replace(value=now))
-            elif watched.doubt is None:
-                raise self._refusal(f"The {watched.name} changed from {watched.value:g} to {now:g}")
+                kept.append(setting._replace(value=now))
+            elif setting.doubt is None:
+                raise self._refusal(f"The {setting.name} changed from {setting.value:g} to {now:g}")
             else:
-                doubts.append(watched.doubt)
-        self._watched = kept
+                doubts.append(setting.doubt)
+        self._settings = kept
         return unsaid(doubts, ())
 
     def _changed_forces(self) -> list[Finding]:
@@ -125,7 +128,7 @@ class Watch:
         old, new = self._integrator, active_integrator(self._run)
         thermostat = find_thermostat(new, self._run.context)
         before, after = (
-            {w.name: w.value for w in _settings(*pair)}
+            {w.name: w.value for w in _integrator_settings(*pair)}
             for pair in [(old, self._thermostat), (new, thermostat)]
         )
         self.check_step_size()
@@ -139,7 +142,7 @@ class Watch:
             )
         self._integrator, self._thermostat = new, thermostat
         self._current = self._run.integrator.getCurrentIntegrator()
-        self._watched = [*_settings(new, thermostat), *self._of_system]
+        self._settings = [*_integrator_settings(new, thermostat), *self._of_system]
 
     def _refusal(self, change: str) -> ValueError:
         remedy = "The frames so far are kept. Record the rest with a new reporter and file."
@@ -157,9 +160,9 @@ def _scheme(integrator: Any) -> tuple[Any, ...]:
     return type(integrator), integrator.getIntegrationForceGroups(), steps.expressions
 
 
-def _settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Watched]:
+def _integrator_settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Setting]:
     for name, read in thermostat.readers.items():
-        yield _Watched(read, read(), name, None)
+        yield _Setting(read, read(), name, None)
     text = (
         "The integrator's variable {variable!r} changed during the run, so its temperature, "
         "friction or bias did. Record while the integrator's settings stay as they are."
@@ -167,10 +170,10 @@ def _settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Watched]:
     for name, index in CustomSteps.of(integrator).constants.items():
         read = partial(integrator.getGlobalVariable, index)
         meaning = doubt("changed-integrator", text, variable=name)
-        yield _Watched(read, read(), f"integrator's variable {name!r}", meaning)
+        yield _Setting(read, read(), f"integrator's variable {name!r}", meaning)
 
 
-def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Watched]:
+def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Setting]:
     """The Context's parameters, but for the thermostat's and those that the drives move."""
     values, idle = dict(run.context.getParameters()), {}
     andersen = openmm.AndersenThermostat
@@ -199,7 +202,7 @@ def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Watched]:
                 "bias does. "
             )
             meaning = doubt("changed-parameter", text + _PROTOCOL, parameter=name)
-        yield _Watched(partial(run.context.getParameter, name), value, name, meaning)
+        yield _Setting(partial(run.context.getParameter, name), value, name, meaning)
 
 
 def _possible_biases(system: openmm.System, integrator: Any) -> list[tuple[openmm.Force, str]]:

@@ -23,7 +23,7 @@ FORGETS = 0.5
 their burn-in; under a deterministic thermostat they stay the same."""
 
 
-class Recipe(NamedTuple):
+class SimulationSpec(NamedTuple):
     """What all replicas share. OpenMM's objects travel as XML."""
 
     system: str
@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
     findings: list[Finding]
 
 
-def make_recipe(
+def make_spec(
     simulation: Any,
     cvs: list[CV],
     drive: Any,
@@ -56,7 +56,7 @@ def make_recipe(
     temperature: Quantity,
     timing: str,
     needs_velocities: bool = True,
-) -> Recipe:
+) -> SimulationSpec:
     """Copy what is needed from a Simulation, and refuse now what would fail in every replica."""
     drives = to_drives(drive)
     if not drives:
@@ -77,7 +77,7 @@ def make_recipe(
     forgets = collisions >= FORGETS or TEMPERATURE_MARK in CustomSteps.of(integrator).variables
     platform = context.getPlatform()
     properties = {n: platform.getPropertyValue(context, n) for n in platform.getPropertyNames()}
-    return Recipe(
+    return SimulationSpec(
         system=openmm.XmlSerializer.serialize(system),
         integrator=_serialized(simulation.integrator),
         parameters=parameters,

@@ -11,9 +11,9 @@ from ..core.findings import (
     warn,
 )
 from .doubts import unsaid
-from .ensemble_store import Store
+from .ensemble_store import EnsembleStore
 from .replica import Outcome
-from .simulation_spec import Recipe
+from .simulation_spec import SimulationSpec
 
 HOPELESS = 8
 """After this many failures and no success, the fault is in the settings and not in chance."""
@@ -30,11 +30,11 @@ class _InProcess(Executor):
 
 
 def run_tasks(
-    work: Callable[[Recipe, Any], Outcome],
-    recipe: Recipe,
+    work: Callable[[SimulationSpec, Any], Outcome],
+    spec: SimulationSpec,
     task: Callable[[int], Any],
     queues: list[list[int]],
-    store: Store,
+    store: EnsembleStore,
     executor: Executor | None,
     tick: Callable[[], Any],
 ) -> list[str]:
@@ -47,7 +47,7 @@ def run_tasks(
             while idle and (executor is not None or not running):
                 if queues[chain := idle.pop(0)]:
                     index = queues[chain].pop(0)
-                    future = (executor or _InProcess()).submit(work, recipe, task(index))
+                    future = (executor or _InProcess()).submit(work, spec, task(index))
                     running[future] = index, chain
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index, chain = running.pop(future)

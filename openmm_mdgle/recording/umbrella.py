@@ -1,4 +1,4 @@
-"""`run_windows`: a ladder of umbrella windows, on any executor."""
+"""`run_windows`: the windows of umbrella sampling, on any executor."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ from ..io.saving import load
 from ..series import Series
 from .digests import make_digests
 from .driver import check_applied
-from .ensemble_store import Store
+from .ensemble_store import EnsembleStore
 from .replica import Outcome, copy_of, own_generator
 from .reporter import CVReporter
 from .sampler import current_frame
-from .simulation_spec import Recipe, make_recipe
+from .simulation_spec import SimulationSpec, make_spec
 from .tasks import run_tasks
 
 STAGES = 50
@@ -98,11 +98,11 @@ def run_windows(
     cvs, times = to_cvs(cvs), np.array([0.0, 1.0])
     if n_steps < interval:
         raise ValueError(f"n_steps ({n_steps}) is below report_interval ({interval}). Raise it.")
-    ladder = _checked(traps, cvs)
-    recipe = make_recipe(
+    windows = _checked(traps, cvs)
+    spec = make_spec(
         simulation,
         cvs,
-        [trap for rung in ladder for trap in rung],
+        [trap for window in windows for trap in window],
         times,
         interval=interval,
         spacing=0,
@@ -111,10 +111,10 @@ def run_windows(
         needs_velocities=False,
     )._replace(drives=[], force_groups=[])
     entropy = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).entropy
-    digests = make_digests(simulation, recipe, times, [n_steps, interval, settling])
+    digests = make_digests(simulation, spec, times, [n_steps, interval, settling])
     layout = "n_steps, report_interval or settling"
     settings = tuple((layout if k.startswith("n_steps") else k, v) for k, v in digests.settings)
-    store = Store(
+    store = EnsembleStore(
         folder,
         digests._replace(settings=settings),
         str(entropy),
@@ -122,7 +122,7 @@ def run_windows(
         stem="window",
     )
     for index, kept in store.replicas.items():
-        if index < len(ladder) and len(kept.with_bias(ladder[index]).bias) != len(kept.bias):
+        if index < len(windows) and len(kept.with_bias(windows[index]).bias) != len(kept.bias):
             raise ValueError(
                 f"{folder} holds another window {index}, with {'; '.join(map(str, kept.bias))}. It "
                 "is left as it is. Add new traps at the end of the list, or use another folder."
@@ -131,50 +131,50 @@ def run_windows(
     origin = openmm.XmlSerializer.serialize(state)
 
     def task(index: int) -> WindowTask:
-        return WindowTask(origin, ladder[index], settling, n_steps, (store.seed, index))
+        return WindowTask(origin, windows[index], settling, n_steps, (store.seed, index))
 
-    queues = [[] if index in store.replicas else [index] for index in range(len(ladder))]
-    with progress_bar(len(ladder), "Windows", " windows", progress) as bar:
-        bar.update(len(ladder) - sum(map(len, queues)))
-        failures = run_tasks(run_window, recipe, task, queues, store, executor, bar.update)
-    found = list(recipe.findings)
+    queues = [[] if index in store.replicas else [index] for index in range(len(windows))]
+    with progress_bar(len(windows), "Windows", " windows", progress) as bar:
+        bar.update(len(windows) - sum(map(len, queues)))
+        failures = run_tasks(run_window, spec, task, queues, store, executor, bar.update)
+    found = list(spec.findings)
     if failures:
-        missing = [index for index in range(len(ladder)) if index not in store.replicas]
+        missing = [index for index in range(len(windows)) if index not in store.replicas]
         text = (
             f"The windows {missing} failed and are left out, the first with {{error}} With "
             "folder=, the same call tries them again; more settling may help."
         )
         found += warn(caution("failed-runs", text, windows=missing, error=failures[0]))
-    done = [store.replicas[index] for index in range(len(ladder)) if index in store.replicas]
+    done = [store.replicas[index] for index in range(len(windows)) if index in store.replicas]
     return [dataclasses.replace(run, inherited=(*run.inherited, *found)) for run in done]
 
 
 def _checked(traps: Sequence[Any], cvs: Sequence[CV]) -> list[list[Trap]]:
     """Unattached copies, on the recorded CVs themselves."""
-    ladder, recorded = [], {cv.name: cv for cv in cvs}
+    windows, recorded = [], {cv.name: cv for cv in cvs}
     blank = Series(np.zeros((2, len(cvs))), 1e6, **labels_of(cvs))
-    for rung in [traps] if isinstance(traps, Trap) else traps:
-        own = to_drives(rung)
+    for window in [traps] if isinstance(traps, Trap) else traps:
+        own = to_drives(window)
         if not own or not all(isinstance(trap, Trap) for trap in own):
-            raise TypeError(f"Each window must be a Trap or a list of Traps, not {rung!r}.")
+            raise TypeError(f"Each window must be a Trap or a list of Traps, not {window!r}.")
         terms: Any = [trap.as_bias(blank, None)[0] for trap in own]  # type: ignore[attr-defined]
-        ladder.append([Trap(recorded[t.cvs[0]], t.center, t.spring) for t in terms])
-    if not ladder:
+        windows.append([Trap(recorded[t.cvs[0]], t.center, t.spring) for t in terms])
+    if not windows:
         raise ValueError("traps is empty. Give a Trap for each window.")
-    return ladder
+    return windows
 
 
-def run_window(recipe: Recipe, task: WindowTask) -> Outcome:
+def run_window(spec: SimulationSpec, task: WindowTask) -> Outcome:
     """One task, in any process."""
     with (
-        own_generator(recipe),
+        own_generator(spec),
         collecting_warnings() as found,
         tempfile.TemporaryDirectory() as folder,
     ):
-        simulation = _held(recipe, task, np.random.default_rng(task.seed))
+        simulation = _held(spec, task, np.random.default_rng(task.seed))
         path = Path(folder) / "window.h5"
         with CVReporter(
-            path, recipe.interval, recipe.cvs, n_lags=1, velocity_timing=recipe.timing
+            path, spec.interval, spec.cvs, n_lags=1, velocity_timing=spec.timing
         ) as reporter:
             simulation.reporters.append(reporter)
             simulation.step(task.n_steps)
@@ -182,19 +182,19 @@ def run_window(recipe: Recipe, task: WindowTask) -> Outcome:
     window = run.with_bias(task.traps)
     # The traps are declared now, but any other bias that the reporter found is not.
     doubts = said_once([*run.doubts, *window.doubts])
-    window = dataclasses.replace(window, temperature=recipe.temperature, doubts=doubts)
+    window = dataclasses.replace(window, temperature=spec.temperature, doubts=doubts)
     return Outcome("", window, "", found)
 
 
-def _held(recipe: Recipe, task: WindowTask, rng: np.random.Generator) -> Any:
+def _held(spec: SimulationSpec, task: WindowTask, rng: np.random.Generator) -> Any:
     """A Simulation that has settled in the window. Its traps are part of its System."""
     system, traps = (
-        openmm.XmlSerializer.deserialize(recipe.system),
+        openmm.XmlSerializer.deserialize(spec.system),
         list(map(copy.copy, task.traps)),
     )
-    n_forces, centers, values = system.getNumForces(), [], dict(recipe.parameters)
+    n_forces, centers, values = system.getNumForces(), [], dict(spec.parameters)
     for trap in traps:
-        trap.attach(system, recipe.topology)
+        trap.attach(system, spec.topology)
         force: Any = trap.find_in(system)
         own = {name: p(0.0) for name, p in trap.parameters(force.getName()).items()}
         # As defaults, these values do not count as a drive that someone forgot to record.
@@ -202,11 +202,11 @@ def _held(recipe: Recipe, task: WindowTask, rng: np.random.Generator) -> Any:
             force.setGlobalParameterDefaultValue(k, own.get(name, 0.0))
         centers.append(next(iter(own)))
         values |= own
-    held = recipe._replace(system=openmm.XmlSerializer.serialize(system), parameters=values)
+    held = spec._replace(system=openmm.XmlSerializer.serialize(system), parameters=values)
     simulation = copy_of(held, [], task.state, rng, n_forces)
-    context, molecules = simulation.context, Molecules.from_system(system, recipe.topology)
+    context, molecules = simulation.context, Molecules.from_system(system, spec.topology)
     check_applied(traps, simulation)
-    context.setVelocitiesToTemperature(recipe.temperature, int(rng.integers(1, 2**31)))
+    context.setVelocitiesToTemperature(spec.temperature, int(rng.integers(1, 2**31)))
     positions, box = current_frame(context, molecules.periodic)
     ways = []
     for trap, name in zip(traps, centers):

@@ -29,7 +29,7 @@ def wraps_molecules(simulation: Any) -> bool:
     return not on_host and simulation.system.usesPeriodicBoundaryConditions()
 
 
-class Twin:
+class UnwrappedCopy:
     """A drive's Force in a second Context, which has the positions as a State gives them."""
 
     def __init__(self, force: openmm.Force, simulation: Any) -> None:
@@ -83,7 +83,7 @@ class Twin:
         return float(change)
 
 
-class Shifter(Twin):
+class Shifter(UnwrappedCopy):
     """Gives a Pull or a Trap back what wrapping has taken from its CV.
 
     Fetching all positions is slow, so it waits until the CV moves further than it ever has in a

@@ -26,7 +26,7 @@ from ...models.gle_model import GLEModel, Schedule, check_constant, derived
 from ...potentials.harmonic import HarmonicPotential
 from ..kernel.volterra import onto_whole_steps
 
-PULLS = (0.01, 0.1, 1.0, 10.0, 100.0)
+RIDGES = (0.01, 0.1, 1.0, 10.0, 100.0)
 """How strongly B and C are held to their equilibrium values, against the fit's own curvature.
 
 Noise in them pumps stiff CVs, so they are held harder until the variances come out right.
@@ -72,8 +72,8 @@ def embed_driven(driven_gle: DrivenGLE, equilibrium_model: GLEModel) -> GLEModel
 
     trials = []
     with threadpool_limits(1):
-        for pull in PULLS:
-            b, c, left_over = _alternate(kernels, model.drift, d, gle.dt, pull)
+        for strength in RIDGES:
+            b, c, left_over = _alternate(kernels, model.drift, d, gle.dt, strength)
             rows = np.concatenate([values[:, 0], c], axis=1)
             rows[:, :d, 0] += _mean_field(left_over, (means[1:] + means[:-1]) / 2, gle.dt)
             drift = np.repeat(model.drift[None], len(rows), axis=0)
@@ -144,9 +144,9 @@ def _alternate(
 
     def ridge(design: Array, target: Array, prior: Array, steady: Array) -> Array:
         design, target = design.reshape(n, -1, m), target.reshape(n, -1, target.shape[-1])
-        pull = strength * np.diag(np.sum(steady**2, axis=(0, 1)) + 1e-12 * np.sum(steady**2))
+        penalty = strength * np.diag(np.sum(steady**2, axis=(0, 1)) + 1e-12 * np.sum(steady**2))
         return np.linalg.solve(
-            transposed(design) @ design + pull, transposed(design) @ target + pull @ prior
+            transposed(design) @ design + penalty, transposed(design) @ target + penalty @ prior
         )
 
     for _ in range(20):
@@ -208,13 +208,13 @@ def _fit_noise(
     covariances[0] = scipy.linalg.block_diag(gle.ensemble_covariance[0, 0, :d, :d], np.eye(n))
     i, j = np.tril_indices(2 * d)
     design, target = [], []
-    for decay, kick, hat, scale, goal in zip(decays, kicks, hats, scales, wanted):
+    for decay, kick, hat, scale, covariance in zip(decays, kicks, hats, scales, wanted):
         covariances = decay @ covariances @ decay.T
         covariances[0] += kick[0]
         covariances[1:] += (kick[1:, None] * hat[:, None, None]).reshape(-1, d + n, d + n)
         seen = (observe @ covariances @ observe.T)[:, i, j] * scale[i] * scale[j]
         design.append(seen[1:].T)
-        target.append(goal[i, j] * scale[i] * scale[j] - seen[0])
+        target.append(covariance[i, j] * scale[i] * scale[j] - seen[0])
     prior = np.repeat(np.arange(len(sources)) < n_steady, n_knots).astype(float)
     weight = 0.02 * np.sqrt(n_steps / len(prior))
     amplitudes = scipy.optimize.nnls(

@@ -26,13 +26,13 @@ def first_order_terms(
     """
     memory, local, kernels = _solve(own, mixed, directions, dt)
     # The midpoint rule is of second order, so doubling the step shows three times its error.
-    _, rough_local, rough = _solve(own[:1, ::2], mixed[:1, ::2], directions, 2 * dt)
-    bias = np.abs(rough[0] - kernels[0, :, : 2 * rough.shape[2] : 2]) / 3
-    nearest = np.minimum(np.arange(kernels.shape[2]) // 2, rough.shape[2] - 1)
+    _, coarse_local, coarse = _solve(own[:1, ::2], mixed[:1, ::2], directions, 2 * dt)
+    bias = np.abs(coarse[0] - kernels[0, :, : 2 * coarse.shape[2] : 2]) / 3
+    nearest = np.minimum(np.arange(kernels.shape[2]) // 2, coarse.shape[2] - 1)
     return FirstOrderTerms(
         local=local[0],
         local_errors=np.hypot(
-            jackknife.standard_error(local, weights), (rough_local[0] - local[0]) / 3
+            jackknife.standard_error(local, weights), (coarse_local[0] - local[0]) / 3
         ),
         kernels=kernels[0],
         kernel_errors=np.hypot(jackknife.standard_error(kernels, weights), bias[:, nearest]),

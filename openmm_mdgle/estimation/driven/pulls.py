@@ -127,7 +127,7 @@ def pull_profile(
     shares = KNOWN_SHARE * np.abs(energies[0])
     allowed = shares[errors[0] < shares].max(initial=DETERMINED * kt)
     determined = np.logical_and.accumulate(errors[0] < np.clip(allowed, None, WORST * kt))
-    p_value, skewed = _test(work, kt)
+    p_value, skewed = _test_gaussian(work, kt)
     if p_value < NOT_GAUSSIAN and skewed is not None:
         text = (
             "The work is not Gaussian (p = {p:.1g}, at {position:.3g}), so the free energy and the "
@@ -138,10 +138,10 @@ def pull_profile(
     if not determined.all():
         text = (
             "The profile is not determined beyond {position:.3g}: its end is {end} kJ/mol. That "
-            "takes about {needed:,.0f} pulls for {goal:g} kT, or slower ones."
+            "takes about {needed:,.0f} pulls for {precision:g} kT, or slower ones."
         )
         needed = float(f"{n * (errors[0].max() / kt / DETERMINED) ** 2:.2g}")
-        values = {"position": x[determined][-1], "needed": needed, "goal": DETERMINED}
+        values = {"position": x[determined][-1], "needed": needed, "precision": DETERMINED}
         end = with_error(energies[0, -1], errors[0, -1])
         found.append(caution("profile-undetermined", text, **values, end=end))
     if gaussian := p_value >= NOT_GAUSSIAN:
@@ -215,7 +215,7 @@ def _without_spring(
     return sign * wanted, [own - own[:, :1], friction, mean - mean[:, :1]], softness
 
 
-def _test(work: Array, kt: float) -> tuple[float, int | None]:
+def _test_gaussian(work: Array, kt: float) -> tuple[float, int | None]:
     """Shapiro and Wilk's p, and the first position at which a failure changes the result."""
     places = np.linspace(0, work.shape[1] - 1, N_TESTS + 1).round().astype(int)[1:]
     chances = np.array([scipy.stats.shapiro(work[:5000, k]).pvalue for k in places]) * N_TESTS

@@ -18,7 +18,7 @@ from ...models.linear_response import StepResponse
 from ..modes.scales import choose_window
 
 LATE_LAGS = 4096
-"""Evenly spaced lags that cover the whole window, so that no slow ringing is missed."""
+"""Evenly spaced lags that cover the whole curve, so that no slow ringing is missed."""
 FIRST, PER_OCTAVE = 32, 8
 """From this many frames on, the curve may be averaged over so many bins to each doubling."""
 RINGING = 3.0
@@ -29,12 +29,12 @@ def step_response(
     both: Sequence[Stretch], pair: Correlations, free: Array, kt: float, *, reversible: bool
 ) -> StepResponse:
     """From the frames of (A, B) and their correlations, up to where those have stopped changing."""
-    window = choose_window(pair, pair.msd_stack, 4 * relaxation_times(pair)[~free].max(initial=0))
-    lags, stack = _curve(pair, window, reversible)
-    if lags[-1] < window - pair.dt:
-        every = int(np.ceil(window / pair.dt / (LATE_LAGS - 1)))
+    max_lag = choose_window(pair, pair.msd_stack, 4 * relaxation_times(pair)[~free].max(initial=0))
+    lags, stack = _curve(pair, max_lag, reversible)
+    if lags[-1] < max_lag - pair.dt:
+        every = int(np.ceil(max_lag / pair.dt / (LATE_LAGS - 1)))
         late = _correlations_like(pair, every_nth(both, every) if every > 1 else both)
-        more, curve = _curve(late, window, reversible)
+        more, curve = _curve(late, max_lag, reversible)
         lags, stack = (
             np.append(lags, more[beyond := more > lags[-1] * (1 + 1e-9)]),
             np.hstack([stack, curve[:, beyond]]),
@@ -62,8 +62,8 @@ def _correlations_like(pair: Correlations, stretches: Sequence[Stretch]) -> Corr
     )
 
 
-def _curve(c: Correlations, window: float, reversible: bool) -> tuple[Array, Array]:
-    n, d = min(np.count_nonzero(c.lags <= window * (1 + 1e-9)), c.n_dense), c.n_cvs
+def _curve(c: Correlations, max_lag: float, reversible: bool) -> tuple[Array, Array]:
+    n, d = min(np.count_nonzero(c.lags <= max_lag * (1 + 1e-9)), c.n_dense), c.n_cvs
     # The displacements give the part that is even in time, also for CVs that diffuse freely.
     stack = c.msd_stack[:, :n, :, -1] / 2
     if not reversible:

@@ -37,12 +37,12 @@ class DrivenEquation:
         spread = np.sqrt(diagonal(centred(c.plain[:, :, 0].sum(axis=0))).mean(axis=0))
         self.scale = np.append(1, spread)
         self.effective = np.full(len(c.times), c.plain[:, 0, 0, 0, 0].sum())
-        say = np.eye(1, len(c.times))[0]
+        shares = np.eye(1, len(c.times))[0]
         if weighted:
-            # Every time has its say on the equilibrium, by the number of replicas it is worth.
+            # Every time has its shares on the equilibrium, by the number of replicas it is worth.
             self.effective = c.effective_samples
-            say = self.effective / self.effective.sum()
-        moments = np.tensordot(say, c.moments(weighted=weighted), axes=(0, 1))
+            shares = self.effective / self.effective.sum()
+        moments = np.tensordot(shares, c.moments(weighted=weighted), axes=(0, 1))
         self._means = moments[:, 1 : d + 1, 0]
         self._grams = centred(moments) / np.outer(spread, spread)
 
@@ -51,17 +51,17 @@ class DrivenEquation:
         c, weights = self._c, self._c.block_weights
         plain, closed = map(np.array, zip(*(self._memory(k, 1) for k in range(len(self._means)))))
         # The midpoint rule is of second order, so doubling the step shows three times its error.
-        rough = [self._terms(memory[None], 2) for memory in self._memory(0, 2)]
+        doubled = [self._terms(memory[None], 2) for memory in self._memory(0, 2)]
         best, coarse = [], []
         for k, (first, second) in enumerate(zip(self._terms(plain, 1), self._terms(closed, 1))):
             share = self._share(first, second)
             best.append(first + share * (second - first))
-            coarse.append(rough[0][k] + share * (rough[1][k] - rough[0][k]))
+            coarse.append(doubled[0][k] + share * (doubled[1][k] - doubled[0][k]))
         local, kernels = best
         n, n_lags = coarse[1].shape[1:3]
 
-        def error(stack: Array, fine: Array, rough: Array) -> tuple[Array, Array]:
-            change = np.abs(rough - (fine[: 2 * n : 2] + fine[1 : 2 * n : 2]) / 2) / 3
+        def error(stack: Array, fine: Array, doubled: Array) -> tuple[Array, Array]:
+            change = np.abs(doubled - (fine[: 2 * n : 2] + fine[1 : 2 * n : 2]) / 2) / 3
             rows = np.minimum(np.arange(len(fine)) // 2, n - 1)
             # With no drive some terms are exactly zero, and an error of zero would divide badly.
             return np.maximum(jackknife.standard_error(stack, weights), 1e-150), change[rows]
