@@ -10,7 +10,17 @@ from ..diagnostics.overlap import NO_OVERLAP, POOR_OVERLAP
 from ..kinetics.rates import Rate, main_shares
 from ..models.gle_model import GLEModel
 from ..models.pull_profiles import PullProfile
-from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
+from .drawing import (
+    DATA,
+    GUIDE,
+    MEMORYLESS,
+    MODEL,
+    SHADE,
+    add_legend,
+    draw_band,
+    label_axes,
+    make_grid,
+)
 
 
 def plot_windows(model: GLEModel, rate: Rate | None = None, *, axes: Any = None) -> Any:
@@ -38,25 +48,15 @@ def plot_windows(model: GLEModel, rate: Rate | None = None, *, axes: Any = None)
         x = sampling.edges[0] + (x - sampling.edges[0]) % period
     order, centers = np.argsort(x), (sampling.edges[1:] + sampling.edges[:-1]) / 2
     for rank, k in enumerate(order):
-        left.fill_between(
-            centers,
-            sampling.histograms[k],
-            color=(MODEL, MEMORYLESS)[rank % 2],
-            alpha=0.3,
-            linewidth=0,
-        )
+        color = (MODEL, MEMORYLESS)[rank % 2]
+        left.fill_between(centers, sampling.histograms[k], color=color, alpha=0.3, linewidth=0)
     left.set_ylim(bottom=0)
     label_axes(left, "each window's frames", label, "density")
     # Across each gap, the best overlap of the two windows on its left with the two on its right.
     shares = sampling.overlap[np.ix_(order, order)]
     across = [shares[max(k - 2, 0) : k, k : k + 2].max() for k in range(1, len(x))]
-    middle.plot(
-        (x[order][1:] + x[order][:-1]) / 2,
-        np.maximum(across, NO_OVERLAP),
-        "o",
-        color=DATA,
-        markersize=4,
-    )
+    gaps = (x[order][1:] + x[order][:-1]) / 2
+    middle.plot(gaps, np.maximum(across, NO_OVERLAP), "o", color=DATA, markersize=4)
     middle.axhspan(NO_OVERLAP / 2, POOR_OVERLAP, color=MEMORYLESS, alpha=0.15, linewidth=0)
     middle.set(yscale="log", ylim=(NO_OVERLAP / 2, 1.2), xlim=left.get_xlim())
     label_axes(middle, "overlap (poor where shaded)", label, "share of frames in common")
@@ -69,7 +69,7 @@ def plot_windows(model: GLEModel, rate: Rate | None = None, *, axes: Any = None)
 
 
 def plot_pulls(profile: PullProfile, *, axes: Any = None) -> Any:
-    """The free energy and the friction from pulls, with two standard errors.
+    """The free energy (PMF) and the friction from pulls, with two standard errors.
 
     Args:
         profile: What `pull_profile` gave. Where it is not determined, the plots are shaded.
@@ -87,21 +87,15 @@ def plot_pulls(profile: PullProfile, *, axes: Any = None) -> Any:
         (2,)
     """
     (left, right), x, errors = make_grid(axes, 1, 2)[0], profile.positions, profile.errors
+    friction, unknown = profile.friction_coefficient, x[~profile.determined]
     left.plot(x, profile.mean_work, ":", color=DATA, label="mean work")
     draw_band(left, x, profile.free_energy, errors.free_energy, MODEL, "free energy")
-    draw_band(
-        right, x, profile.friction_coefficient, errors.friction_coefficient, MODEL, "friction"
-    )
-    right.axhline(0, color="#bbbbbb", linewidth=0.6)
-    for ax, unit in [
-        (left, "kJ/mol"),
-        (right, f"friction (kJ/mol ps/{profile.units[0] or 'unit'}²)"),
-    ]:
-        if not profile.determined.all():
-            unknown = x[~profile.determined]
-            ax.axvspan(
-                unknown.min(), unknown.max(), color="#dddddd", zorder=0, label="not determined"
-            )
+    draw_band(right, x, friction, errors.friction_coefficient, MODEL, "friction")
+    right.axhline(0, color=GUIDE, linewidth=0.6)
+    per_unit = f"friction (kJ/mol ps/{profile.units[0] or 'unit'}²)"
+    for ax, unit in [(left, "kJ/mol"), (right, per_unit)]:
+        if len(unknown):
+            ax.axvspan(min(unknown), max(unknown), color=SHADE, zorder=0, label="not determined")
         label_axes(ax, "", profile.label(0), unit)
     add_legend(left)
     return np.array([left, right])

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.units import Array
 
 DATA, MODEL, MEMORYLESS = "#222222", "#0072b2", "#d55e00"
-CONSTANT = "#009e73"
+CONSTANT, GUIDE, SHADE = "#009e73", "#bbbbbb", "#dddddd"
 PANEL = (3.5, 2.6)
 
 

@@ -18,9 +18,9 @@ from ..models.driven import DrivenGLE
 from ..models.gle_model import GLEModel
 from ..models.mori import MoriGLE
 from ..potentials.base import Potential
-from .drawing import DATA, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
+from .drawing import DATA, GUIDE, MEMORYLESS, MODEL, add_legend, draw_band, label_axes, make_grid
 
-HATCHED_ERROR = 1.0
+HATCHED = 1.0
 """In kJ/mol: an error of the landscape that changes a rate by half."""
 STYLES = [("MD", DATA, "-"), ("GLE", MODEL, "--"), ("memoryless", MEMORYLESS, ":")]
 
@@ -32,7 +32,7 @@ def plot_kernel(
     integral: bool = False,
     axes: Any = None,
 ) -> Any:
-    """Plot Γ(t) on d × d axes: the extracted one with two standard errors, and the fitted one.
+    """Plot the memory kernel Γ(t) on d × d axes: extracted with two standard errors, and fitted.
 
     Time is linear at first and logarithmic after, so that both the peak and the tail show.
 
@@ -56,32 +56,28 @@ def plot_kernel(
     else:
         assert model is not None
         end = 5 * model.memory_times.max(initial=0.0) or 1.0
-        times = np.append(
-            0, np.geomspace(min(model.memory_times.min(initial=end), end / 100) / 10, end, 2000)
-        )
+        first = min(model.memory_times.min(initial=end), end / 100) / 10
+        times = np.append(0, np.geomspace(first, end, 2000))
     # The scale is linear until the fastest CV's kernel has fallen to half.
     size = np.abs(diagonal(gle.kernel(times)))
     knee = times[max(int(np.any(size < size[0] / 2, axis=1).argmax()), 2)]
+    linear = 10 ** np.round(np.log10(knee))
 
-    def curve(source: Any) -> Array:
+    def curve(source: MoriGLE | GLEModel) -> Array:
         return source.friction + source.kernel_integral(times) if integral else source.kernel(times)
 
     grid = make_grid(axes, gle.n_cvs, gle.n_cvs)
     if extracted is not None:
-        errors = (
-            extracted.errors.kernel_integral(times) if integral else extracted.errors.kernel(times)
-        )
+        errors = (extracted.errors.kernel_integral if integral else extracted.errors.kernel)(times)
         values = curve(extracted)
     fitted = None if model is None else curve(model)
     for (i, j), ax in np.ndenumerate(grid):
-        ax.axhline(0, color="#bbbbbb", linewidth=0.6)
+        ax.axhline(0, color=GUIDE, linewidth=0.6)
         if extracted is not None:
             draw_band(ax, times, values[:, i, j], errors[:, i, j], DATA, "extracted")
         if fitted is not None:
             ax.plot(times, fitted[:, i, j], "--", color=MODEL, label="fitted")
-        ax.set_xscale(
-            "symlog", linthresh=10 ** np.round(np.log10(knee)), linscale=0.7, subs=range(2, 10)
-        )
+        ax.set_xscale("symlog", linthresh=linear, linscale=0.7, subs=range(2, 10))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set_xlim(0, times[-1])
         quantity = "γ + ∫Γ (ps⁻¹)" if integral else "Γ (ps⁻²)"
@@ -93,7 +89,7 @@ def plot_kernel(
 def plot_landscape(
     landscape: GLEModel | Potential, *, highest: float = 20.0, axes: Any = None
 ) -> Any:
-    """Plot U in kJ/mol.
+    """Plot U, the potential of mean force (PMF), in kJ/mol.
 
     One CV gives a curve, and two a map. Three give a map for each pair, with the lowest energy over
     the third. A mixture of more gives a map of the free energy of each CV with the next. A fitted
@@ -133,9 +129,7 @@ def plot_landscape(
             ax.figure.colorbar(filled, ax=ax, label="U (kJ/mol)")
             if d == 2 and (error := _error_of_energy(landscape, ticks)).any():
                 doubled = np.where(energy < highest, 2 * error, 0.0)
-                ax.contourf(
-                    *ticks, doubled.T, [HATCHED_ERROR, np.inf], colors="none", hatches=["////"]
-                )
+                ax.contourf(*ticks, doubled.T, [HATCHED, np.inf], colors="none", hatches=["////"])
             label_axes(ax, x=cvs.label(pair[0]), y=cvs.label(pair[1]))
     return grid[0] if len(pairs) > 1 else grid[0, 0]
 
@@ -143,9 +137,8 @@ def plot_landscape(
 def _error_of_energy(landscape: GLEModel | Potential, ticks: list[Array]) -> Array:
     """Of −kT ln p on the grid of `ticks`; zero where no fit tells it."""
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
-    if not isinstance(landscape, GLEModel) or not (
-        landscape.fit_report and landscape.fit_report.plausible
-    ):
+    report = landscape.fit_report if isinstance(landscape, GLEModel) else None
+    if isinstance(landscape, Potential) or report is None or not report.plausible:
         return np.zeros(points.shape[:-1])
 
     def normalised(model: GLEModel) -> Array:
@@ -160,7 +153,7 @@ def plot_correlations(data: Data, kind: str = "aa", *, axes: Any = None) -> Any:
 
     Args:
         data: A path, a `Series`, a list of either, or `Correlations`.
-        kind: "aa", "va", "vv" or "msd".
+        kind: "aa", "va", "vv" (the velocity autocorrelation function, or VACF) or "msd".
         axes: Matplotlib axes to draw on, or an empty Figure. By default, a new figure.
 
     Returns:
@@ -183,7 +176,7 @@ def plot_correlations(data: Data, kind: str = "aa", *, axes: Any = None) -> Any:
     values, errors = getattr(c, kind)[shown], getattr(c.errors, kind)[shown]
     grid = make_grid(axes, c.n_cvs, c.n_cvs)
     for (i, j), ax in np.ndenumerate(grid):
-        ax.axhline(0, color="#bbbbbb", linewidth=0.6)
+        ax.axhline(0, color=GUIDE, linewidth=0.6)
         draw_band(ax, c.lags[shown], values[:, i, j], errors[:, i, j], DATA, "MD")
         ax.set_xscale("log")
         label_axes(ax, f"{c.names[i]} with {c.names[j]}", "lag (ps)", quantities[kind])

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.units import Array
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
-from .drawing import CONSTANT, DATA, MODEL, add_legend, label_axes, make_grid
+from .drawing import CONSTANT, DATA, GUIDE, MODEL, add_legend, label_axes, make_grid
 
 QUANTITIES = (
     ("mass", "mass_at", "kJ/mol ps²/{}²"),
@@ -20,7 +20,7 @@ QUANTITIES = (
 
 
 def plot_profiles(model: GLEModel, *, axes: Any = None) -> Any:
-    """Mass, friction coefficient and diffusion along each CV, on d × 3 axes.
+    """The position-dependent mass, friction and diffusion along each CV, on d × 3 axes.
 
     The other CVs stay at the deepest point. A fitted model has bands of two standard errors, and
     a refined one has the constant model beside it.
@@ -69,7 +69,7 @@ def _logarithm(method: str, points: Array, i: int, model: GLEModel) -> Array:
 
 
 def plot_refinement(model: GLEModel, *, axes: Any = None) -> Any:
-    """What `fit` saw when it simulated, on d × 2 axes: local MSDs at three lags, and passages.
+    """The data against `fit`'s simulation, on d × 2 axes: local MSDs at three lags, and MFPTs.
 
     The data has two standard errors. A refined model has the constant one beside it.
 
@@ -98,14 +98,10 @@ def plot_refinement(model: GLEModel, *, axes: Any = None) -> Any:
         for lag in shown:
             msd, seen = own.msd[:, :, lag], known[:, lag]
             bars = 2 * (msd[0] * own.msd_errors[:, lag])[seen]
-            first = lag == shown[0]
-            left.errorbar(
-                x[seen], msd[0, seen], bars, fmt=".", color=DATA, label="MD" if first else None
-            )
+            hide = "" if lag == shown[0] else "_"  # A legend leaves out labels that begin so.
+            left.errorbar(x[seen], msd[0, seen], bars, fmt=".", color=DATA, label=hide + "MD")
             for row, color, style, label in rows:
-                left.plot(
-                    x[seen], msd[row, seen], style, color=color, label=label if first else None
-                )
+                left.plot(x[seen], msd[row, seen], style, color=color, label=hide + label)
         left.set_yscale("log")
         lags = ", ".join(f"{lag:.3g}" for lag in own.lags[shown])
         label_axes(left, f"MSD after {lags} ps", f"start in {model.label(i)}")
@@ -113,7 +109,7 @@ def plot_refinement(model: GLEModel, *, axes: Any = None) -> Any:
         seen = np.isfinite(own.passage_errors)
         times = own.passage_times[:, seen]
         factor = np.exp(2 * own.passage_errors[seen])
-        right.vlines(times[0], 1 / factor, factor, color="#bbbbbb", linewidth=1)
+        right.vlines(times[0], 1 / factor, factor, color=GUIDE, linewidth=1)
         right.axhline(1, color=DATA, linewidth=0.6)
         for row, color, _, label in rows:
             right.plot(times[0], times[row] / times[0], ".", color=color, label=label)

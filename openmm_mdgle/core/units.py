@@ -139,12 +139,8 @@ def energy_scale(energy_unit: Any) -> float:
     """kJ/mol in one of a file's energy units, which is named by a word or an ``openmm.unit``."""
     if unit.is_unit(energy_unit) or unit.is_quantity(energy_unit):
         return to_positive(1.0 * energy_unit, "energy_unit", KJ_MOL)
-    word = (
-        str(energy_unit)
-        .casefold()
-        .replace(" ", "")
-        .removesuffix("e" if "/" in str(energy_unit) else "")
-    )
+    word = str(energy_unit).casefold().replace(" ", "")
+    word = word.removesuffix("e") if "/" in word else word  # As in kJ/mole.
     word = f"{word}/mol" if word in ("kj", "kcal") else word
     if word not in ENERGY_WORDS:
         raise ValueError(

@@ -56,12 +56,9 @@ class CV(ABC):
         return other
 
     def __add__(self, other: Any) -> CV:
-        # The zero is where sum() starts.
-        return (
-            self
-            if isinstance(other, int) and other == 0
-            else LinearCombination([self, other], [1, 1])
-        )
+        if isinstance(other, int) and other == 0:  # Where sum() starts.
+            return self
+        return LinearCombination([self, other], [1, 1])
 
     __radd__ = __add__
 
@@ -110,11 +107,8 @@ class LinearCombination(CV):
         self, cvs: Sequence[CV], weights: Sequence[float] | None = None, *, name: str | None = None
     ) -> None:
         given = [to_cv(cv) for cv in cvs]
-        factors = (
-            np.full(len(given), 1 / max(len(given), 1))
-            if weights is None
-            else to_array(weights, "weights")
-        )
+        equal = np.ones(len(given)) / max(len(given), 1)
+        factors = equal if weights is None else to_array(weights, "weights")
         if not given or factors.shape != (len(given),):
             raise ValueError("A combination needs one or more CVs, and one weight for each.")
         self.cvs: list[CV] = []
@@ -133,9 +127,8 @@ class LinearCombination(CV):
         units = {cv.unit for cv in self.cvs}
         self.unit = units.pop() if len(units) == 1 else ""
         # Each angle jumps at its branch cut, so the sum has a period only if all jump alike.
-        jumps = np.array(
-            [abs(w) * cv.period for cv, w in zip(self.cvs, self.weights) if cv.period and w]
-        )
+        angles = [(w, cv.period) for cv, w in zip(self.cvs, self.weights) if cv.period and w]
+        jumps = np.array([abs(w) * period for w, period in angles])
         self.period = float(jumps.min()) if len(jumps) else None
         if self.period and not np.allclose(jumps / self.period, np.round(jumps / self.period)):
             raise ValueError(

@@ -25,9 +25,8 @@ def to_structure(topology: Any) -> Any:
     if isinstance(topology, str | os.PathLike):
         return mdtraj.load_topology(os.fspath(topology))
     topology = getattr(topology, "topology", topology)
-    return (
-        topology if isinstance(topology, mdtraj.Topology) else mdtraj.Topology.from_openmm(topology)
-    )
+    is_mdtraj = isinstance(topology, mdtraj.Topology)
+    return topology if is_mdtraj else mdtraj.Topology.from_openmm(topology)
 
 
 @dataclass(frozen=True)
@@ -57,10 +56,8 @@ class Molecules:
     @classmethod
     def from_system(cls, system: openmm.System, topology: Any = None) -> Molecules:
         """From an OpenMM System, and its Topology where there is one."""
-        masses = [
-            system.getParticleMass(i).value_in_unit(openmm.unit.dalton)
-            for i in range(system.getNumParticles())
-        ]
+        particles = range(system.getNumParticles())
+        masses = [system.getParticleMass(i).value_in_unit(openmm.unit.dalton) for i in particles]
         return cls(np.array(masses), system.usesPeriodicBoundaryConditions(), topology, system)
 
 

@@ -73,9 +73,8 @@ class _BoundCount(BoundCV):
         box = box if self._periodic else None
         values, gradient = np.full(len(positions), np.nan), np.zeros_like(positions)
         for frames, i, j in self._neighbours(positions, box):
-            shares, pulls = self._terms(
-                positions[frames], None if box is None else box[frames], i, j
-            )
+            boxes = None if box is None else box[frames]
+            shares, pulls = self._terms(positions[frames], boxes, i, j)
             values[frames] = shares.sum(axis=1)
             for atoms, pull in pulls:
                 np.add.at(gradient[frames].swapaxes(0, 1), atoms, pull.swapaxes(0, 1))
@@ -105,9 +104,8 @@ class _BoundCount(BoundCV):
             start = end
 
     def _force_of(self, energy: str, count: Any) -> openmm.Force:
-        count.setNonbondedMethod(
-            count.CutoffPeriodic if self._periodic else count.CutoffNonPeriodic
-        )
+        method = count.CutoffPeriodic if self._periodic else count.CutoffNonPeriodic
+        count.setNonbondedMethod(method)
         count.setCutoffDistance(self._reach)
         parts = [count]
         if self._in_box and not self._periodic:
@@ -230,10 +228,8 @@ class HydrogenBonds(CV):
 
 class _BoundHydrogenBonds(_BoundCount):
     def __init__(self, cv: HydrogenBonds, molecules: Molecules) -> None:
-        structure, groups = (
-            molecules.structure,
-            [find_atoms(site, molecules, cv.name) for site in cv.sites],
-        )
+        structure = molecules.structure
+        groups = [find_atoms(site, molecules, cv.name) for site in cv.sites]
         symbols = np.array([atom.element.symbol for atom in structure.atoms])
         bonds = np.array([(a.index, b.index) for a, b in structure.bonds], dtype=int).reshape(-1, 2)
         bonds = np.unique(np.vstack([bonds, bonds[:, ::-1]]), axis=0)
@@ -250,9 +246,7 @@ class _BoundHydrogenBonds(_BoundCount):
                 "topology needs hydrogens, elements and bonds, and the groups need N or O atoms."
             )
         self.atoms = np.unique(np.concatenate([donors, hydrogens, acceptors]))
-        self._donors, first, second = (
-            np.searchsorted(self.atoms, x) for x in (donors, hydrogens, acceptors)
-        )
+        self._donors, first, second = map(self.atoms.searchsorted, (donors, hydrogens, acceptors))
         super().__init__(cv, molecules, first, second)
         self._bend, self._sides = cv.bend, (member[donors], member[acceptors])
 
@@ -269,11 +263,8 @@ class _BoundHydrogenBonds(_BoundCount):
         on_donor = near * straighter * (to_acceptor - cosine * to_donor) / bond[..., None]
         on_acceptor = near * straighter * (to_donor - cosine * to_acceptor) / gap[..., None]
         on_acceptor += nearer * straight * to_acceptor
-        return (near * straight)[..., 0], [
-            (d, on_donor),
-            (a, on_acceptor),
-            (h, -on_donor - on_acceptor),
-        ]
+        gradients = [(d, on_donor), (a, on_acceptor), (h, -on_donor - on_acceptor)]
+        return (near * straight)[..., 0], gradients
 
     def create_force(self, energy: str) -> openmm.Force:
         near, straight = self._switch.expression("gap"), self._bend.expression("cosine")

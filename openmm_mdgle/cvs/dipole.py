@@ -46,9 +46,8 @@ class Dipole(CV):
         if axis not in ("x", "y", "z"):
             raise ValueError(f'axis must be "x", "y" or "z", not {axis!r}.')
         self.site, self.axis, self.periodic = to_site(atoms), axis, periodic
-        self.charges = (
-            None if charges is None else to_array(charges, "charges", openmm.unit.elementary_charge)
-        )
+        charge = openmm.unit.elementary_charge
+        self.charges = None if charges is None else to_array(charges, "charges", charge)
         self.name = name or f"dipole_{axis}_{site_label(self.site)}"
 
     def bind(self, molecules: Molecules) -> BoundCV:

@@ -46,9 +46,8 @@ class _BoundSiteCV(BoundCV):
     def __init__(self, cv: _SiteCV, molecules: Molecules) -> None:
         self.cv = cv
         self.periodic = cv.periodic and molecules.periodic
-        self.groups = [
-            with_mass(find_atoms(site, molecules, cv.name), molecules) for site in cv.sites
-        ]
+        sites = [find_atoms(site, molecules, cv.name) for site in cv.sites]
+        self.groups = [with_mass(atoms, molecules) for atoms in sites]
         self.weights = [mass_weights(group, molecules, cv.name) for group in self.groups]
         self.atoms = np.concatenate(self.groups)
         self.sees_wrapping = len(self.groups) == 1  # OpenMM moves all sites of a CV together.

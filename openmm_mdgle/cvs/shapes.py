@@ -139,9 +139,8 @@ class _BoundRMSD(_BoundGroup):
                 f"The reference of {cv.name!r} has {len(cv.reference)} atoms. Give all "
                 f"{self._n_particles} of the system, or the {n} of the group."
             )
-        reference = (
-            cv.reference[self.atoms] if len(cv.reference) == self._n_particles else cv.reference
-        )
+        of_all_atoms = len(cv.reference) == self._n_particles
+        reference = cv.reference[self.atoms] if of_all_atoms else cv.reference
         self._reference = reference - reference.mean(axis=0)
 
     def evaluate(self, positions: Array, box: Array | None) -> tuple[Array, Array]:

@@ -52,13 +52,13 @@ def check_usable(c: TwoTimeCorrelations) -> None:
         raise too_coarse(c.dt, names, "Record more often.")
 
 
-def on_effective_sample(c: TwoTimeCorrelations) -> list[Finding]:
-    """A warning if the weights exp(−W/kT) leave too few effective replicas."""
+def on_weights(c: TwoTimeCorrelations) -> list[Finding]:
+    """What speaks against the weights exp(−W/kT): too few effective replicas, or a wrong start."""
     assert c.temperature is not None
     effective, available = c.effective_samples, c.tallies[..., 0].sum(axis=0)
     worst = int(effective.argmin())
     if not (np.any(effective < MIN_SHARE * available) or effective[worst] < MIN_EFFECTIVE):
-        return []
+        return _on_start(c, available)
     text = (
         "The effective sample falls to {effective:.0f} of {n:.0f} replicas at {time:g} ps (the "
         "mean work reaches {work:.1f} kT), so the terms there and their errors are unreliable. "
@@ -68,13 +68,15 @@ def on_effective_sample(c: TwoTimeCorrelations) -> list[Finding]:
         text += ', weaken the drive, give several start_times, or use projection="driven"'
     values = {"effective": effective[worst], "n": available[worst], "time": c.times[worst]}
     work = c.mean_work.max() / (BOLTZMANN * c.temperature)
-    return [caution("few-effective-replicas", text + ".", **values, work=work)]
+    return [
+        caution("few-effective-replicas", text + ".", **values, work=work),
+        *_on_start(c, available),
+    ]
 
 
-def on_start(c: TwoTimeCorrelations) -> list[Finding]:
-    """A doubt if the replicas do not start in equilibrium, or their work is not what it must be."""
-    effective, available = c.effective_samples, c.tallies[..., 0].sum(axis=0)
-    # Reweighted, an ensemble that began in equilibrium has the same moments at all times.
+def _on_start(c: TwoTimeCorrelations, available: Array) -> list[Finding]:
+    """Reweighted, an ensemble that began in equilibrium has the same moments at all times."""
+    effective = c.effective_samples
     sound = np.flatnonzero((effective > SOUND_SHARE * available) & (effective > MIN_REPLICAS))
     if len(sound) < 2:
         return []
@@ -84,12 +86,8 @@ def on_start(c: TwoTimeCorrelations) -> list[Finding]:
     spread = np.sqrt(diagonal(covariance[0]).max(axis=0))
     covariance = covariance / np.outer(spread, spread)
     means = moments[..., 1:, 0] / spread
-    should_vanish = [
-        (means[:, 1:] - means[:, :1]),
-        (covariance[:, 1:] - covariance[:, :1]),
-        means[:, 0, d:],
-        diagonal(covariance[:, 0, d:, :d]),
-    ]
+    changes = [x[:, 1:] - x[:, :1] for x in (means, covariance)]
+    should_vanish = [*changes, means[:, 0, d:], diagonal(covariance[:, 0, d:, :d])]
     stack = np.concatenate([x.reshape(len(x), -1) for x in should_vanish], axis=1)
     threshold = jackknife.threshold(stack.shape[1] / 2, len(c.block_weights))
     errors = jackknife.standard_error(stack, c.block_weights)
@@ -116,9 +114,8 @@ def on_truncation(terms: DrivenTerms, errors: DrivenTerms, scale: Array) -> list
     n, n_lags, d, _ = terms.kernel_samples.shape
     if n_lags >= n:
         return []
-    kernel, noise = (
-        np.abs(x.kernel_samples[: n - n_lags, :, :, -d:] * scale) for x in (terms, errors)
-    )
+    whole = np.s_[: n - n_lags, :, :, -d:]
+    kernel, noise = (np.abs(x.kernel_samples[whole] * scale) for x in (terms, errors))
     tail = slice(-max(n_lags // 8, 1), None)
     if np.mean(kernel[:, tail]) < 2 * np.mean(noise[:, tail]) + DECAYED * np.mean(kernel[:, 0]):
         return []

@@ -54,9 +54,8 @@ class BaseDrive(ABC):
         if self._force_name in taken:
             raise ValueError(f"The drive {self.label} is already attached to this System.")
         used = {force.getForceGroup() for force in forces}
-        used |= {
-            f.getReciprocalSpaceForceGroup() for f in forces if isinstance(f, openmm.NonbondedForce)
-        }
+        nonbonded = [force for force in forces if isinstance(force, openmm.NonbondedForce)]
+        used |= {force.getReciprocalSpaceForceGroup() for force in nonbonded}
         if force_group is None:
             force_group = max(set(range(N_FORCE_GROUPS)) - used, default=0)
         if force_group in used:
@@ -117,20 +116,16 @@ class CVDrive(BaseDrive):
         self.label = f"{type(self).__name__} on {getattr(self.cv, 'name', cv)}"
 
     def _protocol(self, given: ProtocolLike, name: str, cv_unit: str | None = None) -> Protocol:
-        numerator, power = {
-            "force": (KJ_MOL, -1),
-            "center": (KJ_MOL**0, 1),
-            "spring": (KJ_MOL, -2),
-        }[name]
+        kinds = {"force": (KJ_MOL, -1), "center": (KJ_MOL**0, 1), "spring": (KJ_MOL, -2)}
+        numerator, power = kinds[name]
         units = per_cv_units(numerator, power, cv_unit or getattr(self.cv, "unit", None))
         return Protocol(given, f"the {name} of the {self.label}", units)
 
     def in_unit(self, cv_unit: str) -> Self:
         """A copy whose quantities must suit a CV in that unit."""
         other = copy.copy(self)
-        other.protocols = {
-            k: self._protocol(p.given, k, cv_unit) for k, p in self.protocols.items()
-        }
+        given = {name: protocol.given for name, protocol in self.protocols.items()}
+        other.protocols = {name: self._protocol(x, name, cv_unit) for name, x in given.items()}
         return other
 
     def parameters(self, force_name: str) -> dict[str, Protocol]:
@@ -160,9 +155,8 @@ class CVDrive(BaseDrive):
         names = list(self.parameters(name))
         energy = self.energy.format(**dict(zip(self.protocols, names)))
         if period:
-            energy = energy.replace(
-                "offset=", f"offset=raw-{period!r}*floor(raw/{period!r}+0.5); raw="
-            )
+            wrapped = f"offset=raw-{period!r}*floor(raw/{period!r}+0.5); raw="
+            energy = energy.replace("offset=", wrapped)
         force = make(energy)
         for parameter in names:
             force.addGlobalParameter(parameter, 0.0)
@@ -237,10 +231,8 @@ class Trap(CVDrive):
 
     def __init__(self, cv: CV | str | int, center: ProtocolLike, spring: ProtocolLike) -> None:
         super().__init__(cv)
-        self.protocols = {
-            "center": self._protocol(center, "center"),
-            "spring": self._protocol(spring, "spring"),
-        }
+        given = {"center": center, "spring": spring}
+        self.protocols = {name: self._protocol(x, name) for name, x in given.items()}
 
 
 class Drive(BaseDrive):
@@ -270,9 +262,7 @@ class Drive(BaseDrive):
             )
         self._xml = openmm.XmlSerializer.serialize(force)
         self.label = f"Drive of {', '.join(parameters)}"
-        self.protocols = {
-            name: Protocol(given, f"the parameter {name!r}") for name, given in parameters.items()
-        }
+        self.protocols = {k: Protocol(x, f"the parameter {k!r}") for k, x in parameters.items()}
 
     def definition(self) -> str:
         return self._xml

@@ -55,10 +55,8 @@ class Bath(NamedTuple):
             force / matrix[:, 0, 0] if d == 1 else np.linalg.solve(matrix, force.T[..., None]).T[0]
         )
         new = np.empty_like(z)
-        new[:d], new[d + self.rows[real]] = (
-            2 * mean - u,
-            (s + 2 * half + g * (self.pull @ mean))[real],
-        )
+        new[:d] = 2 * mean - u
+        new[d + self.rows[real]] = (s + 2 * half + g * (self.pull @ mean))[real]
         return new
 
     def matrices(self, couplings: Array) -> tuple[Array, Array]:
@@ -83,9 +81,8 @@ def make_bath(drift: Array, variation: Variation, dt: float) -> Bath | None:
 
     def add(row: int, group: int, relax: Any, kick: Any, push: Array, pull: Array) -> None:
         def paired(values: Any) -> Array:
-            return (
-                np.roll(np.append(values, 0.0), len(channels) % 2) if len(values) == 1 else values
-            )
+            is_single = len(values) == 1
+            return np.roll(np.append(values, 0.0), len(channels) % 2) if is_single else values
 
         channels.append((row, group, paired(relax), paired(kick), push, pull))
 

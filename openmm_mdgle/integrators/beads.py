@@ -18,7 +18,7 @@ from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.bound import Molecules
 from ..models.gle_model import GLEModel, check_constant
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
-from .starts import to_seeds
+from .starts import openmm_seed, to_seeds
 from .step_size import check_step
 
 MASS_SLACK = 0.1
@@ -64,7 +64,7 @@ class BeadIntegrator(openmm.CustomIntegrator):
         if any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()):
             warn(caution("motion-remover", _REMOVER))
         rng = np.random.default_rng(to_seeds(seed)[0])
-        self.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+        self.setRandomNumberSeed(openmm_seed(rng))
         self.addGlobalVariable(HALF_STEP_MARK, 1)
         self.addGlobalVariable(TEMPERATURE_MARK, kinds[0][0].temperature)
         n = max(len(model.drift) for model, _ in kinds)
@@ -107,9 +107,8 @@ class BeadIntegrator(openmm.CustomIntegrator):
             for i in range(size):
                 row = linear_form([*shrink[i] * right[i], noise[i]], [*state[:size], "gaussian"])
                 forward[i].append(f"is{k}*({row})")
-                backward[i].append(
-                    f"is{k}*({linear_form(left[i], [f't{j}' for j in range(size)])})"
-                )
+                back = linear_form(left[i], [f"t{j}" for j in range(size)])
+                backward[i].append(f"is{k}*({back})")
         for i, terms in enumerate(forward):
             self.addComputePerDof(f"t{i}", "+".join(terms))
         others = "1" + "".join(f"-is{k}" for k in range(len(models)))

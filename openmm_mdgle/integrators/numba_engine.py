@@ -110,11 +110,8 @@ class NumbaEngine:
 
 def _pack_potential(potential: Potential) -> tuple[Any, ...]:
     """(centre, −spring, table, axes, mixture), with the unused ones empty."""
-    center, spring, table = (
-        np.zeros(potential.n_cvs),
-        np.zeros((0, 0)),
-        (np.zeros(0), np.zeros((0, 9))),
-    )
+    center, spring = np.zeros(potential.n_cvs), np.zeros((0, 0))
+    table: tuple[Array, Array] = np.zeros(0), np.zeros((0, 9))
     mixture = potential.mixture
     if (quadratic := potential.quadratic) is not None:
         center, spring = quadratic.center.copy(), -quadratic.spring
@@ -125,13 +122,8 @@ def _pack_potential(potential: Potential) -> tuple[Any, ...]:
             f'The "numba" backend cannot run a {type(potential).__name__}. Tabulate it as a '
             'TabulatedPotential, or simulate with backend="numpy".'
         )
-    kt, levels, centers, roots, periods = mixture or (
-        0.0,
-        center[:0],
-        spring[:0],
-        np.zeros((0, 0, 0)),
-        center[:0],
-    )
+    no_mixture = 0.0, center[:0], spring[:0], np.zeros((0, 0, 0)), center[:0]
+    kt, levels, centers, roots, periods = mixture or no_mixture
     turns = np.column_stack([periods, 1 / np.where(periods, periods, np.inf)])
     levels, roots = (np.array(x, np.float32, order="C") for x in (levels, roots))
     return center, spring, *table, (levels, np.array(centers, order="C"), roots, turns, kt)
@@ -178,9 +170,8 @@ def _pack_profiles(scheme: Scheme) -> tuple[Array, ...]:
     A span ends with the CV's period and whether it is stretched. All are empty if nothing varies.
     """
     axes, d = scheme.coordinates.axes, scheme.d if scheme.model.varies else 0
-    columns = np.flatnonzero(
-        np.any([np.any(a.factors != 1, axis=0) for a in axes.values()], axis=0)
-    )
+    varying = [np.any(axis.factors != 1, axis=0) for axis in axes.values()]
+    columns = np.flatnonzero(np.any(varying, axis=0))
     spans, curves = np.zeros((d, 6)), np.zeros((d, 4 * PROFILE_CELLS))
     tables = np.zeros((d, PROFILE_CELLS * 2 * len(columns)), np.float32)
     for i, axis in axes.items():

@@ -41,11 +41,8 @@ class NumpyEngine:
                 self._work += np.sum((external_before + external) / 2 * (values - start), axis=1)
             frame, between = divmod(step + 1, stride)
             if not between:
-                now = (
-                    self._coordinates.to_values(y.T),
-                    scheme.velocities(y.T, self._z.T),
-                    self._work,
-                )
+                values = self._coordinates.to_values(y.T)
+                now = values, scheme.velocities(y.T, self._z.T), self._work
                 for out, array in zip(frames, now):
                     out[:, frame - 1] = array
         return frames
@@ -87,8 +84,7 @@ class NumpyEngine:
     def _noise(self, root: Array) -> Array:
         """Box and Muller's Gaussians. In single precision they cost a third of NumPy's own."""
         shape = (-(-len(root) // 2), len(self._work))
-        radius = np.sqrt(
-            -2 * np.log(self._rng.random(shape).astype(np.float32) + np.float32(1e-20))
-        )
+        uniform = self._rng.random(shape).astype(np.float32)
+        radius = np.sqrt(-2 * np.log(uniform + np.float32(1e-20)))
         angle = np.float32(2 * np.pi) * self._rng.random(shape, np.float32)
         return root @ np.vstack([radius * np.cos(angle), radius * np.sin(angle)])[: len(root)]

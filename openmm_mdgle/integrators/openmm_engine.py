@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..models.walkers import WalkerState
 from .openmm_forces import slot
 from .openmm_integrator import GLEIntegrator
 from .scheme import Frames, Scheme
-from .starts import initial_state, to_seeds
+from .starts import initial_state, openmm_seed, to_seeds
 
 
 def create_simulation(
@@ -84,9 +85,8 @@ def _build(
         if not integrator.getIntegrationForceGroups() >> force.getForceGroup() & 1:
             raise ValueError("Force groups 1 to 4 belong to the GLEIntegrator. Use another.")
         system.addForce(force)
-    # To OpenMM a seed of zero means a random one.
     rng = np.random.default_rng([*seed.generate_state(4), step])
-    integrator.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+    integrator.setRandomNumberSeed(openmm_seed(rng))
     topology = app.Topology()
     chain = topology.addChain()
     for _ in range(integrator.layout.n_walkers):
@@ -118,15 +118,12 @@ class OpenMMEngine:
         self._integrator = GLEIntegrator(scheme.model, scheme.dt, n_walkers=len(state.values))
         layout, forces = self._integrator.layout, []
         self._protocols: dict[str, Any] = {}
+
+        def force_on(cv: int, energy: str) -> openmm.Force:
+            return layout.force(f"{energy}; cv={slot(cv)}", layout.d)
+
         for k, (drive, cv) in enumerate(zip(scheme.drives, scheme.driven_cvs)):
-            on_cv = f"; cv={slot(cv)}"
-            forces.append(
-                drive.force_on(
-                    lambda energy, on_cv=on_cv: layout.force(energy + on_cv, layout.d),  # type: ignore[misc]
-                    scheme.model.periods[cv],
-                    str(k),
-                )
-            )
+            forces.append(drive.force_on(partial(force_on, cv), scheme.model.periods[cv], str(k)))
             self._protocols |= drive.parameters(str(k))
         self._context = _build(self._integrator, forces, seed, state.step, platform).context
         self._set_time(state.time)
@@ -160,7 +157,5 @@ class OpenMMEngine:
             self._integrator.step(1)
             self._set_time(time + (step + 1) * scheme.dt)
             start, x = x, self._integrator.values(self._context.getState(positions=True))
-            force = scheme.drive_force(start, driving[step]) + scheme.drive_force(
-                x, driving[step + 1]
-            )
-            self._work += np.sum(force / 2 * (x - start), axis=1)
+            before, after = map(scheme.drive_force, (start, x), driving[step : step + 2])
+            self._work += np.sum((before + after) / 2 * (x - start), axis=1)

@@ -97,12 +97,10 @@ class Curve:
         """The expression of its value at `x`."""
         share, n = f"(({x})-{number(self._lower)})/{number(self._length)}", len(self._values) - 1
         if self._rise is not None:
-            return (
-                f"({self.name}({n}*({share}-floor({share})))+{number(self._rise)}*floor({share}))"
-            )
-        beyond = linear_form(
-            np.multiply(self._slopes, self._length), [f"min({share},0)", f"max({share}-1,0)"]
-        )
+            turns = f"floor({share})"
+            return f"({self.name}({n}*({share}-{turns}))+{number(self._rise)}*{turns})"
+        excesses = [f"min({share},0)", f"max({share}-1,0)"]
+        beyond = linear_form(np.multiply(self._slopes, self._length), excesses)
         return f"({self.name}({n}*max(0,min(1,{share})))+{beyond})"
 
     def add_to(self, owner: Any) -> None:
@@ -117,13 +115,9 @@ def coordinate_curves(coordinates: Coordinates) -> dict[int, Curve]:
     curves = {}
     for i, axis in coordinates.stretched.items():
         values = np.linspace(axis.values[0], axis.values[-1], 8 * len(axis.values))
-        curves[i] = Curve(
-            f"coordinate{i}",
-            values[[0, -1]],
-            axis.to_coordinate(values),
-            rise=axis.length if axis.period else None,
-            slopes=1 / axis.slopes[[0, -1]],
-        )
+        y, rise = axis.to_coordinate(values), axis.length if axis.period else None
+        slopes = 1 / axis.slopes[[0, -1]]
+        curves[i] = Curve(f"coordinate{i}", values[[0, -1]], y, rise=rise, slopes=slopes)
     return curves
 
 

@@ -75,9 +75,8 @@ class MatrixSteps:
             compute("x", "held")
             self._multiply(integrator, coupling, "v + speed*push_at(row, clock)")
             table = np.pad(push, [(0, 0), (1, 0)]).ravel().tolist()
-            integrator.addTabulatedFunction(
-                "push_at", openmm.Discrete2DFunction(n + 1, len(push), table)
-            )
+            function = openmm.Discrete2DFunction(n + 1, len(push), table)
+            integrator.addTabulatedFunction("push_at", function)
         compute("x", "gaussian")
         self._set(integrator, NOISE, noise)
         compute("v", f"v + speed*f{NOISE}")
@@ -90,10 +89,8 @@ class MatrixSteps:
         """Set the velocities, once the positions are."""
         scheme = self._scheme
         kick = self._half_kick(context.getState(forces=True, groups=PHYSICAL_GROUPS))
-        rates = [
-            scheme.velocities(state.values, state.momenta) - kick,
-            state.momenta[:, scheme.d :],
-        ]
+        velocities = scheme.velocities(state.values, state.momenta) - kick
+        rates = [velocities, state.momenta[:, scheme.d :]]
         context.setVelocities(self.layout.spread(np.hstack(rates)))
 
     def rates(self, context: openmm.Context, state: Any) -> Array:
@@ -138,13 +135,10 @@ class MatrixSteps:
             return
         names = self.products[group] = np.zeros(matrices.shape[1:], dtype=object)
         for i, j in zip(*np.tril_indices(len(names))):
-            names[i, j], table = (
-                f"gle{group}_{i}_{j}",
-                f"table{integrator.getNumTabulatedFunctions()}",
-            )
-            integrator.addTabulatedFunction(
-                table, openmm.Discrete1DFunction(matrices[:, i, j].tolist())
-            )
+            names[i, j] = f"gle{group}_{i}_{j}"
+            table = f"table{integrator.getNumTabulatedFunctions()}"
+            function = openmm.Discrete1DFunction(matrices[:, i, j].tolist())
+            integrator.addTabulatedFunction(table, function)
             integrator.addComputeGlobal(names[i, j], f"{table}(clock)")
 
 

@@ -82,9 +82,8 @@ class VaryingSteps:
         variables = {"u": spread(u), "shown": rates}
         rows = self._bath.rows
         channels = np.where(rows == NOWHERE, 0.0, state.momenta[:, scheme.d + rows])
-        variables |= {
-            f"s{p}": spread(channels[:, 2 * p : 2 * p + 2]) for p in range(len(rows) // 2)
-        }
+        for p in range(len(rows) // 2):
+            variables[f"s{p}"] = spread(channels[:, 2 * p : 2 * p + 2])
         for name, values in variables.items():
             integrator.setPerDofVariableByName(name, values.tolist())
 
@@ -104,9 +103,8 @@ class VaryingSteps:
 
     def _half_kick(self, state: Any) -> tuple[Array, Array]:
         scheme, coordinates = self._scheme, self._scheme.coordinates
-        y = coordinates.to_coordinates(
-            self.layout.gather(state.getPositions(asNumpy=True), scheme.d)
-        )
+        values = self.layout.gather(state.getPositions(asNumpy=True), scheme.d)
+        y = coordinates.to_coordinates(values)
         force = self.layout.gather(state.getForces(asNumpy=True), scheme.d)
         return y, force * coordinates.speeds(y) @ scheme.half_kick.T
 
@@ -125,9 +123,8 @@ class VaryingSteps:
     def _values(self) -> str:
         parts = _parts("y")
         for i, axis in self._scheme.coordinates.stretched.items():
-            parts[i] = self._along(
-                i, f"value{i}", axis.values, rise=axis.period, slopes=axis.slopes[[0, -1]]
-            )
+            slopes = axis.slopes[[0, -1]]
+            parts[i] = self._along(i, f"value{i}", axis.values, rise=axis.period, slopes=slopes)
         return _vector(parts)
 
     def _factor(self, column: int) -> str:
@@ -160,25 +157,18 @@ class VaryingSteps:
         factors = [_vector(f"g{k}" for k in bath.groups[pair]) for pair in pairs]
         compute("mean", "u")
         for p, (pair, g) in enumerate(zip(pairs, factors)):
-            compute(
-                "half",
-                f"{_times(bath.relax[pair], f's{p}')} + {_times(bath.kick[pair], 'gaussian')}",
-            )
+            relaxed = _times(bath.relax[pair], f"s{p}")
+            compute("half", f"{relaxed} + {_times(bath.kick[pair], 'gaussian')}")
             compute("mean", f"mean - {_times(bath.push[pair].T, 'felt')}; felt={g}*(s{p} + half)")
             gains = _vector("0" if row == NOWHERE else "2" for row in bath.rows[pair])
             compute(f"s{p}", f"s{p} + {gains}*half")
         squares = [f"g{k}^2" for k in range(len(bath.load))]
         load = np.pad(bath.load, [(0, 0), (0, 3 - d), (0, 3 - d)])
         for i in range(3):
-            compute(
-                f"w{i}",
-                _vector(f"{int(i == j)}+{linear_form(load[:, i, j], squares)}" for j in range(3)),
-            )
-        compute(
-            "mean",
-            "(_x(mean)*cross(w1, w2) + _y(mean)*cross(w2, w0) + _z(mean)*cross(w0, w1))"
-            "/dot(w0, cross(w1, w2))",
-        )
+            elements = (f"{int(i == j)}+{linear_form(load[:, i, j], squares)}" for j in range(3))
+            compute(f"w{i}", _vector(elements))
+        cramer = "(_x(mean)*cross(w1, w2) + _y(mean)*cross(w2, w0) + _z(mean)*cross(w0, w1))"
+        compute("mean", f"{cramer}/dot(w0, cross(w1, w2))")
         for p, (pair, g) in enumerate(zip(pairs, factors)):
             compute(f"s{p}", f"s{p} + {g}*{_times(bath.pull[pair], 'mean')}")
         compute("u", "2*mean - u")

@@ -110,9 +110,8 @@ def simulate(
     if file is not None and not overwrite:
         check_new(file, f"Use another name, or pass {spelled('overwrite=True')}.")
     frames = _in_memory(run, layout) if file is None else _in_file(run, layout, file)
-    result = Trajectory(
-        **frames, **layout.conditions, start=run.start.time, final_state=run.state()
-    )
+    frames |= {"start": run.start.time, "final_state": run.state()}
+    result = Trajectory(**frames, **layout.conditions)
     if run.interrupted:
         raise Interrupted(result)
     return result
@@ -124,11 +123,9 @@ def _protocol(run: Run, times: Array) -> dict[str, Array]:
 
 
 def _in_memory(run: Run, layout: RunLayout) -> dict[str, Any]:
-    limits.check_floats(
-        run.n_frames * layout.n_columns,
-        f"{run.n_frames:,} frames of {run.n_walkers:,} walkers",
-        "Raise stride, stream to disk with file=",
-    )
+    what = f"{run.n_frames:,} frames of {run.n_walkers:,} walkers"
+    remedy = "Raise stride, stream to disk with file="
+    limits.check_floats(run.n_frames * layout.n_columns, what, remedy)
     shape, done = (run.n_walkers, run.n_frames), 0
     values, velocities = np.empty((*shape, layout.n_cvs)), np.empty((*shape, layout.n_cvs))
     work = np.empty(shape) if layout.has_work else None
@@ -140,10 +137,8 @@ def _in_memory(run: Run, layout: RunLayout) -> dict[str, Any]:
             work[:, rows] = piece.work
     arrays = {"values": values, "velocities": velocities, "work": work}
     times = run.start.time + layout.dt * np.arange(done if layout.protocol_names else 0)
-    return {
-        **{name: None if a is None else frozen(a[:, :done]) for name, a in arrays.items()},
-        "protocol": _protocol(run, times),
-    }
+    frames = {name: None if a is None else frozen(a[:, :done]) for name, a in arrays.items()}
+    return {**frames, "protocol": _protocol(run, times)}
 
 
 def _in_file(run: Run, layout: RunLayout, path: PathLike) -> dict[str, Any]:

@@ -24,6 +24,11 @@ def to_seeds(seed: Any) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(2)
 
 
+def openmm_seed(rng: np.random.Generator) -> int:
+    """Never zero, which to OpenMM means a random one."""
+    return int(rng.integers(1, 2**31))
+
+
 def initial_state(
     model: GLEModel, n_walkers: int, initial: Any, seed: np.random.SeedSequence
 ) -> WalkerState:

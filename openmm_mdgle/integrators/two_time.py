@@ -45,9 +45,8 @@ def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None
     push, force = _linear_force(gle.memory * rescale, dt)
     felt = force
     if gle.undriven_memory is not None:
-        felt = _linear_force(np.broadcast_to(gle.undriven_memory * rescale, gle.memory.shape), dt)[
-            1
-        ]
+        undriven = np.broadcast_to(gle.undriven_memory * rescale, gle.memory.shape)
+        felt = _linear_force(undriven, dt)[1]
     covariance = _completed(gle.ensemble_covariance / np.outer(scale, scale))
 
     # The orthogonal force's impulse in each frame is what the rest leaves of the change in Ȧ.
@@ -63,19 +62,16 @@ def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None
     for t in range(1, n):
         first = max(t - gle.memory.shape[1], 0)
         past = force[t - 1, :, 2 * d * first : 2 * d * t] @ x[first:t].reshape(-1, n_walkers)
-        known = [
-            x[t - 1, :d] + move @ x[t - 1, d:],
-            x[t - 1, d:] + push[t - 1] + past + noise[t - 1],
-        ]
+        moved = x[t - 1, :d] + move @ x[t - 1, d:]
+        known = [moved, x[t - 1, d:] + push[t - 1] + past + noise[t - 1]]
         present = np.hstack([0 * one, one]) - force[t - 1, :, 2 * d * t : 2 * d * (t + 1)]
         x[t] = np.linalg.inv(np.vstack([np.hstack([one, -move]), present])) @ np.vstack(known)
     x = x.transpose(2, 0, 1) * scale
+    values, velocities = frozen(x[..., :d] + gle.mean), frozen(x[..., d:].copy())
+    protocol = gle.protocol or {PROTOCOL_TIME: gle.times}
+    conditions = gle.conditions | {"inherited": [finding.as_note() for finding in gle.findings]}
     return Series(
-        frozen(x[..., :d] + gle.mean),
-        velocities=frozen(x[..., d:].copy()),
-        start=gle.times[0],
-        protocol=gle.protocol or {PROTOCOL_TIME: gle.times},
-        **gle.conditions | {"inherited": [finding.as_note() for finding in gle.findings]},
+        values, velocities=velocities, start=gle.times[0], protocol=protocol, **conditions
     )
 
 

@@ -18,17 +18,15 @@ from ..core.results import Labelled
 from ..core.units import Array
 from ..models.coordinates import FAR_ABOVE
 from ..models.gle_model import GLEModel, resistance, stepping_form
+from ..potentials.base import reach
 from .regions import Region, RegionLike, overlapping_regions
 
 CELLS = {1: 3000, 2: 150, 3: 34}
 """Along each axis."""
-
 OUT_OF_REACH = 12.0
 """Cells this far above the pass between the regions carry no flux."""
-
 DEEP_WELL, CORE = 5.0, 1.5
-"""A walker would wait in a well this deep, so it is a basin: its cells up to this high."""
-
+"""A walker would wait in a well this deep, so its cells up to this height count as a basin."""
 MOST_BASINS = 16
 SOURCE, TARGET, NOWHERE = 0, 1, -1
 
@@ -77,9 +75,8 @@ class Cells:
         n, heights = len(self.energies), self.energies[self.edges].max(axis=0)
         first = np.flatnonzero(starts)
         ends = np.hstack([self.edges, [first, np.full(len(first), n)]])
-        graph = scipy.sparse.coo_matrix(
-            (np.append(heights + 2, np.ones(len(first))), tuple(ends)), (n + 1, n + 1)
-        )
+        costs = np.append(heights + 2, np.ones(len(first)))
+        graph = scipy.sparse.coo_matrix((costs, tuple(ends)), (n + 1, n + 1))
         tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
         parents = scipy.sparse.csgraph.breadth_first_order(tree, n, directed=False)[1]
         parents[n], levels = n, np.append(self.energies, 0.0)
@@ -90,12 +87,7 @@ class Cells:
 
 def whole_box(model: GLEModel) -> tuple[Array, Array]:
     """The corners of all y that a walker could reach."""
-    landscape = stepping_form(model)[2]
-    low, high = landscape.bounds(FAR_ABOVE * model.kt)
-    if (spline := landscape.spline) is None:
-        return low, high
-    beyond = np.where(spline.grid.periodic, 0, 4 * np.sqrt(model.kt / spline.walls.springs))
-    return low - beyond[0], high + beyond[1]
+    return reach(stepping_form(model)[2], FAR_ABOVE * model.kt, model.kt)
 
 
 class Network:
@@ -108,9 +100,8 @@ class Network:
         near = cells.points[self._kept]
         low = np.where(cells.periodic, cells.lower, near.min(axis=0) - 2 * cells.spacing)
         high = cells.lower + cells.spacing * cells.shape
-        self._lay_out(
-            model, low, np.where(cells.periodic, high, near.max(axis=0) + 2 * cells.spacing)
-        )
+        high = np.where(cells.periodic, high, near.max(axis=0) + 2 * cells.spacing)
+        self._lay_out(model, low, high)
         self.bottoms = self._add_wells()
         """The energy of each further basin's lowest cell."""
         self.weights = np.where(self._kept, np.exp(-self.cells.energies), 0.0)
@@ -126,9 +117,8 @@ class Network:
     def flux(self, first: Array, second: Array) -> Array:
         """Each cell's share of the overdamped flux between basins with these committors."""
         ends = self.cells.edges
-        along = (
-            -self._conductances * np.diff(first[ends], axis=0)[0] * np.diff(second[ends], axis=0)[0]
-        )
+        rise, other_rise = (q[ends[1]] - q[ends[0]] for q in (first, second))
+        along = -self._conductances * rise * other_rise
         return np.bincount(ends.ravel(), np.tile(along.clip(0), 2), len(first)) / 2
 
     def basin_of(self, y: Array, kinetic: Array | float) -> Array:
@@ -234,12 +224,11 @@ def main_wells_of(model: GLEModel) -> tuple[RegionLike, RegionLike] | None:
     if depths[other] < CORE + 0.5:
         return None
 
-    def box(bottom: Any) -> RegionLike:
+    def box(bottom: np.intp) -> RegionLike:
         core = cells.flooded(np.arange(len(seen)) == bottom) < cells.energies[bottom] + CORE / 2
         offsets = periodic.shortest(cells.values[core] - cells.values[bottom], model.periods)
         ends = cells.values[bottom] + [offsets.min(axis=0), offsets.max(axis=0)]
-        return {
-            name: (low, high) for name, low, high in zip(model.names, *ends.tolist()) if low < high
-        }
+        sides = zip(model.names, *ends.tolist())
+        return {name: (low, high) for name, low, high in sides if low < high}
 
     return box(other), box(deepest)

@@ -1,4 +1,4 @@
-"""Rates that need no simulation: transition-state theory, and Grote and Hynes's."""
+"""Rates that need no simulation: transition-state theory, and Kramers–Grote–Hynes theory."""
 
 from __future__ import annotations
 
@@ -38,41 +38,38 @@ class Barrier:
         self._slopes /= cells.coordinates.slopes(cells.points[self.picks])
         self._shares = (network.weights / np.maximum(self.flux, 1e-300))[self.picks]
         self._shares *= self.flux.sum() / N_POINTS
-        inertia = self._form(model.mass_at(self._values))
+        inertia = self._flux_density(model.mass_at(self._values))
         self.squared_frequency = float(2 * np.pi * np.sqrt(3) * inertia.mean())
         """Of the parabola on which the committor would be as steep."""
 
     def growth(self, model: GLEModel) -> tuple[float, float]:
         """The rate λ at which a walker leaves the top, and the flux that it gives."""
-        energies, resist = (
-            self._tilt(model.potential, self._values),
-            resistance(model, self._values),
-        )
+        energies = self._energy_change(model.potential, self._values)
+        resist = resistance(model, self._values)
         shares = self._shares * np.exp(-energies)
-        inertia = shares @ self._form(model.mass_at(self._values))
+        inertia = shares @ self._flux_density(model.mass_at(self._values))
 
         def excess(logarithm: float) -> float:
-            flux = shares @ self._form(resist(np.exp(logarithm)))
+            flux = shares @ self._flux_density(resist(np.exp(logarithm)))
             return float(logarithm + np.log(inertia / flux / self.squared_frequency))
 
         top = np.log(self.squared_frequency) / 2
         growth = float(np.exp(scipy.optimize.brentq(excess, top - 40, top + 1, xtol=1e-4)))
-        return growth, float(shares @ self._form(resist(growth)))
+        return growth, float(shares @ self._flux_density(resist(growth)))
 
     def grote_hynes_time(self, model: GLEModel) -> float:
-        """Of this model, or of one near it. It is exact on a parabola, and when overdamped."""
-        tilt = self._tilt(model.potential, self.network.cells.values[self._wells])
-        return float(self.waiting.sum() * np.exp(-tilt).mean() / self.growth(model)[1])
+        """Kramers' MFPT with memory, of a model near this one. Exact if parabolic or overdamped."""
+        change = self._energy_change(model.potential, self.network.cells.values[self._wells])
+        return float(self.waiting.sum() * np.exp(-change).mean() / self.growth(model)[1])
 
     def change_on(self, potential: Potential) -> float:
-        """Of ln(mean time), to first order, if the model had this potential."""
+        """The change of ln MFPT, to first order, if the model had this potential."""
         wells = self.network.cells.values[self._wells]
-        return float(
-            self._tilt(potential, self._values).mean() - self._tilt(potential, wells).mean()
-        )
+        top, bottom = (self._energy_change(potential, x).mean() for x in (self._values, wells))
+        return float(top - bottom)
 
     def transition_state_time(self) -> float:
-        """With the surface of constant committor that has the least flux through it."""
+        """The MFPT through the surface of constant committor that has the least flux."""
         cells, model = self.network.cells, self._model
         height = scipy.special.ndtri(self.committor.clip(1e-9, 1 - 1e-9))
         live = np.flatnonzero(self.network.weights[cells.edges].all(axis=0))
@@ -88,17 +85,16 @@ class Barrier:
             speeds = (normal * cells.coordinates.factors(points)[0]) @ model.velocity_root
             # Each crossed edge stands for the face of its cell, and has its share of the normal.
             area = np.abs(rise) / np.sum((normal * cells.spacing) ** 2, axis=1)
-            fluxes.append(
-                np.sum(np.exp(-cells.energy(points)) * np.linalg.norm(speeds, axis=1) * area)
-            )
+            density = np.exp(-cells.energy(points))
+            fluxes.append(np.sum(density * np.linalg.norm(speeds, axis=1) * area))
         return float(self.waiting.sum() * np.sqrt(2 * np.pi) / min(x for x in fluxes if x > 0))
 
-    def _form(self, matrices: Array) -> Array:
+    def _flux_density(self, matrices: Array) -> Array:
         """kT ∇qᵀ matrix⁻¹ ∇q at each point."""
         solved = np.linalg.solve(matrices, self._slopes[..., None])[..., 0]
         return self._model.kt * np.sum(self._slopes * solved, axis=1)
 
-    def _tilt(self, potential: Potential, values: Array) -> Array:
+    def _energy_change(self, potential: Potential, values: Array) -> Array:
         own = self._model.potential
         return (potential.evaluate(values)[0] - own.evaluate(values)[0]) / self._model.kt
 

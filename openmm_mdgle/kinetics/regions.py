@@ -45,9 +45,8 @@ class Region:
             if not period and not low < high:
                 raise ValueError(f"The interval of {cvs.names[i]!r} is empty: {low:g} to {high:g}.")
             self._bounds.append((i, low, high, period))
-        self.text = ", ".join(
-            f"{cvs.names[i]} in [{a:.3g}, {b:.3g}]" for i, a, b, _ in self._bounds
-        )
+        sides = (f"{cvs.names[i]} in [{a:.3g}, {b:.3g}]" for i, a, b, _ in self._bounds)
+        self.text = ", ".join(sides)
 
     def contains(self, values: Array) -> Array:
         """Which of (..., d) values lie inside."""

@@ -19,27 +19,26 @@ from ..integrators.scheme import Scheme
 from ..integrators.step_size import step_cost, step_for_positions
 from ..models.gle_model import GLEModel, time_reversed, total_friction
 from ..models.walkers import WalkerState
+from ..potentials.base import hessians_of
 from .committors import Network, eliminated
 from .rate_theory import Barrier
 
 FIRST_BATCH, LARGEST_BATCH, N_GROUPS = 1024, 16384, 32
 MOST_FRAMES = 2**20
 """Of one round, in which all walkers that are still on their way take the same steps."""
-
-LOOKS_ACROSS, LOOKS_AT_AN_EDGE = 6, 40
-"""Walkers are looked at so often while they cross the barrier's width, or a region's edge there."""
-
+FRAMES_ACROSS, FRAMES_AT_AN_EDGE = 6, 40
+"""Frames in the time to cross the barrier's width; more where a region begins on the barrier."""
 MINOR_FLUX = 1e-3
 """Two basins whose own flux is below this share of the passage's get no walkers of their own."""
-
 UNDECIDED, MATTERS = 0.02, 0.005
 """Cells whose committor is this far from 0 and 1 are simulated, if they hold this share."""
 
 
 class Shots(NamedTuple):
-    """What the walkers gave."""
+    """The passage as the walkers measured it."""
 
     mean_time: float
+    """The mean first-passage time (MFPT) from the source to the target."""
     error: float
     transit_time: float
     """The mean duration of the paths that left a basin for another."""
@@ -60,7 +59,7 @@ class Shooter:
         self._starts = self._start_weights()
         self._density = self._starts / np.maximum(network.weights, 1e-300)
         frequency, growth = np.sqrt(barrier.squared_frequency), barrier.growth(model)[0]
-        move = 1 / (frequency * (LOOKS_AT_AN_EDGE if self._meets_an_edge() else LOOKS_ACROSS))
+        move = 1 / (frequency * (FRAMES_AT_AN_EDGE if self._meets_an_edge() else FRAMES_ACROSS))
         pause = max(move, move**2 * frequency**2 / growth / 2)
         self._stride = max(round(pause / dt), 1)
         if pause < dt / 2:
@@ -83,9 +82,11 @@ class Shooter:
             n, lost = n + size, lost + int(np.count_nonzero((back[0] < 0) | (ahead[0] < 0)))
             time, error = self._estimate(sums / n, populations)
             wanted = n * (min(error / time, 1) / precision) ** 2 if time < np.inf else 4 * n
-            more = min(
-                1.1 * wanted - n if wanted > n else 0, n * (budget / self.spent - 1), most - n
+            missing, affordable = (
+                1.1 * wanted - n if wanted > n else 0,
+                n * (budget / self.spent - 1),
             )
+            more = min(missing, affordable, most - n)
             size = N_GROUPS * int(np.ceil(min(more, LARGEST_BATCH) / N_GROUPS))
         return Shots(time, error, float(transit[0] / max(transit[1], 1e-300)), lost / n)
 
@@ -121,11 +122,7 @@ class Shooter:
     def _steepest(self, y: Array) -> float:
         """The largest squared frequency at most of these points."""
         cells, root = self._network.cells, self._model.velocity_root
-        steps = np.diag(cells.spacing / 100)
-        rows = [
-            cells.landscape.evaluate(y + h)[1] - cells.landscape.evaluate(y - h)[1] for h in steps
-        ]
-        hessians = symmetric_part(np.stack(rows, axis=1) / (2 * np.diag(steps))[:, None])
+        hessians = symmetric_part(hessians_of(cells.landscape.evaluate, y, cells.spacing / 100))
         largest = np.abs(np.linalg.eigvalsh(root.T @ hessians @ root)).max(axis=1) / self._kt
         return float(np.quantile(largest, 0.9))
 
@@ -147,20 +144,19 @@ class Shooter:
         n = 4 * FIRST_BATCH
         weights, y, z = self._draw(shares, n)
         found = self._follow(0, y, z, budget)[0]
-        excess = (found == np.arange(len(totals))[:, None]) - network.committors[
-            :, network.cells.locate(y)
-        ]
+        expected = network.committors[:, network.cells.locate(y)]
+        excess = (found == np.arange(len(totals))[:, None]) - expected
         groups = (excess * np.where(found >= 0, weights, 0.0)).T.reshape(N_GROUPS, -1, len(totals))
         return np.maximum(totals + jackknife.leave_one_out(groups.sum(axis=1)) / n, 1e-300)
 
     def _follow(self, way: int, y: Array, z: Array, budget: float) -> tuple[Array, Array, Array]:
-        """Back (0) or ahead (1) to a basin: which, Σw on the way, and the number of looks."""
+        """Run back (0) or ahead (1) to a basin. Return it, Σw on the way, and the frames taken."""
         from ..integrators.numba_engine import NumbaEngine
 
         network, scheme, d = self._network, self._schemes[way], y.shape[1]
         z = z * np.where((np.arange(z.shape[1]) < d) & (way == 0), -1, 1)
         found = network.basin_of(y, np.sum(z[:, :d] ** 2, axis=1) / 2)
-        dwell, looks, whiten = np.zeros(len(y)), np.zeros(len(y)), np.linalg.inv(scheme.root)
+        dwell, frames, whiten = np.zeros(len(y)), np.zeros(len(y)), np.linalg.inv(scheme.root)
         going, length, start = np.flatnonzero(found < 0), 8, self.spent
         values, z = network.cells.coordinates.to_values(y[going]), z[going]
         while len(going) and self.spent - start < budget:
@@ -174,8 +170,8 @@ class Shooter:
             basins = network.basin_of(path, kinetic)
             before = np.cumsum(basins >= 0, axis=1) == 0
             dwell[going] += np.sum(self._density[network.cells.locate(path)] * before, axis=1)
-            looks[going] += (count := before.sum(axis=1))
+            frames[going] += (count := before.sum(axis=1))
             found[going] = basins[np.arange(len(going)), np.minimum(count, n - 1)]
             values, z, _ = engine.variables()
             values, z, going = values[count == n], z[count == n], going[count == n]
-        return found, dwell, looks
+        return found, dwell, frames

@@ -47,9 +47,8 @@ class Axis:
         """A at the cells' edges."""
         self.length = float(np.ptp(knots))
         if self.stretched:
-            fine = np.interp(
-                np.linspace(0, len(knots) - 1, 4 * PROFILE_CELLS), range(len(knots)), knots
-            )
+            places = np.linspace(0, len(knots) - 1, 4 * PROFILE_CELLS)
+            fine = np.interp(places, range(len(knots)), knots)
             slowness = np.exp(-logarithms(fine)[:, cv])
             y = scipy.interpolate.CubicSpline(fine, slowness).antiderivative()(fine)
             self.length = float(y[-1])
@@ -108,11 +107,8 @@ class Coordinates:
 
     def __init__(self, variation: Variation, periods: Periods) -> None:
         self._n_groups, self._periods = len(variation.frictions), periods
-        self.axes = {
-            i: Axis(own, period)
-            for i, period in enumerate(periods)
-            if (own := [profile for profile in variation.profiles if profile.cv == i])
-        }
+        by_cv = [[p for p in variation.profiles if p.cv == i] for i in range(len(periods))]
+        self.axes = {i: Axis(own, periods[i]) for i, own in enumerate(by_cv) if own}
         self.stretched = {i: axis for i, axis in self.axes.items() if axis.stretched}
         self.crossed = any(np.any(a.factors[:, : len(periods)] != 1) for a in self.axes.values())
         """Whether the speed of some CV depends on another."""

@@ -30,22 +30,12 @@ def column_signs(d: int) -> Array:
 
 @result("DrivenTerms")
 class DrivenTerms(Result):
-    """The terms of the paper's equation, with its signs, or their standard errors.
-
-        Ä(t) = D(t) − K(t) δA(t) − γ(t) Ȧ(t)
-               + ∫ds [Γ_1(s, t) + Γ_A(s, t) δA(s) − Γ_Ȧ(s, t) Ȧ(s)] + F
-
-    Times are on the protocol's clock, and s ≤ t. Arrays of s and t broadcast together.
-    """
+    """The terms of a `DrivenGLE`, which describes these fields, or their standard errors."""
 
     mean: Array
-    """The point from which δA is measured."""
     times: Array
-    """The frames' times. The terms were solved for halfway between them."""
     local_samples: Array
-    """[D, K, γ] side by side, of shape (frames − 1, d, 2d + 1)."""
     kernel_samples: Array
-    """[Γ_1, Γ_A, Γ_Ȧ] at (s, s + k dt), of shape (frames − 1, lags, d, 2d + 1)."""
 
     _cubic: ClassVar[bool] = False
 
@@ -109,7 +99,7 @@ class DrivenGLE(DrivenTerms, Sampled):
                + ∫ds [Γ_1(s, t) + Γ_A(s, t) δA(s) − Γ_Ȧ(s, t) Ȧ(s)] + F
 
     Read them from `force`, `stiffness`, `friction`, `constant_kernel`, `position_kernel` and
-    `velocity_kernel`. Their times are in ps on the protocol's clock, with s ≤ t.
+    `velocity_kernel`. Their times are in ps on the protocol's clock, with s ≤ t, and broadcast.
 
     Attributes:
         mean: The point from which δA is measured, of shape (d,).
@@ -157,11 +147,8 @@ class DrivenGLE(DrivenTerms, Sampled):
     _cubic: ClassVar[bool] = True
 
     def display(self) -> Display:
-        title = "Non-equilibrium Mori GLE"
-        if self.projection == "driven":
-            title = (
-                "Non-stationary GLE, projected on the driven ensemble (not the paper's equation),"
-            )
+        other = "Non-stationary GLE, projected on the driven ensemble (not the paper's equation),"
+        title = other if self.projection == "driven" else "Non-equilibrium Mori GLE"
         d, picks = self.n_cvs, np.linspace(self.times[0], self.times[-1], 9)[1::2]
         rows = [["clearest element", *(f"t = {t:.3g} ps" for t in picks)]]
         lag = min(self.max_lag, self.dt)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from openmm import unit
 from threadpoolctl import threadpool_limits
 
 from ..core.linalg import thin_root, to_symmetric
@@ -15,7 +15,7 @@ from ..potentials.harmonic import HarmonicPotential
 from . import kernel_modes
 
 
-def to_potential(potential: Any, mass: Quantity, d: int = 1) -> Potential:
+def to_potential(potential: Potential | str | None, mass: Quantity, d: int = 1) -> Potential:
     """A "free" one has as many CVs as the mass, or `d` if that is one number."""
     if potential is None or potential == "free":
         shape = to_array(mass, "mass").shape
@@ -23,6 +23,12 @@ def to_potential(potential: Any, mass: Quantity, d: int = 1) -> Potential:
     if not isinstance(potential, Potential):
         raise TypeError('potential must be a Potential, such as a HarmonicPotential, or "free".')
     return potential
+
+
+def to_mass(mass: Quantity, d: int) -> Array:
+    """Check a mass matrix."""
+    expected = [unit.dalton, *per_cv_units(KJ_MOL * PS**2, -2)]
+    return to_symmetric(to_array(mass, "mass", expected), d, "mass", definite=True)
 
 
 def drift_of_exponentials(
@@ -50,10 +56,8 @@ def drift_of_table(mass: Array, times: Array, kernel: Array, instantaneous: Quan
             f"For {d} CVs and {n} times, kernel must have the shape ({n}, {d}, {d}), not "
             f"{kernel.shape}."
         )
-    root, direct = (
-        np.linalg.cholesky(np.linalg.inv(mass)),
-        _whitened(instantaneous, mass, "instantaneous"),
-    )
+    root = np.linalg.cholesky(np.linalg.inv(mass))
+    direct = _whitened(instantaneous, mass, "instantaneous")
     table = kernel_modes.to_table(times, np.linalg.solve(root, kernel.reshape(n, d, d)) @ root)
     kernel_modes.check_thermal(table, direct)
     with threadpool_limits(1):

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-from openmm import unit
 
 from ..core.findings import (
     NOTE,
@@ -21,25 +20,24 @@ from ..core.findings import (
     to_findings,
     warn,
 )
-from ..core.linalg import diagonal, symmetric_part, to_symmetric, transposed
+from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, Result, make_labels, result
 from ..core.text import Display, Table, matrix_table, quoted, with_error
 from ..core.units import (
     BOLTZMANN,
-    KJ_MOL,
     PS,
     Array,
     Quantity,
-    per_cv_units,
     to_array,
     to_cv_values,
     to_temperature,
 )
+from ..cvs.base import CV
 from ..potentials.base import Potential, as_points, held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS
 from .coordinates import Coordinates
 from .fit_results import FitErrors, FitReport
-from .given_kernels import drift_of_exponentials, drift_of_table, to_potential
+from .given_kernels import drift_of_exponentials, drift_of_table, to_mass, to_potential
 from .interpolation import to_times
 from .variation import Profile, Variation, check_variation, to_profile, uniform
 
@@ -72,12 +70,12 @@ class GLEModel(Labelled, Traceable):
     where 𝐀 is `drift`. In equilibrium u and s are independent standard Gaussians. Make a model
     with `fit`, `from_exponentials` or `embed_driven`.
 
-    With a `variation`, as from `scaled_along` or a refined fit, the mass and the friction depend
-    on position. The terms without "_at" in their names are then equilibrium averages.
+    With a `variation`, as from `scaled_along` or a refined fit, the mass and the friction are
+    position-dependent. The terms without "_at" in their names are then equilibrium averages.
 
     Attributes:
         mass: M, of shape (d, d), in kJ/mol ps² per unit², which is amu for a length.
-        potential: U, as a `Potential`.
+        potential: U, as a `Potential`: the potential of mean force (PMF).
         temperature: In K.
         drift: 𝐀 in ps⁻¹, with a row for each CV and each auxiliary variable.
         errors: Of a fit: the standard errors of `mass`, `friction`, `total_friction`,
@@ -137,7 +135,7 @@ class GLEModel(Labelled, Traceable):
         instantaneous: Quantity = 0.0,
         names: Sequence[str] = (),
     ) -> GLEModel:
-        """The model with M Γ(t) = Σ frictions[k] / times[k] · exp(−t / times[k]).
+        """The model of a Prony series: M Γ(t) = Σ frictions[k] / times[k] · exp(−t / times[k]).
 
         Wherever a (d, d) matrix is asked for, a number or a vector stands for a diagonal one.
 
@@ -280,7 +278,7 @@ class GLEModel(Labelled, Traceable):
         return self._coefficient(*self._factors(points))
 
     def diffusion_at(self, points: Quantity) -> Array:
-        """kT over the friction coefficient at (..., d) points, in units² per ps."""
+        """Position-dependent diffusion at (..., d) points: kT over friction, in units² per ps."""
         try:
             return self.kt * np.linalg.inv(self.friction_coefficient_at(points))
         except np.linalg.LinAlgError:
@@ -327,7 +325,7 @@ class GLEModel(Labelled, Traceable):
         return derived(self, drift=totals.sum(axis=0), variation=variation, schedule=None)
 
     def scaled_along(
-        self, cv: Any, positions: Quantity, *, mass: Quantity = 1, friction: Quantity = 1
+        self, cv: CV | str | int, positions: Quantity, *, mass: Quantity = 1, friction: Quantity = 1
     ) -> GLEModel:
         """The model with its mass and its friction multiplied by factors that vary along one CV.
 
@@ -350,15 +348,11 @@ class GLEModel(Labelled, Traceable):
         """
         i, parts = self.index(cv), self._parts
         places = to_cv_values(positions, "positions", [self.units[i]])
-        places, (heavier, stickier) = to_profile(
-            places, {"mass": mass, "friction": friction}, self.periods[i]
-        )
-        profile = Profile(
-            cv=i,
-            positions=places,
-            speeds=np.outer(-heavier / 2, np.ones(self.n_cvs)),
-            couplings=np.outer((stickier - heavier) / 2, np.ones(len(parts.frictions))),
-        )
+        factors = {"mass": mass, "friction": friction}
+        places, (heavier, stickier) = to_profile(places, factors, self.periods[i])
+        speeds = np.outer(-heavier / 2, np.ones(self.n_cvs))
+        couplings = np.outer((stickier - heavier) / 2, np.ones(len(parts.frictions)))
+        profile = Profile(i, places, speeds, couplings)
         variation = dataclasses.replace(parts, profiles=(*parts.profiles, profile))
         return with_mean_mass(derived(self, variation=variation))
 
@@ -374,9 +368,8 @@ class GLEModel(Labelled, Traceable):
         if self.fit_report is None or not self.fit_report.plausible:
             raise ValueError("This model holds no sample of plausible ones. fit() makes that.")
         best = np.asarray(function(self))
-        return np.sqrt(
-            np.mean([(function(m) - best) ** 2 for m in self.fit_report.plausible], axis=0)
-        )
+        squares = [(function(model) - best) ** 2 for model in self.fit_report.plausible]
+        return np.sqrt(np.mean(squares, axis=0))
 
     @cached_property
     def _parts(self) -> Variation:
@@ -424,9 +417,8 @@ class GLEModel(Labelled, Traceable):
     def _coefficient(self, speeds: Array, couplings: Array, decay: float = 0.0) -> Array:
         inverse = np.linalg.inv(self.velocity_root)
         shares = self.kt * inverse.T @ self._totals(decay) @ inverse
-        return np.tensordot(couplings**2, shares, axes=1) / (
-            speeds[..., None] * speeds[..., None, :]
-        )
+        products = speeds[..., None] * speeds[..., None, :]
+        return np.tensordot(couplings**2, shares, axes=1) / products
 
     def _poles(self) -> Array:
         poles = np.linalg.eigvals(self.drift[self.n_cvs :, self.n_cvs :])
@@ -442,10 +434,8 @@ class GLEModel(Labelled, Traceable):
         speeds, couplings = self._equilibrium
         terms = np.diag(self.mass) / speeds**2, diagonal(self._coefficient(speeds, couplings))
         ranges = [np.quantile(term, [0.01, 0.99], axis=0).T for term in terms]
-        rows = [
-            [name, *("{:.4g} to {:.4g}".format(*r[i]) for r in ranges)]
-            for i, name in enumerate(self.names)
-        ]
+        cells = ([f"{low:.4g} to {high:.4g}" for low, high in term] for term in ranges)
+        rows = zip(self.names, *cells)
         title = "Those are equilibrium averages. Over 98% of the equilibrium they range:"
         return Table([["", "mass", "friction coefficient"], *rows], title)
 
@@ -514,13 +504,11 @@ def with_mean_mass(model: GLEModel) -> GLEModel:
     """The same motion, with the profiles rescaled so that `mass` is the equilibrium average."""
     parts = model._parts
     heavier = np.sqrt(np.mean(model._equilibrium[0] ** -2.0, axis=0))
-    last = dataclasses.replace(
-        parts.profiles[-1], speeds=parts.profiles[-1].speeds + np.log(heavier)
-    )
-    variation = dataclasses.replace(parts, profiles=(*parts.profiles[:-1], last))
-    return dataclasses.replace(
-        model, mass=model.mass * np.outer(heavier, heavier), variation=variation
-    )
+    *others, last = parts.profiles
+    last = dataclasses.replace(last, speeds=last.speeds + np.log(heavier))
+    variation = dataclasses.replace(parts, profiles=(*others, last))
+    mass = model.mass * np.outer(heavier, heavier)
+    return dataclasses.replace(model, mass=mass, variation=variation)
 
 
 def check_constant(model: GLEModel, what: str) -> None:
@@ -536,10 +524,8 @@ def constant_for(model: GLEModel, what: str) -> GLEModel:
     """As `check_constant`, but a refined fit gives way to the constant model that it replaced."""
     if model.varies and model.fit_report is not None and model.fit_report.constant is not None:
         text = "{use} needs one mass and one kernel, so it takes this fit's constant model."
-        found = {
-            "notes": warn(caution("constant-model", text, use=what)),
-            "inherited": model.findings,
-        }
+        notes = warn(caution("constant-model", text, use=what))
+        found = {"notes": notes, "inherited": model.findings}
         return dataclasses.replace(model.fit_report.constant, **model.labels | found)
     check_constant(model, what)
     return model
@@ -553,12 +539,6 @@ def _check_can_vary(model: GLEModel) -> None:
         )
     if model.schedule is not None:
         raise ValueError("A driven embedding cannot vary with position. Drive it with a Pull.")
-
-
-def to_mass(mass: Quantity, d: int) -> Array:
-    """Check a mass matrix."""
-    expected = [unit.dalton, *per_cv_units(KJ_MOL * PS**2, -2)]
-    return to_symmetric(to_array(mass, "mass", expected), d, "mass", definite=True)
 
 
 def total_friction(drift: Array, d: int) -> Array:

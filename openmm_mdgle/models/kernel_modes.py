@@ -1,4 +1,4 @@
-"""A tabulated kernel as a sum of decaying and oscillating modes, each of which is a thermal bath.
+"""A tabulated kernel as a Prony series: decaying and oscillating modes, each a thermal bath.
 
 A mode is c exp(−a t) cᵀ, where a is a diagonal of rates plus an antisymmetric matrix. Kernels are
 whitened here, and times are in units of the table's length.
@@ -111,9 +111,8 @@ def embed(table: KernelTable) -> tuple[Array, Array]:
         misfit, modes = better, trial
     # Separate modes step faster, but no sum of them falls off as steeply as a Gaussian does.
     bar = 0.7 * misfit
-    for couplings, drift in itertools.islice(
-        problem.realisations(bar), TRIES if misfit > POOR / 2 else 0
-    ):
+    tries = TRIES if misfit > POOR / 2 else 0
+    for couplings, drift in itertools.islice(problem.realisations(bar), tries):
         better, trial = problem.relax([_as_mode(couplings, drift)])
         if better < min(bar, misfit):
             misfit, modes = better, trial
@@ -155,10 +154,8 @@ def _as_mode(couplings: Array, drift: Array) -> Array:
     """The inverse of `_parts`, for any drift that dissipates."""
     rates, axes = np.linalg.eigh(symmetric_part(drift))
     turns = (axes.T @ (drift - drift.T) @ axes / 2)[np.triu_indices(len(drift), 1)]
-    roots = (
-        np.sqrt(np.maximum(rates - SLOWEST, SLOWEST / 10)),
-        np.sign(turns) * np.abs(turns) ** 0.5,
-    )
+    decays = np.sqrt(np.maximum(rates - SLOWEST, SLOWEST / 10))
+    roots = decays, np.sign(turns) * np.abs(turns) ** 0.5
     return np.concatenate([(couplings @ axes).ravel(), *roots])
 
 
@@ -170,9 +167,8 @@ def _thermal(c: Array, a: Array, b: Array) -> tuple[Array, Array] | None:
     size = np.abs(c @ np.linalg.solve(a, b)).max() + np.abs(c @ b).max() / np.abs(a).max()
     for friction in size * np.geomspace(1e-4, 1, 9):
         try:
-            gram = scipy.linalg.solve_continuous_are(
-                a.T, c.T, 0 * a, -2 * friction * np.eye(len(c)), s=-b
-            )
+            direct = -2 * friction * np.eye(len(c))
+            gram = scipy.linalg.solve_continuous_are(a.T, c.T, 0 * a, direct, s=-b)
             root = np.linalg.cholesky(gram)
         except (np.linalg.LinAlgError, ValueError):
             continue
@@ -187,9 +183,8 @@ def _curves(mode: Array, d: int, t: Array) -> Array:
     rates, vectors = np.linalg.eig(a + 1e-7j * np.abs(a).max() * np.triu(np.ones_like(a), 1))
     weights = np.einsum("ik,kj->kij", c @ vectors, np.linalg.solve(vectors, c.T))
     decay = np.exp(-np.outer(t, rates))
-    return (np.array([decay, (1 - decay) / rates]) @ weights.reshape(len(a), -1)).real.reshape(
-        2, -1, d, d
-    )
+    curves = np.array([decay, (1 - decay) / rates]) @ weights.reshape(len(a), -1)
+    return curves.real.reshape(2, -1, d, d)
 
 
 class _Problem:
@@ -204,9 +199,8 @@ class _Problem:
         integral = scipy.interpolate.CubicSpline(self._t, self._values).antiderivative()(self._t)
         self._target = np.array([self._values, integral])[:, self._rows]
         widths = np.sqrt(np.gradient(self._t[self._rows]))[:, None, None]
-        self._weights = widths / np.sqrt(
-            np.sum((widths * self._target) ** 2, (1, 2, 3), keepdims=True)
-        )
+        sizes = np.sqrt(np.sum((widths * self._target) ** 2, (1, 2, 3), keepdims=True))
+        self._weights = widths / sizes
 
     def grown(self, modes: list[Array], strength: float) -> tuple[float, list[Array]]:
         """`relax` with one more mode, which oscillates only if that is clearly better."""
@@ -238,11 +232,8 @@ class _Problem:
         d, curve = self.d, scipy.interpolate.CubicSpline(self._t, self._values)
         t = np.union1d(np.linspace(0, 0.5, 200), np.geomspace(self._t[1] / 2, 0.5, 100))
         widths = np.repeat(np.sqrt(np.gradient(t)), d)
-        hankel, slopes = (
-            curve(np.add.outer(t, t), order).swapaxes(1, 2).reshape(len(widths), -1)
-            * np.outer(widths, widths)
-            for order in (0, 1)
-        )
+        blocks = (curve(np.add.outer(t, t), order).swapaxes(1, 2) for order in (0, 1))
+        hankel, slopes = (x.reshape(len(widths), -1) * np.outer(widths, widths) for x in blocks)
         left, sizes, right = np.linalg.svd(hankel)
         for m in range(2, MOST_JOINED + 1):
             out, into = left[:, :m] * np.sqrt(sizes[:m]), np.sqrt(sizes[:m, None]) * right[:m]

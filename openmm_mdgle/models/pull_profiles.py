@@ -23,7 +23,6 @@ from .sampling import Coverage
 
 LEAST_FRICTION = 0.1
 """Of its mean. A model needs a positive friction, also where noise makes the estimate negative."""
-
 MOST_KNOTS = 200
 
 
@@ -96,9 +95,8 @@ class PullProfile(Labelled, Traceable):
                 mass, table, [], [], temperature=self.temperature, instantaneous=usual
             )
             factors = np.maximum(np.interp(knots, x, frictions[order]) / usual, LEAST_FRICTION)
-            return dataclasses.replace(plain, **self.labels).scaled_along(
-                0, knots, friction=factors
-            )
+            labelled = dataclasses.replace(plain, **self.labels)
+            return labelled.scaled_along(0, knots, friction=factors)
 
         energies, frictions = self.free_energy, self.friction_coefficient
         origin = note("from-pulls", "Made from {n} pulls, with no memory.", n=self.n_pulls)

@@ -114,7 +114,7 @@ class Response(Sampled):
     n_frames: int
     steps: StepResponse
     spreads: Array
-    shape: tuple[float, float, float]
+    shape: tuple[float, ...]
     terms: FirstOrderTerms | None
     notes: Sequence[Finding]
     conjugate_unit: str = ""
@@ -251,10 +251,8 @@ class Response(Sampled):
         """The cells of the table in its summary: the step response at a few times."""
         times = self.steps.lags[-1] / np.array([64, 8, 1])
         shifts, errors = self.step(times).T, self.errors.step(times).T
-        return [
-            ["shift after a unit step", *(f"{t:.3g} ps" for t in times)],
-            *([name, *map(with_error, *pair)] for name, *pair in zip(self.names, shifts, errors)),
-        ]
+        rows = ([name, *map(with_error, *pair)] for name, *pair in zip(self.names, shifts, errors))
+        return [["shift after a unit step", *(f"{t:.3g} ps" for t in times)], *rows]
 
     def display(self) -> Display:
         head = (

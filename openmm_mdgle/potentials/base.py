@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,12 +94,7 @@ class Potential(Result, ABC):
 
     def representatives(self, kt: float) -> Array:
         """Points of equal weight whose averages are those of the equilibrium at `kt`."""
-        low, high = self.bounds(20 * kt)
-        if self.spline is not None:  # Some of the equilibrium lies in the walls.
-            beyond = np.where(
-                self.spline.grid.periodic, 0, 4 * np.sqrt(kt / self.spline.walls.springs)
-            )
-            low, high = low - beyond[0], high + beyond[1]
+        low, high = reach(self, 20 * kt, kt)
         d, n = self.n_cvs, 2**13
         count = round(2 ** (min(6 + 5 * d, 18) / d))
         points = low + (np.indices([count] * d).reshape(d, -1).T + 0.5) / count * (high - low)
@@ -139,9 +134,8 @@ class Potential(Result, ABC):
         """For `Series.with_bias`: itself as the bias on these `cvs` of a `series`."""
         names = chosen_names(series, cvs, self.n_cvs)
         periods = periods_of(series, names)
-        if self.periods and not np.allclose(
-            period_array(self.periods), period_array(periods), rtol=1e-4
-        ):
+        own, given = period_array(self.periods), period_array(periods)
+        if self.periods and not np.allclose(own, given, rtol=1e-4):
             raise ValueError(
                 f"The bias has the periods {list(self.periods)}, but its CVs {list(periods)}. "
                 f"Declare the same {spelled('periods=')} for both."
@@ -152,6 +146,21 @@ class Potential(Result, ABC):
                 rows = zip(names, center.tolist(), np.diag(spring).tolist())
                 return tuple(restraint(series, n, center=c, spring=k) for n, c, k in rows if k)
         return (PotentialBias(self, cvs=names, periods=periods),)
+
+
+def reach(potential: Potential, highest: float, kt: float) -> tuple[Array, Array]:
+    """`Potential.bounds`, widened by the part of the equilibrium that lies in a table's walls."""
+    low, high = potential.bounds(highest)
+    if (spline := potential.spline) is None:
+        return low, high
+    beyond = np.where(spline.grid.periodic, 0, 4 * np.sqrt(kt / spline.walls.springs))
+    return low - beyond[0], high + beyond[1]
+
+
+def hessians_of(evaluate: Callable[[Array], tuple[Array, Array]], points: Array, h: Array) -> Array:
+    """At (n, d) points, by central differences of the gradient with a step `h` for each CV."""
+    rows = [evaluate(points + step)[1] - evaluate(points - step)[1] for step in np.diag(h)]
+    return np.stack(rows, axis=1) / (2 * h)[:, None]
 
 
 def held_cvs(potential: Potential) -> Array:

@@ -23,7 +23,7 @@ from ..core.results import result, to_periods
 from ..core.spelling import spelled
 from ..core.text import Display
 from ..core.units import BOLTZMANN, Array, Quantity, to_array, to_temperature
-from .base import Potential
+from .base import Potential, hessians_of
 from .forms import Mixture
 
 MOST_CVS = 8
@@ -123,17 +123,16 @@ class MixturePotential(Potential, Traceable):
         form = mixture_of(self.weights, self.centers, self.covariances, period_array(self.periods))
         points, precisions = self.centers, transposed(form.roots) @ form.roots
         for _ in range(30):  # Each step goes downhill, to the nearest minimum.
-            shares = _evaluate(form, points, with_shares=True)
-            stiffness = np.tensordot(shares[2], precisions, (0, 0))
-            points = points - np.linalg.solve(stiffness, shares[1][..., None])[..., 0]
+            _, gradient, shares = _evaluate(form, points)
+            stiffness = np.tensordot(shares, precisions, (0, 0))
+            points = points - np.linalg.solve(stiffness, gradient[..., None])[..., 0]
         lowest = _evaluate(form, points)[0].min()
-        return unchangeable(
-            form._replace(kt=BOLTZMANN * self.temperature, levels=form.levels - lowest)
-        )
+        kt = BOLTZMANN * self.temperature
+        return unchangeable(form._replace(kt=kt, levels=form.levels - lowest))
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         pieces = np.array_split(points, 1 + len(points) * self.centers.size // CHUNK)
-        energy, gradient, _ = zip(*(_evaluate(self._form, piece) for piece in pieces))
+        energy, gradient = zip(*(_evaluate(self._form, piece)[:2] for piece in pieces))
         return np.concatenate(energy), np.concatenate(gradient)
 
     def error(self, points: Quantity, reference: Quantity = None) -> Array:
@@ -142,9 +141,8 @@ class MixturePotential(Potential, Traceable):
             raise ValueError("This landscape has no errors. free_energy() gives one that has.")
         if reference is None:
             reference = self.centers[self.energy(self.centers).argmin()]
-        own, *others = (
-            u.energy(points) - u.energy(reference).mean() for u in (self, *self.plausible)
-        )
+        models = self, *self.plausible
+        own, *others = (u.energy(points) - u.energy(reference).mean() for u in models)
         return np.sqrt(np.mean(np.square(others - own), axis=0))
 
     def sample(self, n: int, kt: float, rng: np.random.Generator) -> Array:
@@ -152,13 +150,8 @@ class MixturePotential(Potential, Traceable):
         if abs(ratio - 1) < 1e-9:
             return self.wrap(_draw(self._form, n, rng))
         # At another temperature, Gaussians of that width propose points for Metropolis moves.
-        near = Mixture(
-            1.0,
-            self._form.levels / ratio,
-            self.centers,
-            self._form.roots / ratio**0.5,
-            self._form.periods,
-        )
+        form = self._form
+        near = form._replace(kt=1.0, levels=form.levels / ratio, roots=form.roots / ratio**0.5)
         points, excess = np.zeros((n, self.n_cvs)), np.full(n, np.inf)
         for _ in range(12):
             trial = _draw(near, n, rng)
@@ -173,8 +166,7 @@ class MixturePotential(Potential, Traceable):
     def curvatures(self, kt: float) -> Array:
         points = self.sample(300, kt, np.random.default_rng(0))
         sizes = 1e-4 * np.sqrt(diagonal(self.covariances).min(axis=0))
-        rows = [self.evaluate(points + h)[1] - self.evaluate(points - h)[1] for h in np.diag(sizes)]
-        hessians = np.stack(rows, axis=1) / (2 * sizes)[:, None]
+        hessians = hessians_of(self.evaluate, points, sizes)
         return np.concatenate([hessians, self._form.kt * np.linalg.inv(self.covariances)])
 
     def wrap(self, points: Array) -> Array:
@@ -214,20 +206,16 @@ class MixturePotential(Potential, Traceable):
             definitions.append(f"mix{k}={number(level)}+0.5*({squares})")
             for name, x, middle, period in zip(offsets, variables, center, form.periods):
                 plain, turn = f"(({x})-{number(middle)})", number(period)
-                definitions.append(
-                    f"{name}={plain}" + (f"-{turn}*floor({plain}/{turn}+0.5)" if period else "")
-                )
+                whole_turns = f"-{turn}*floor({plain}/{turn}+0.5)" if period else ""
+                definitions.append(f"{name}={plain}{whole_turns}")
             terms.append(f"mix{k}")
         total, least = "+".join(f"exp(mixlow-{term})" for term in terms), terms
         while len(least) > 1:
-            least = [
-                *(f"min({a},{b})" for a, b in zip(least[::2], least[1::2])),
-                *least[len(least) & ~1 :],
-            ]
+            unpaired = least[-1:] if len(least) % 2 else []
+            least = [f"min({a},{b})" for a, b in zip(least[::2], least[1::2])] + unpaired
         # Far from all centres every term would underflow. floor() spares the shift a derivative.
-        return "; ".join(
-            [f"{number(form.kt)}*(mixlow-log({total}))", f"mixlow=floor({least[0]})", *definitions]
-        )
+        energy = f"{number(form.kt)}*(mixlow-log({total}))"
+        return "; ".join([energy, f"mixlow=floor({least[0]})", *definitions])
 
     def display(self) -> Display:
         head = f"Landscape of {self.n_cvs} CVs, as a mixture of {len(self.weights)} Gaussians"
@@ -237,15 +225,12 @@ class MixturePotential(Potential, Traceable):
 def mixture_of(weights: Array, centers: Array, covariances: Array, periods: Array) -> Mixture:
     """The form whose energy is −ln p, but for (d / 2) ln 2π."""
     roots = np.tril(np.linalg.inv(np.linalg.cholesky(covariances)))
-    return Mixture(
-        1.0, -np.log(weights) - np.log(diagonal(roots)).sum(axis=1), centers, roots, periods
-    )
+    levels = -np.log(weights) - np.log(diagonal(roots)).sum(axis=1)
+    return Mixture(1.0, levels, centers, roots, periods)
 
 
-def _evaluate(
-    form: Mixture, points: Array, *, with_shares: bool = False
-) -> tuple[Array, Array, Array]:
-    """U, ∇U and, if asked for, each Gaussian's share of each point."""
+def _evaluate(form: Mixture, points: Array) -> tuple[Array, Array, Array]:
+    """U, ∇U and each Gaussian's share of each point."""
     offsets = np.ascontiguousarray(points.T) - form.centers[..., None]
     for i in np.flatnonzero(form.periods):
         offsets[:, i] -= form.periods[i] * np.rint(offsets[:, i] / form.periods[i])
@@ -256,17 +241,11 @@ def _evaluate(
     total = shares.sum(axis=0)
     shares /= total
     gradient = np.tensordot(scaled * shares[:, None], form.roots, ((0, 1), (0, 1)))
-    return (
-        form.kt * (lowest - np.log(total)),
-        form.kt * gradient,
-        shares if with_shares else total[:0],
-    )
+    return form.kt * (lowest - np.log(total)), form.kt * gradient, shares
 
 
 def _draw(form: Mixture, n: int, rng: np.random.Generator) -> Array:
     weights = scipy.special.softmax(-form.levels - np.log(diagonal(form.roots)).sum(axis=1))
-    picks, noise = (
-        rng.choice(len(weights), n, p=weights),
-        rng.standard_normal((n, len(form.periods), 1)),
-    )
+    picks = rng.choice(len(weights), n, p=weights)
+    noise = rng.standard_normal((n, len(form.periods), 1))
     return form.centers[picks] + (np.linalg.inv(form.roots)[picks] @ noise)[..., 0]

@@ -38,11 +38,9 @@ class Interpolant:
         self._cells = tuple(n - 3 for n in coefficients.shape)
         # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the memory.
         self._by_cell = d < 3 and coefficients.size < MOST_CELLS
-        self._table = (
-            frozen(polynomials(coefficients).reshape(-1, 4**d).T.copy())
-            if self._by_cell
-            else coefficients
-        )
+        self._table = coefficients
+        if self._by_cell:
+            self._table = frozen(polynomials(coefficients).reshape(-1, 4**d).T.copy())
 
     def __call__(self, positions: Sequence[Array]) -> tuple[Array, Array]:
         """(n,) and (d, n), from the positions on each axis in knot spacings from its first knot."""
@@ -101,9 +99,8 @@ class Axis(NamedTuple):
     def locate(self, values: Array) -> tuple[Array, Array]:
         """The four basis functions that are not zero at each value, and their values."""
         position = (values - self.lower) / self.spacing
-        cell, weights, _ = locate(
-            position % self.n_cells if self.period else position, self.n_cells
-        )
+        position = position % self.n_cells if self.period else position
+        cell, weights, _ = locate(position, self.n_cells)
         return (cell[:, None] + np.arange(4)) % self.size, weights
 
     def basis(self, values: Array) -> Array:
@@ -120,9 +117,8 @@ class Axis(NamedTuple):
     def differences(self, order: int) -> Array:
         """DᵀD of the differences of that order."""
         identity = np.eye(self.size)
-        rows = np.diff(
-            np.vstack([identity, identity[:order]]) if self.period else identity, order, axis=0
-        )
+        closed = np.vstack([identity, identity[:order]]) if self.period else identity
+        rows = np.diff(closed, order, axis=0)
         return rows.T @ rows
 
 

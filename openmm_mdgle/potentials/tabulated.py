@@ -1,4 +1,4 @@
-"""A free-energy landscape on a grid."""
+"""A free-energy landscape, or potential of mean force (PMF), on a grid."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..core.results import result, to_periods
 from ..core.text import Display
 from ..core.units import KJ_MOL, Array, Quantity, to_array
 from . import splines
-from .base import Potential
+from .base import Potential, hessians_of
 from .forms import Grid, Spline, Walls
 
 MAX_DIMENSIONS = 3
@@ -206,9 +206,7 @@ class TabulatedPotential(Potential):
 
     def _hessians(self, height: float) -> Array:
         points = self._nodes()[self.energies <= self.energies.min() + height]
-        steps = np.diag(1e-4 * self.grid.spacing)
-        rows = [self._inside(points + h)[1] - self._inside(points - h)[1] for h in steps]
-        return np.stack(rows, axis=1) / (2 * np.diag(steps))[:, None]
+        return hessians_of(self._inside, points, 1e-4 * self.grid.spacing)
 
     def display(self) -> Display:
         ranges = (
@@ -237,9 +235,8 @@ def _filled(table: Array, periods: Sequence[float | None]) -> Array:
     if not unknown.any():
         return table
     padded, middle = padded_table(table, periods)
-    distance, nearest = scipy.ndimage.distance_transform_edt(
-        ~np.isfinite(padded), return_indices=True
-    )
+    gaps = ~np.isfinite(padded)
+    distance, nearest = scipy.ndimage.distance_transform_edt(gaps, return_indices=True)
     filled = padded[tuple(nearest)] + THERMAL * distance * (1 + distance / 2)
     # The nearest known point changes abruptly, and a spline through those steps would ring.
     for _ in range(3):

@@ -37,13 +37,9 @@ class CustomSteps(NamedTuple):
         while more := {name for name in inputs.keys() - measured if inputs[name] & measured}:
             measured |= more
         count = integrator.getNumGlobalVariables()
-        return cls(
-            expressions=["".join(expression.split()) for _, _, expression in steps],
-            variables={integrator.getGlobalVariableName(i): i for i in range(count)},
-            used=used,
-            computed=set(inputs),
-            measured=measured,
-        )
+        expressions = ["".join(expression.split()) for _, _, expression in steps]
+        variables = {integrator.getGlobalVariableName(i): i for i in range(count)}
+        return cls(expressions, variables, used, computed=set(inputs), measured=measured)
 
     @property
     def constants(self) -> dict[str, int]:

@@ -24,20 +24,21 @@ class Digests(NamedTuple):
     """Those that an earlier release made otherwise of the same settings."""
 
 
-def make_digests(simulation: Any, spec: SimulationSpec, times: Array, layout: list[Any]) -> Digests:
-    """Of the spec that was made from `simulation`, and the `layout` of the replicas."""
+def make_digests(
+    simulation: Any, spec: SimulationSpec, times: Array, layout: dict[str, Any]
+) -> Digests:
+    """Of the spec that was made from `simulation`, and of the further settings in `layout`."""
     integrator = run_conditions.active_integrator(simulation)
     whole = _without_noise(openmm.XmlSerializer.serialize(integrator))
-    protocols = {
-        n: [f"{x:.6g}" for x in p.sample(times)] for n, p in named_protocols(spec.drives).items()
-    }
+    named = named_protocols(spec.drives)
+    protocols = {name: [f"{x:.6g}" for x in p.sample(times)] for name, p in named.items()}
     settings = {
         "system": _without_noise(spec.system),
         "integrator": _without_state(whole, integrator),
         "set of CVs": [(cv.name, cv.definition()) for cv in spec.cvs],
         "protocol": [protocols, [drive.definition() for drive in spec.drives]],
         "temperature": spec.temperature,
-        "n_steps, report_interval, spacing, n_chains or start_times": layout,
+        **layout,
     }
     # Left out where there is none, so that folders of earlier releases still match.
     if hidden := _hidden_parameters(spec):

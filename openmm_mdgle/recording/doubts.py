@@ -38,11 +38,8 @@ def find_doubts(
     simulation: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
 ) -> tuple[Finding, ...]:
     """Biases, unequal heating, and CVs that a dual thermostat keeps cold."""
-    return (
-        *_biases(simulation),
-        *_unequal_heat(active_integrator(simulation), thermostat),
-        *_cold_cvs(simulation.context, thermostat, cvs, molecules),
-    )
+    heat = _unequal_heat(active_integrator(simulation), thermostat)
+    return *_biases(simulation), *heat, *_cold_cvs(simulation.context, thermostat, cvs, molecules)
 
 
 def unsaid(findings: Iterable[Finding], known: Iterable[Finding]) -> list[Finding]:

@@ -12,7 +12,6 @@ from ..core.findings import (
     caution,
     warn,
 )
-from ..core.units import KJ_MOL
 from ..cvs.bound import Molecules
 from ..cvs.wrapping import may_see_wrapping
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols
@@ -20,7 +19,7 @@ from ..drives.protocols import Protocol
 from .custom_steps import CustomSteps
 from .run_conditions import active_integrator
 from .sampler import current_frame
-from .unwrapping import Shifter, UnwrappedCopy, is_shifted, wraps_molecules
+from .unwrapping import Shifter, UnwrappedCopy, energy_of, is_shifted, wraps_molecules
 
 SAME_TIME = 0.01
 """A checkpoint's time is the ledger's if within this share of a step; round-off is far less."""
@@ -40,9 +39,8 @@ class _Torque(NamedTuple):
         """By how much the CV has jumped since the last call: zero, or a whole period."""
         force = context.getParameter(self.force)
         context.setParameter(self.force, -1.0)
-        state = context.getState(energy=True, groups={self.group})
+        angle = energy_of(context, {self.group})
         context.setParameter(self.force, force)
-        angle = state.getPotentialEnergy().value_in_unit(KJ_MOL)
         turns = np.round((angle - context.getParameter(self.last_angle)) / self.period)
         context.setParameter(self.last_angle, angle)
         return float(turns * self.period)
@@ -62,9 +60,7 @@ class Driver:
         self._protocols: dict[str, Protocol] = {}
         self._switches, self._torques, self._groups = [], [], 0
         self._followers: list[UnwrappedCopy] = []
-        self._copies: dict[
-            int, UnwrappedCopy
-        ] = {}  # By force group, where the Context's energy jumps.
+        self._copies: dict[int, UnwrappedCopy] = {}  # By force group, where the energy jumps.
         for drive in drives:
             force = _attached_force(drive, simulation)
             parameters = drive.parameters(force.getName())
@@ -77,11 +73,7 @@ class Driver:
             if isinstance(drive, Pull) and (angle := drive.last_angle(force.getName())):
                 cv: Any = drive.cv
                 (name,) = parameters
-                self._torques.append(
-                    _Torque(
-                        force=name, last_angle=angle, group=force.getForceGroup(), period=cv.period
-                    )
-                )
+                self._torques.append(_Torque(name, angle, force.getForceGroup(), cv.period))
         if len(self._protocols) < len(named_protocols(drives)):
             raise ValueError("A drive is listed twice. List each drive once.")
         self.names = tuple(named_protocols(drives))
@@ -173,8 +165,7 @@ class Driver:
         for group, unwrapped in self._copies.items():
             groups, energy = groups & ~(1 << group), energy + unwrapped.energy()
         if groups:
-            state = self._context.getState(energy=True, groups=groups)
-            energy += state.getPotentialEnergy().value_in_unit(KJ_MOL)
+            energy += energy_of(self._context, groups)
         return energy
 
     def _allow_for_wrapping(self, drive: BaseDrive, force: openmm.Force, simulation: Any) -> None:
@@ -229,10 +220,8 @@ def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:
 
 def _check_groups(drive: BaseDrive, group: int, simulation: Any) -> None:
     """Refuse a force group that the integrator skips, or that another force has joined."""
-    if sum(
-        force.getForceGroup() == group and not force.getName().startswith(PREFIX)
-        for force in simulation.system.getForces()
-    ):
+    others = (f for f in simulation.system.getForces() if not f.getName().startswith(PREFIX))
+    if any(force.getForceGroup() == group for force in others):
         raise ValueError(
             f"Another force shares force group {group} with the {drive.label}, and would be "
             "counted in its work. Move that force to another group."

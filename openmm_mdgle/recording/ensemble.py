@@ -7,14 +7,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-import openmm
 
 from ..core.findings import (
     Finding,
     caution,
     warn,
 )
-from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.collection import to_cvs
@@ -25,7 +23,7 @@ from .digests import make_digests
 from .doubts import unsaid
 from .ensemble_store import EnsembleStore
 from .replica import Task, run_replica
-from .simulation_spec import make_spec
+from .simulation_spec import make_spec, state_of
 from .tasks import run_tasks
 
 BURN_IN = 10
@@ -93,11 +91,8 @@ def run_ensemble(
     starts = np.unique(to_array(start_times, "start_times", PS))
     dt = run_conditions.active_integrator(simulation).getStepSize().value_in_unit(PS)
     delays = (starts - starts[0]) / (dt * interval)
-    if (
-        n_steps % interval
-        or np.any(np.abs(delays - delays.round()) > ON_A_FRAME)
-        or delays[-1] > n_steps / interval - 2
-    ):
+    between_frames = n_steps % interval or np.any(np.abs(delays - delays.round()) > ON_A_FRAME)
+    if between_frames or delays[-1] > n_steps / interval - 2:
         raise ValueError(
             f"n_steps and start_times must fall on frames, which are {interval} steps "
             f"({dt * interval:g} ps) apart, and all starts must come before the end."
@@ -113,16 +108,12 @@ def run_ensemble(
         temperature=temperature,
         timing=velocity_timing,
     )
-    n_chains, total = (
-        to_count(n_chains, "n_chains"),
-        to_count(n_replicas, "n_replicas") * len(starts),
-    )
-    entropy = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).entropy
-    layout = [n_steps, interval, spacing, n_chains, starts.tolist()]
-    digests = make_digests(simulation, spec, times, layout)
-    store = EnsembleStore(folder, digests, str(entropy), seed_given=seed is not None)
-    state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
-    origin = openmm.XmlSerializer.serialize(state)
+    n_chains = to_count(n_chains, "n_chains")
+    total = to_count(n_replicas, "n_replicas") * len(starts)
+    names = "n_steps, report_interval, spacing, n_chains or start_times"
+    layout = {names: [n_steps, interval, spacing, n_chains, starts.tolist()]}
+    store = EnsembleStore(folder, make_digests(simulation, spec, times, layout), seed, "replica")
+    origin = state_of(simulation)
 
     def task(index: int) -> Task:
         chain, group = index % n_chains, index % len(starts)
@@ -134,12 +125,8 @@ def run_ensemble(
             seed=(store.seed, index),
         )
 
-    queues = [
-        [i for i in range(c, total, n_chains) if i not in store.replicas] for c in range(n_chains)
-    ]
-    with progress_bar(total, "Replicas", " replicas", progress) as bar:
-        bar.update(total - sum(map(len, queues)))
-        failures = run_tasks(run_replica, spec, task, queues, store, executor, bar.update)
+    chains = [range(chain, total, n_chains) for chain in range(n_chains)]
+    failures = run_tasks(run_replica, spec, task, chains, store, executor, progress)
     # Replicas of one chain stay together, so that error bars allow for their correlation.
     done = sorted((i for i in store.replicas if i < total), key=lambda i: (i % n_chains, i))
     groups = [[store.replicas[i] for i in done if i % len(starts) == g] for g in range(len(starts))]
@@ -155,15 +142,11 @@ def run_ensemble(
 
 def _stacked(replicas: list[Series], temperature: float, found: list[Finding]) -> Series:
     first = replicas[0]
-    arrays: Any = {
-        name: np.concatenate([getattr(r, name) for r in replicas])
-        for name in ("values", "velocities", "work")
-    }
+    names = "values", "velocities", "work"
+    arrays = {name: np.concatenate([getattr(r, name) for r in replicas]) for name in names}
     # Replicas of an earlier release may not know their thermostat.
-    friction = next(
-        (r.thermostat_friction for r in replicas if r.thermostat_friction),
-        first.thermostat_friction,
-    )
+    frictions = (replica.thermostat_friction for replica in replicas)
+    friction = next(filter(None, frictions), first.thermostat_friction)
     conditions = first.conditions | {
         "temperature": temperature,
         "thermostat_friction": friction,

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from ..core.results import Result, result
+from ..core.units import to_count
 from ..io import hdf5
 from ..io.saving import load, save
 from ..series import Series
@@ -30,16 +33,11 @@ class EnsembleStore:
     """Finished replicas and the chains' latest states, in a folder or in memory alone."""
 
     def __init__(
-        self,
-        folder: hdf5.PathLike | None,
-        digests: Digests,
-        seed: str,
-        *,
-        seed_given: bool,
-        stem: str = "replica",
+        self, folder: hdf5.PathLike | None, digests: Digests, seed: int | None, stem: str
     ) -> None:
-        record = EnsembleRecord(seed=seed, settings=digests.settings)
-        self._stem = stem
+        given = None if seed is None else to_count(seed, "seed", 0)
+        record = EnsembleRecord(str(np.random.SeedSequence(given).entropy), digests.settings)
+        self.stem = stem
         self.replicas: dict[int, Series] = {}
         self.states: dict[int, str] = {}
         self.seed, self._folder = int(record.seed), None if folder is None else Path(folder)
@@ -56,7 +54,7 @@ class EnsembleStore:
         stored = load(path)
         changed = {name for name, _ in set(record.settings) ^ set(stored.settings)}
         changed -= {name for name, _ in set(digests.earlier) & set(stored.settings)}
-        if seed_given and stored.seed != record.seed:
+        if seed is not None and stored.seed != record.seed:
             changed.add("seed")
         if changed:
             raise ValueError(
@@ -77,7 +75,7 @@ class EnsembleStore:
             if state:
                 save(ChainState(state), self._folder / f"chain-{chain}.h5")
             if series is not None:
-                save(series, self._folder / f"{self._stem}-{index:06d}.h5")
+                save(series, self._folder / f"{self.stem}-{index:06d}.h5")
 
 
 def _number(path: Path) -> int:

@@ -238,9 +238,8 @@ class FrameStore:
         if frame >= segment.n_frames:
             return n_rows
         first = max(frame - NEARBY, 0)
-        stored = stored_segments(self._writer.path)[k].window(
-            slice(None), slice(first, frame + NEARBY)
-        )
+        around = slice(first, frame + NEARBY)
+        stored = stored_segments(self._writer.path)[k].window(slice(None), around)
         nearby = np.concatenate([part[0] for part in stored if part is not None], axis=1)
         recorded, state = nearby[frame - first], state[: nearby.shape[1]]
         if not between:

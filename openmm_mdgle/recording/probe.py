@@ -85,6 +85,7 @@ def probe_drive(
     monitor = SettingsMonitor(simulation, [], doubts)
     doubts = warn(*doubts, *monitor.check())
 
+    periodic = molecules.periodic
     frames, power = np.empty((2, n_samples, len(measured.bound))), np.empty((n_samples, len(times)))
     with progress_bar(n_samples, "Probing", " samples", progress) as bar:
         for sample in range(n_samples):
@@ -93,11 +94,7 @@ def probe_drive(
             state = simulation.context.getState(positions=True, velocities=True)
             v = np.asarray(state.getVelocities(asNumpy=True))
             x = np.asarray(state.getPositions(asNumpy=True)) - delay * v
-            box = (
-                np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
-                if molecules.periodic
-                else None
-            )
+            box = np.asarray(state.getPeriodicBoxVectors(asNumpy=True)) if periodic else None
             boxes, atoms = None if box is None else box[None], measured.atoms
             frames[:, [sample]] = measured.evaluate(x[None, atoms], boxes, v[None, atoms])
             shadow.place(x, box)

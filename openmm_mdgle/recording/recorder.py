@@ -120,12 +120,9 @@ class Recorder:
         good = sound.all(axis=1) & np.isfinite(driving).all(axis=1)
         n = len(good) if good.all() else int(good.argmin())
         if n:
-            frames: dict[str, Any] = {
-                "values": values[:n],
-                "velocities": velocities[:n],
-                "work": driving[:n, 0],
-                "protocol": dict(zip(self._store.layout.protocol_names, driving[:n, 1:].T)),
-            }
+            protocol = dict(zip(self._store.layout.protocol_names, driving[:n, 1:].T))
+            frames: dict[str, Any] = {"values": values[:n], "velocities": velocities[:n]}
+            frames |= {"work": driving[:n, 0], "protocol": protocol}
             segment = self._store.add(self._block_step, self._block_time, **frames)
             if self._feed is not None:
                 self._feed.add(segment, frames, self._store.layout)
@@ -196,10 +193,8 @@ class Recorder:
         cvs = CVSet(settings.cvs, molecules)
         positions, box = current_frame(simulation.context, molecules.periodic)
         delay = self._dt / 2 if timing == "half_step" else 0.0
-        self._sampler, driver = (
-            Sampler(cvs, molecules.periodic, delay, settings.flush_interval),
-            None,
-        )
+        self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
+        driver = None
         with collecting_warnings() as cautions:
             cvs.check(positions[:, cvs.atoms], box)
             run_conditions.warn_of_barostat(simulation.system)
@@ -222,18 +217,13 @@ class Recorder:
         )
         if settings.two_time is not None:
             self._feed = ReplicaFeed(settings.two_time, layout)
-        if settings.path is not None and not (settings.append or settings.overwrite):
-            check_new(settings.path, "Give each reporter a file of its own.")
-        self._store = FrameStore(
-            settings.path,
-            layout,
-            settings.n_lags,
-            append=settings.append,
-            inferred=thermostat.inferred,
-        )
+        if (path := settings.path) is not None and not (settings.append or settings.overwrite):
+            check_new(path, "Give each reporter a file of its own.")
+        append, inferred = settings.append, thermostat.inferred
+        self._store = FrameStore(path, layout, settings.n_lags, append=append, inferred=inferred)
         self._context, self._driver, self._fresh = simulation.context, driver, not settings.append
-        if settings.path is not None:
-            live_runs[settings.path] = self
+        if path is not None:
+            live_runs[path] = self
         warn(*doubts)
 
     def _restart(self, step: int) -> None:

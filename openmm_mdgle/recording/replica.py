@@ -17,6 +17,7 @@ from ..core.findings import (
 )
 from ..core.units import PS
 from ..drives.forces import BaseDrive
+from ..integrators.starts import openmm_seed
 from ..series import Series
 from .reporter import CVReporter
 from .run_conditions import active_integrator
@@ -53,7 +54,7 @@ def run_replica(spec: SimulationSpec, task: Task) -> Outcome:
     with own_generator(spec):
         chain = copy_of(spec, [], task.state, rng)
         if spec.redraw_at is not None:
-            chain.context.setVelocitiesToTemperature(spec.redraw_at, _seed(rng))
+            chain.context.setVelocitiesToTemperature(spec.redraw_at, openmm_seed(rng))
         chain.step(task.spacing)
         start = chain.context.getState(
             positions=True, velocities=True, parameters=True, integratorParameters=True
@@ -67,10 +68,6 @@ def run_replica(spec: SimulationSpec, task: Task) -> Outcome:
                 return Outcome(state, _driven(spec, task, state, rng), "", found)
         except Exception as error:
             return Outcome(state, None, f"{type(error).__name__}: {error}", [])
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(1, 2**31))
 
 
 def own_generator(spec: SimulationSpec) -> Any:
@@ -103,7 +100,7 @@ def copy_of(
         integrator.setIntegrationForceGroups(applied)
     for source in [active, *forces]:
         if hasattr(source, "setRandomNumberSeed"):
-            source.setRandomNumberSeed(_seed(rng))
+            source.setRandomNumberSeed(openmm_seed(rng))
     platform = openmm.Platform.getPlatformByName(spec.platform)
     simulation = app.Simulation(spec.topology, system, integrator, platform, spec.properties)
     context = simulation.context

@@ -55,7 +55,7 @@ class SettingsMonitor:
     """
 
     def __init__(
-        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[Finding] = ()
+        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[Finding]
     ) -> None:
         # Not the Simulation itself: it owns the reporter, which must be free to be collected.
         self._run = SimpleNamespace(
@@ -67,10 +67,7 @@ class SettingsMonitor:
         self._current = simulation.integrator.getCurrentIntegrator() if self._compound else 0
         self._thermostat = find_thermostat(self._integrator, simulation.context)
         self._of_system = list(_parameters(self._run, drives))
-        self._settings = [
-            *_integrator_settings(self._integrator, self._thermostat),
-            *self._of_system,
-        ]
+        self._settings = [*_of_integrator(self._integrator, self._thermostat), *self._of_system]
         self._forces = _possible_biases(simulation.system, self._integrator)
         self._longest_wait = max(LOOK_EVERY, sum(len(x) for _, x in self._forces) // XML_PER_CHECK)
         self._checks, self._next_look = 0, 2
@@ -114,23 +111,19 @@ class SettingsMonitor:
         return unsaid(doubts, ())
 
     def _changed_forces(self) -> list[Finding]:
+        text = "The System's {force} was changed during the run, as a growing or moving bias is. "
         for force, xml in self._forces:
             if openmm.XmlSerializer.serialize(force) != xml:
                 self._forces = []
-                text = "The System's {force} was changed during the run, as a growing or moving "
-                return [
-                    doubt("changed-force", f"{text}bias is. {_PROTOCOL}", force=force.getName())
-                ]
+                return [doubt("changed-force", text + _PROTOCOL, force=force.getName())]
         return []
 
     def _switch(self) -> None:
         """Go on only if the other integrator of a CompoundIntegrator does the same."""
         old, new = self._integrator, active_integrator(self._run)
         thermostat = find_thermostat(new, self._run.context)
-        before, after = (
-            {w.name: w.value for w in _integrator_settings(*pair)}
-            for pair in [(old, self._thermostat), (new, thermostat)]
-        )
+        before = {s.name: s.value for s in _of_integrator(old, self._thermostat)}
+        after = {s.name: s.value for s in _of_integrator(new, thermostat)}
         self.check_step_size()
         for name in (name for name in before if name in after):
             if _differ(before[name], after[name]):
@@ -142,13 +135,12 @@ class SettingsMonitor:
             )
         self._integrator, self._thermostat = new, thermostat
         self._current = self._run.integrator.getCurrentIntegrator()
-        self._settings = [*_integrator_settings(new, thermostat), *self._of_system]
+        self._settings = [*_of_integrator(new, thermostat), *self._of_system]
 
     def _refusal(self, change: str) -> ValueError:
         remedy = "The frames so far are kept. Record the rest with a new reporter and file."
-        return ValueError(
-            " ".join([f"{change}, but a recording can have only one.", remedy, *self._doubts])
-        )
+        refusal = f"{change}, but a recording can have only one."
+        return ValueError(" ".join([refusal, remedy, *self._doubts]))
 
 
 def _differ(old: float, new: float) -> bool:
@@ -160,7 +152,7 @@ def _scheme(integrator: Any) -> tuple[Any, ...]:
     return type(integrator), integrator.getIntegrationForceGroups(), steps.expressions
 
 
-def _integrator_settings(integrator: Any, thermostat: Thermostat) -> Iterator[_Setting]:
+def _of_integrator(integrator: Any, thermostat: Thermostat) -> Iterator[_Setting]:
     for name, read in thermostat.readers.items():
         yield _Setting(read, read(), name, None)
     text = (
@@ -207,12 +199,7 @@ def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Setting]:
 
 def _possible_biases(system: openmm.System, integrator: Any) -> list[tuple[openmm.Force, str]]:
     """The Forces that a user might change from Python and that are not doubted yet, as XML."""
-    forces = (
-        force
-        for force in system.getForces()
-        if isinstance(force, _BIAS_KINDS)
-        and is_applied(force, integrator)
-        and not is_tabulated_bias(force)
-    )
+    custom = (force for force in system.getForces() if isinstance(force, _BIAS_KINDS))
+    forces = (f for f in custom if is_applied(f, integrator) and not is_tabulated_bias(f))
     texts = ((force, openmm.XmlSerializer.serialize(force)) for force in forces)
     return [(force, xml) for force, xml in texts if len(xml) <= LARGEST_BIAS]

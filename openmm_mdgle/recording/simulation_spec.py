@@ -95,6 +95,12 @@ def make_spec(
     )
 
 
+def state_of(simulation: Any) -> str:
+    """Where its copies start, as XML."""
+    state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
+    return openmm.XmlSerializer.serialize(state)
+
+
 def _undriven(simulation: Any, given: set[str]) -> tuple[openmm.System, dict[str, float]]:
     """The System without the Forces of these names, and the parameters that are left.
 

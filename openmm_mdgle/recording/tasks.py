@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
 
@@ -10,6 +10,7 @@ from ..core.findings import (
     Finding,
     warn,
 )
+from ..core.progress import progress_bar
 from .doubts import unsaid
 from .ensemble_store import EnsembleStore
 from .replica import Outcome
@@ -33,16 +34,20 @@ def run_tasks(
     work: Callable[[SimulationSpec, Any], Outcome],
     spec: SimulationSpec,
     task: Callable[[int], Any],
-    queues: list[list[int]],
+    chains: Sequence[Sequence[int]],
     store: EnsembleStore,
     executor: Executor | None,
-    tick: Callable[[], Any],
+    progress: bool | None,
 ) -> list[str]:
-    """Keep one task of each chain going. Return the errors of those that failed."""
+    """Run the tasks that the store lacks, one of each chain at a time. Return the errors."""
+    queues = [[index for index in chain if index not in store.replicas] for chain in chains]
+    total, name = sum(map(len, chains)), f"{store.stem}s"
     running: dict[Future[Outcome], tuple[int, int]] = {}
     idle, failures = list(range(len(queues))), []
     said: list[Finding] = []
+    bar = progress_bar(total, name.title(), f" {name}", progress)
     try:
+        bar.update(total - sum(map(len, queues)))
         while running or any(queues):
             while idle and (executor is not None or not running):
                 if queues[chain := idle.pop(0)]:
@@ -60,7 +65,7 @@ def run_tasks(
                     if outcome.series is None:
                         failures.append(outcome.error)
                     said += warn(*unsaid(outcome.warnings, said))
-                tick()
+                bar.update()
             if not store.replicas and (len(failures) >= HOPELESS or not (running or any(queues))):
                 raise RuntimeError(f"Every run so far has failed, the first with {failures[0]}")
     except BrokenExecutor as error:
@@ -68,6 +73,7 @@ def run_tasks(
             raise
         failures += [f"a broken executor: {error}"] * (1 + len(running) + sum(map(len, queues)))
     finally:
+        bar.close()
         for future in running:
             future.cancel()
     return failures

@@ -11,24 +11,18 @@ from typing import Any
 import openmm
 from openmm import unit
 
-from ..core.units import PS, to_float
+from ..core.units import BOLTZMANN, PS, to_float
 from ..integrators.marks import TEMPERATURE_MARK
 from .custom_steps import CustomSteps
 
 Reader = Callable[[], float]
 
 TEMPERATURE, FRICTION = "temperature", "thermostat's friction"
-GAS_CONSTANT = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 DIGITS = 10
 """A setting that is worked back from an integrator's variables is exact to this many."""
 
-_TEMPERATURE_VARIABLES = {
-    TEMPERATURE_MARK: 1.0,
-    "temperature": 1.0,
-    "kT": GAS_CONSTANT,
-    "kBT": GAS_CONSTANT,
-    "kbT": GAS_CONSTANT,
-}
+_TEMPERATURE_VARIABLES = {TEMPERATURE_MARK: 1.0, "temperature": 1.0}
+_TEMPERATURE_VARIABLES |= dict.fromkeys(["kT", "kBT", "kbT"], BOLTZMANN)
 """The customary names in a CustomIntegrator, each with its value at one kelvin."""
 _MTS_LANGEVIN_STEP = "a*v+b*sqrt(kT/m)*gaussian"
 
@@ -176,9 +170,6 @@ def _cold_pairs(integrator: Any, system: openmm.System) -> tuple[tuple[int, int,
         return ()
     minimised = isinstance(integrator, openmm.DrudeSCFIntegrator)
     cold = 0.0 if minimised else integrator.getDrudeTemperature().real
-    return tuple(
-        (force.getParticleParameters(i)[0], force.getParticleParameters(i)[1], cold)
-        for force in system.getForces()
-        if isinstance(force, openmm.DrudeForce)
-        for i in range(force.getNumParticles())
-    )
+    forces = [force for force in system.getForces() if isinstance(force, openmm.DrudeForce)]
+    pairs = (f.getParticleParameters(i)[:2] for f in forces for i in range(f.getNumParticles()))
+    return tuple((drude, parent, cold) for drude, parent in pairs)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import tempfile
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,12 @@ import openmm
 
 from ..core import periodic
 from ..core.findings import caution, collecting_warnings, said_once, warn
-from ..core.progress import progress_bar
 from ..core.units import Quantity, to_count
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import labels_of, to_cvs
 from ..drives.forces import Trap, global_parameters, to_drives
+from ..integrators.starts import openmm_seed
 from ..io.hdf5 import PathLike
 from ..io.saving import load
 from ..series import Series
@@ -30,7 +30,7 @@ from .ensemble_store import EnsembleStore
 from .replica import Outcome, copy_of, own_generator
 from .reporter import CVReporter
 from .sampler import current_frame
-from .simulation_spec import SimulationSpec, make_spec
+from .simulation_spec import SimulationSpec, make_spec, state_of
 from .tasks import run_tasks
 
 STAGES = 50
@@ -110,42 +110,29 @@ def run_windows(
         timing=velocity_timing,
         needs_velocities=False,
     )._replace(drives=[], force_groups=[])
-    entropy = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).entropy
-    digests = make_digests(simulation, spec, times, [n_steps, interval, settling])
-    layout = "n_steps, report_interval or settling"
-    settings = tuple((layout if k.startswith("n_steps") else k, v) for k, v in digests.settings)
-    store = EnsembleStore(
-        folder,
-        digests._replace(settings=settings),
-        str(entropy),
-        seed_given=seed is not None,
-        stem="window",
-    )
+    layout = {"n_steps, report_interval or settling": [n_steps, interval, settling]}
+    store = EnsembleStore(folder, make_digests(simulation, spec, times, layout), seed, "window")
     for index, kept in store.replicas.items():
         if index < len(windows) and len(kept.with_bias(windows[index]).bias) != len(kept.bias):
             raise ValueError(
                 f"{folder} holds another window {index}, with {'; '.join(map(str, kept.bias))}. It "
                 "is left as it is. Add new traps at the end of the list, or use another folder."
             )
-    state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
-    origin = openmm.XmlSerializer.serialize(state)
+    origin, indices = state_of(simulation), range(len(windows))
 
     def task(index: int) -> WindowTask:
         return WindowTask(origin, windows[index], settling, n_steps, (store.seed, index))
 
-    queues = [[] if index in store.replicas else [index] for index in range(len(windows))]
-    with progress_bar(len(windows), "Windows", " windows", progress) as bar:
-        bar.update(len(windows) - sum(map(len, queues)))
-        failures = run_tasks(run_window, spec, task, queues, store, executor, bar.update)
+    failures = run_tasks(run_window, spec, task, [[i] for i in indices], store, executor, progress)
     found = list(spec.findings)
     if failures:
-        missing = [index for index in range(len(windows)) if index not in store.replicas]
+        missing = [index for index in indices if index not in store.replicas]
         text = (
             f"The windows {missing} failed and are left out, the first with {{error}} With "
             "folder=, the same call tries them again; more settling may help."
         )
         found += warn(caution("failed-runs", text, windows=missing, error=failures[0]))
-    done = [store.replicas[index] for index in range(len(windows)) if index in store.replicas]
+    done = [store.replicas[index] for index in indices if index in store.replicas]
     return [dataclasses.replace(run, inherited=(*run.inherited, *found)) for run in done]
 
 
@@ -166,16 +153,11 @@ def _checked(traps: Sequence[Any], cvs: Sequence[CV]) -> list[list[Trap]]:
 
 def run_window(spec: SimulationSpec, task: WindowTask) -> Outcome:
     """One task, in any process."""
-    with (
-        own_generator(spec),
-        collecting_warnings() as found,
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with own_generator(spec), collecting_warnings() as found, TemporaryDirectory() as folder:
         simulation = _held(spec, task, np.random.default_rng(task.seed))
         path = Path(folder) / "window.h5"
-        with CVReporter(
-            path, spec.interval, spec.cvs, n_lags=1, velocity_timing=spec.timing
-        ) as reporter:
+        reporter = CVReporter(path, spec.interval, spec.cvs, n_lags=1, velocity_timing=spec.timing)
+        with reporter:
             simulation.reporters.append(reporter)
             simulation.step(task.n_steps)
         run = load(path)
@@ -188,10 +170,8 @@ def run_window(spec: SimulationSpec, task: WindowTask) -> Outcome:
 
 def _held(spec: SimulationSpec, task: WindowTask, rng: np.random.Generator) -> Any:
     """A Simulation that has settled in the window. Its traps are part of its System."""
-    system, traps = (
-        openmm.XmlSerializer.deserialize(spec.system),
-        list(map(copy.copy, task.traps)),
-    )
+    system = openmm.XmlSerializer.deserialize(spec.system)
+    traps = [copy.copy(trap) for trap in task.traps]
     n_forces, centers, values = system.getNumForces(), [], dict(spec.parameters)
     for trap in traps:
         trap.attach(system, spec.topology)
@@ -206,15 +186,14 @@ def _held(spec: SimulationSpec, task: WindowTask, rng: np.random.Generator) -> A
     simulation = copy_of(held, [], task.state, rng, n_forces)
     context, molecules = simulation.context, Molecules.from_system(system, spec.topology)
     check_applied(traps, simulation)
-    context.setVelocitiesToTemperature(spec.temperature, int(rng.integers(1, 2**31)))
+    context.setVelocitiesToTemperature(spec.temperature, openmm_seed(rng))
     positions, box = current_frame(context, molecules.periodic)
     ways = []
     for trap, name in zip(traps, centers):
         bound = trap.bind(molecules)
         here = bound.evaluate(positions[:, bound.atoms], box)[0][:1]
-        ways.append(
-            float(periodic.shortest(here - values[name], [getattr(trap.cv, "period", None)])[0])
-        )
+        period = getattr(trap.cv, "period", None)
+        ways.append(float(periodic.shortest(here - values[name], [period])[0]))
     for stage in range(STAGES - 1, -1, -1):
         for name, way in zip(centers, ways):
             context.setParameter(name, values[name] + way * stage / STAGES)

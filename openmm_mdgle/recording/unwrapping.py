@@ -35,9 +35,8 @@ class UnwrappedCopy:
     def __init__(self, force: openmm.Force, simulation: Any) -> None:
         self._context, self._label = simulation.context, force.getName().removeprefix(PREFIX)
         self._groups = {force.getForceGroup()}
-        self._shadow = Shadow(
-            without_forces(simulation.system), [openmm.XmlSerializer.clone(force)]
-        )
+        bare = without_forces(simulation.system)
+        self._shadow = Shadow(bare, [openmm.XmlSerializer.clone(force)])
         self._parameters = list(self._shadow.context.getParameters())
 
     def follow(self, step: int | None) -> None:
@@ -49,7 +48,7 @@ class UnwrappedCopy:
     def energy(self) -> float:
         """At the positions last taken up, and the Context's present parameters."""
         self._copy_parameters()
-        return _energy(self._shadow.context, self._groups)
+        return energy_of(self._shadow.context, self._groups)
 
     def _place(self) -> None:
         positions, boxes = current_frame(self._context, periodic=True)
@@ -99,7 +98,7 @@ class Shifter(UnwrappedCopy):
     def follow(self, step: int | None) -> None:
         self._context.setParameter(self._reveal, 1.0)
         try:
-            seen = _energy(self._context, self._groups)
+            seen = energy_of(self._context, self._groups)
             stride, self._seen = abs(seen - self._seen), seen
             if step is None:
                 self._correct()
@@ -112,7 +111,7 @@ class Shifter(UnwrappedCopy):
         """Set the shift, and return whether it had changed."""
         self._place()
         self._check_forces()
-        value = _energy(self._shadow.context, self._groups)
+        value = energy_of(self._shadow.context, self._groups)
         missing = value - self._seen - self._context.getParameter(self._shift)
         changed = abs(missing) > ROUND_OFF * max(abs(value), abs(self._seen))
         if changed:
@@ -143,5 +142,6 @@ class ShiftReporter:
             shifter.follow(state.getStepCount())
 
 
-def _energy(context: Any, groups: set[int]) -> float:
+def energy_of(context: Any, groups: set[int] | int) -> float:
+    """Of some force groups, in kJ/mol."""
     return context.getState(energy=True, groups=groups).getPotentialEnergy().value_in_unit(KJ_MOL)

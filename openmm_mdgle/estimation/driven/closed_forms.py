@@ -55,24 +55,21 @@ def local_terms(
         )
     offsets = periodic.shortest(series.values - series.values[0, 0], series.periods).reshape(n, d)
     x = np.column_stack([np.ones(n), offsets, series.velocities.reshape(n, d)])
-    blocks = list(
-        zip(np.array_split(x, MAX_BLOCKS), np.array_split(power.reshape(n, -1), MAX_BLOCKS))
-    )
-    sums = jackknife.leave_one_out(np.array([x.T @ x for x, _ in blocks]))
+    blocks, powers = (np.array_split(a, MAX_BLOCKS) for a in (x, power.reshape(n, -1) / kt))
+    sums = jackknife.leave_one_out(np.array([x.T @ x for x in blocks]))
     usability.check_independent(centred(sums[0])[:d, :d], series.names)
     driven = [
-        np.einsum("nt,ni,nj->tij", p / kt, x[:, -d:], x[:, :-d], optimize=True) for x, p in blocks
+        np.einsum("nt,ni,nj->tij", p, x[:, -d:], x[:, :-d], optimize=True)
+        for x, p in zip(blocks, powers)
     ]
     counts = sums[:, None, :1, :1]
-    driven_means, moments = (
-        jackknife.leave_one_out(np.array(driven)) / counts,
-        sums[:, None] / counts,
-    )
+    driven_means = jackknife.leave_one_out(np.array(driven)) / counts
+    moments = sums[:, None] / counts
 
     force = driven_means[..., 0]
     coupling = driven_means[..., 1:] - force[..., None] * moments[..., :1, 1:-d]
     stiffness = (moments[..., -d:, -d:] - coupling) @ np.linalg.inv(centred(moments)[..., :d, :d])
-    weights = jackknife.block_weights(np.array([len(x) for x, _ in blocks]))
+    weights = jackknife.block_weights(np.array([len(x) for x in blocks]))
     errors = LocalTerms(times, *(jackknife.standard_error(s, weights) for s in (force, stiffness)))
     inherited = (*series.findings, *on_other_temperature(series, temperature))
     return LocalTerms(times, force[0], stiffness[0], errors, inherited=inherited)

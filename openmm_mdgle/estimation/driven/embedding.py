@@ -145,9 +145,8 @@ def _alternate(
     def ridge(design: Array, target: Array, prior: Array, steady: Array) -> Array:
         design, target = design.reshape(n, -1, m), target.reshape(n, -1, target.shape[-1])
         penalty = strength * np.diag(np.sum(steady**2, axis=(0, 1)) + 1e-12 * np.sum(steady**2))
-        return np.linalg.solve(
-            transposed(design) @ design + penalty, transposed(design) @ target + penalty @ prior
-        )
+        normal = transposed(design) @ design + penalty
+        return np.linalg.solve(normal, transposed(design) @ target + penalty @ prior)
 
     for _ in range(20):
         c = ridge(b[later] @ decay * reached, kernels, c0, b0 @ decay)
@@ -176,28 +175,21 @@ def _fit_noise(
     steady = model.drift + model.drift.T
     rates = np.diag(steady)
     sources = [np.pad(steady[:d, :d], (0, n - d))]
-    sources += [
-        np.diag(rates * (np.arange(n) == k)) for k in range(d, n) if rates[k] > 1e-3 * rates.max()
-    ]
+    noisy = [k for k in range(d, n) if rates[k] > 1e-3 * rates.max()]
+    sources += [np.diag(rates * (np.arange(n) == k)) for k in noisy]
     fixed, n_steady = steady - sum(sources), len(sources)
     # Extra white noise on the velocities, which equilibrium lacks, starts from zero.
     sources += [np.diag((np.arange(n) == k) / (n_steps * gle.dt)) for k in range(d)]
     n_knots = min(max(n_steps // 4, 2), 60)
-    hats = np.maximum(
-        1 - np.abs(np.linspace(0, n_knots - 1, n_steps)[:, None] - np.arange(n_knots)), 0
-    )
+    from_knots = np.linspace(0, n_knots - 1, n_steps)[:, None] - np.arange(n_knots)
+    hats = np.maximum(1 - np.abs(from_knots), 0)
 
     whole = np.zeros((n_steps, d + n, d + n))
-    whole[:, :d, d : 2 * d], whole[:, d:, :d], whole[:, d:, d:] = (
-        -model.velocity_root,
-        -coupling,
-        drift,
-    )
+    whole[:, :d, d : 2 * d] = -model.velocity_root
+    whole[:, d:, :d], whole[:, d:, d:] = -coupling, drift
     no_source = np.zeros((n_steps, d + n, 0))
-    steps = [
-        exact_step(whole, no_source, np.broadcast_to(np.pad(q, (d, 0)), whole.shape), gle.dt)
-        for q in [fixed, *sources]
-    ]
+    diffusions = (np.broadcast_to(np.pad(q, (d, 0)), whole.shape) for q in [fixed, *sources])
+    steps = [exact_step(whole, no_source, diffusion, gle.dt) for diffusion in diffusions]
     decays, kicks = steps[0][0], np.stack([step[2] for step in steps], axis=1)
     observe = scipy.linalg.block_diag(np.eye(d), model.velocity_root) @ np.eye(2 * d, d + n)
     wanted = gle.ensemble_covariance[1:, 0]
@@ -217,11 +209,9 @@ def _fit_noise(
         target.append(covariance[i, j] * scale[i] * scale[j] - seen[0])
     prior = np.repeat(np.arange(len(sources)) < n_steady, n_knots).astype(float)
     weight = 0.02 * np.sqrt(n_steps / len(prior))
-    amplitudes = scipy.optimize.nnls(
-        np.vstack([*design, weight * np.eye(len(prior))]),
-        np.concatenate([*target, weight * prior]),
-        maxiter=50 * len(prior),
-    )[0]
+    rows = np.vstack([*design, weight * np.eye(len(prior))])
+    sides = np.concatenate([*target, weight * prior])
+    amplitudes = scipy.optimize.nnls(rows, sides, maxiter=50 * len(prior))[0]
     misfit = (np.array(design) @ amplitudes - np.array(target))[:, (i == j) & (i < d)]
     amplitudes = hats @ amplitudes.reshape(len(sources), n_knots).T
     return fixed + np.tensordot(amplitudes, np.array(sources), axes=1), float(np.abs(misfit).max())

@@ -61,14 +61,10 @@ def extract_driven(
     d, n_lags = c.n_cvs, len(c.lags)
     if max_lag is not None:
         if max_lag > c.lags[-1] * (1 + 1e-9) and n_lags < len(c.times):
-            raise ValueError(
-                f"These correlations hold lags up to {c.lags[-1]:g} ps. Lower max_lag."
-            )
+            held = c.lags[-1]
+            raise ValueError(f"These correlations hold lags up to {held:g} ps. Lower max_lag.")
         n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, MIN_LAGS), n_lags)
-    found = (
-        driven_ensembles.on_effective_sample(c) + driven_ensembles.on_start(c) if weighted else []
-    )
-    found += c.doubts
+    found = [*(driven_ensembles.on_weights(c) if weighted else ()), *c.doubts]
     if form == "uncorrelated" and ensemble_regime(c, None).correlated:
         text = 'The CVs are correlated (see classify()), so use form="general".'
         found.append(caution("correlated-cvs", text))

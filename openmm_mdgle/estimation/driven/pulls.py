@@ -33,22 +33,17 @@ from ...data.stretches import Data
 from ...models.pull_profiles import PullErrors, PullProfile, smoothed
 
 FEWEST_PULLS, MOST_POSITIONS = 5, 50_000
-
+"""Fewer pulls give no usable variance, and more positions only cost memory."""
 DETERMINED, KNOWN_SHARE = 2.0, 0.25
 """The profile is determined until its error passes this many kT, and this share of its height."""
-
 WORST = 5.0
 """However high the profile is, an error of this many kT leaves it undetermined."""
-
 KNOWN_FRICTION = 0.15
 """The friction is smoothed until its usual relative error is this, or over a sixth of the way."""
-
 N_TESTS, SKEW_MATTERS = 10, 0.5
 """Positions at which the work is tested; and in kT, a third cumulant that changes the result."""
-
 NOT_GAUSSIAN = 0.01
 """The p-value below which the work fails its test."""
-
 SOFT = 0.33
 """A spring is too soft where the profile's own curvature is this share of it."""
 
@@ -61,7 +56,7 @@ def pull_profile(
     spring: Quantity = None,
     start: Quantity = 0.0,
 ) -> PullProfile:
-    """The free energy and the friction along a CV, from pulls at a constant speed.
+    """The free energy (PMF) and the position-dependent friction, from pulls at a constant speed.
 
     The pulls may be of any strength, but must start in equilibrium and take one route, so that
     their work is Gaussian. That is tested.
@@ -86,12 +81,9 @@ def pull_profile(
         >>> print(f"{mdgle.pull_profile(pulls).free_energy.max() / 2.494:.0f} kT")
         3 kT
     """
-    pulls = open_pulls(
-        data,
-        None if speed is None else to_float(speed, "speed", per_cv_units(PS**-1, 1)),
-        None if spring is None else to_positive(spring, "spring", per_cv_units(KJ_MOL, -2)),
-        to_float(start, "start", per_cv_units(PS**0, 1)),
-    )
+    speed = None if speed is None else to_float(speed, "speed", per_cv_units(PS**-1, 1))
+    spring = None if spring is None else to_positive(spring, "spring", per_cv_units(KJ_MOL, -2))
+    pulls = open_pulls(data, speed, spring, to_float(start, "start", per_cv_units(PS**0, 1)))
     temperature = run_temperature(pulls.described, temperature)
     kt, (n, n_frames) = BOLTZMANN * temperature, pulls.work.shape
     if n < FEWEST_PULLS or n_frames < 20:
@@ -99,17 +91,15 @@ def pull_profile(
             f"There are {n} pulls of {n_frames} frames. The variance of the work needs at least "
             f"{FEWEST_PULLS} pulls of 20 frames, and a hundred pulls are usual."
         )
-    kept = np.unique(
-        np.linspace(0, n_frames - 1, min(n_frames, MOST_POSITIONS + 1)).round().astype(int)
-    )
+    n_kept = min(n_frames, MOST_POSITIONS + 1)
+    kept = np.unique(np.linspace(0, n_frames - 1, n_kept).round().astype(int))
     work, x = pulls.work[:, kept], pulls.positions[kept]
     mean, lost, weights = _moments(work, kt)
     width, friction = _friction(lost, x, pulls.speed, weights)
     energies, found = mean - lost, list(pulls.described.doubts)
     if pulls.spring is not None:
-        x, (energies, friction, mean), softness = _without_spring(
-            (energies, friction, mean), x, pulls.spring, kt
-        )
+        stacks = energies, friction, mean
+        x, (energies, friction, mean), softness = _without_spring(stacks, x, pulls.spring, kt)
         if softness > SOFT:
             text = (
                 "The spring is too soft: the profile bends by {softness:.0%} of it, so its sharp "
@@ -173,9 +163,8 @@ def _moments(work: Array, kt: float) -> tuple[Array, Array, Array]:
     blocks = np.array_split(work - origin, min(len(work), MAX_BLOCKS))
     sizes = np.array([len(block) for block in blocks], dtype=float)
     sums = np.array([[block.sum(axis=0), np.sum(block**2, axis=0)] for block in blocks])
-    first, second = (
-        jackknife.leave_one_out(sums) / jackknife.leave_one_out(sizes)[:, None, None]
-    ).swapaxes(0, 1)
+    means = jackknife.leave_one_out(sums) / jackknife.leave_one_out(sizes)[:, None, None]
+    first, second = means.swapaxes(0, 1)
     return origin + first, (second - first**2) / (2 * kt), jackknife.block_weights(sizes)
 
 
@@ -183,10 +172,8 @@ def _friction(lost: Array, x: Array, speed: float, weights: Array) -> tuple[floa
     """The narrowest smoothing at which the slope stands out from its noise, and that slope."""
     for points in np.geomspace(max(len(x) / 200, 1), len(x) / 6, 12):
         friction = np.gradient(smoothed(lost, points), x, axis=1) / speed
-        if (
-            np.median(jackknife.standard_error(friction, weights))
-            < KNOWN_FRICTION * friction[0].mean()
-        ):
+        error = np.median(jackknife.standard_error(friction, weights))
+        if error < KNOWN_FRICTION * friction[0].mean():
             break
     return float(points * np.abs(np.diff(x)).mean()), friction
 

@@ -75,9 +75,8 @@ def response(
     if cvs is not None:
         others = [*map(whole.described.index, cvs if isinstance(cvs, list | tuple) else [cvs])]
     source, d = Source(selected(stretches, others)), len(others)
-    n_lags = (
-        DENSE_LAGS if max_lag is None else lags_for(to_positive(max_lag, "max_lag", PS), source)
-    )
+    max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
+    n_lags = DENSE_LAGS if max_lag is None else lags_for(max_lag, source)
     c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     usability.check_usable(c)
     both = selected(stretches, [*others, b], names=range(d + 1))
@@ -203,16 +202,8 @@ def _on_noise(steps: StepResponse, names: Sequence[str]) -> list[Finding]:
     return [note("response-in-noise", text, cvs=hidden)] if hidden else []
 
 
-def _shape(
-    both: Sequence[Stretch], alone: Correlations, *, is_free: bool
-) -> tuple[float, float, float]:
+def _shape(both: Sequence[Stretch], alone: Correlations, is_free: bool) -> tuple[float, ...]:
     if is_free and not alone.periods[0]:
         return np.inf, 0.0, 0.0
-    offsets = periodic.shortest(thinned_values(both, 10**6)[:, -1:] - alone.mean, alone.periods)[
-        :, 0
-    ]
-    return (
-        float(offsets.std()),
-        float(scipy.stats.skew(offsets)),
-        float(scipy.stats.kurtosis(offsets)),
-    )
+    x = periodic.shortest(thinned_values(both, 10**6)[:, -1:] - alone.mean, alone.periods)[:, 0]
+    return float(x.std()), float(scipy.stats.skew(x)), float(scipy.stats.kurtosis(x))

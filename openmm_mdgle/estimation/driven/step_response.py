@@ -35,10 +35,8 @@ def step_response(
         every = int(np.ceil(max_lag / pair.dt / (LATE_LAGS - 1)))
         late = _correlations_like(pair, every_nth(both, every) if every > 1 else both)
         more, curve = _curve(late, max_lag, reversible)
-        lags, stack = (
-            np.append(lags, more[beyond := more > lags[-1] * (1 + 1e-9)]),
-            np.hstack([stack, curve[:, beyond]]),
-        )
+        beyond = more > lags[-1] * (1 + 1e-9)
+        lags, stack = np.append(lags, more[beyond]), np.hstack([stack, curve[:, beyond]])
     lags, stack = _without_late_noise(lags, stack / kt, pair.block_weights)
     half = min(int(np.searchsorted(lags, lags[-1] / 2)), len(lags) - 2)
     slopes = (stack[:, -1] - stack[:, half]) / (lags[-1] - lags[half])
@@ -52,14 +50,12 @@ def _correlations_like(pair: Correlations, stretches: Sequence[Stretch]) -> Corr
     onto = np.arange(n) * len(weights) // n == np.arange(len(weights))[:, None]
 
     def relaid(stack: Array) -> Array:
-        shifts = np.tensordot(
-            onto / weights[:, None], jackknife.deviations(stack, c.block_weights), 1
-        )
+        deviations = jackknife.deviations(stack, c.block_weights)
+        shifts = np.tensordot(onto / weights[:, None], deviations, 1)
         return np.concatenate([stack[:1], stack[0] + shifts])
 
-    return dataclasses.replace(
-        c, msd_stack=relaid(c.msd_stack), matrix_stack=relaid(c.matrix_stack)
-    )
+    msd, matrix = relaid(c.msd_stack), relaid(c.matrix_stack)
+    return dataclasses.replace(c, msd_stack=msd, matrix_stack=matrix)
 
 
 def _curve(c: Correlations, max_lag: float, reversible: bool) -> tuple[Array, Array]:
@@ -86,10 +82,7 @@ def _without_late_noise(lags: Array, stack: Array, weights: Array) -> tuple[Arra
     means = np.add.reduceat(stack, starts, axis=1) / sizes[:, None]
     detail = (stack - scipy.interpolate.CubicSpline(middles, means, axis=1)(lags))[..., :-1]
     noise, octaves = jackknife.standard_error(detail, weights) ** 2, np.floor(octaves)
-    clear = [
-        k
-        for k in range(int(octaves[-1]) + 1)
-        if np.any(np.sum(detail[0, octaves == k] ** 2, 0) > RINGING * noise[octaves == k].sum(0))
-    ]
+    excess = detail[0] ** 2 - RINGING * noise
+    clear = [k for k in range(int(octaves[-1]) + 1) if np.any(excess[octaves == k].sum(0) > 0)]
     kept, binned = octaves <= (last := max(clear, default=0) + 1), octaves[starts] > last
     return np.append(lags[kept], middles[binned]), np.hstack([stack[:, kept], means[:, binned]])

@@ -68,21 +68,17 @@ class DrivenEquation:
 
         local_error = np.hypot(*error(local, local[0], coarse[0][0]))
         statistical, bias = error(kernels, kernels[0, :, : 2 * n_lags : 2], coarse[1][0])
-        kernel_error = np.hypot(
-            statistical, bias[:, np.minimum(np.arange(kernels.shape[2]) // 2, n_lags - 1)]
-        )
+        nearest = np.minimum(np.arange(kernels.shape[2]) // 2, n_lags - 1)
+        kernel_error = np.hypot(statistical, bias[:, nearest])
         mean_error = jackknife.standard_error(self._means, weights)
-        return (
-            DrivenTerms(self._means[0] + c.origin, c.times, local[0], kernels[0]),
-            DrivenTerms(mean_error, c.times, local_error, kernel_error),
-            self._unscaled(plain[0]),
-        )
+        terms = DrivenTerms(self._means[0] + c.origin, c.times, local[0], kernels[0])
+        errors = DrivenTerms(mean_error, c.times, local_error, kernel_error)
+        return terms, errors, self._unscaled(plain[0])
 
     def _share(self, first: Array, second: Array) -> Array:
         """How much of the second estimate gives each element the least variance."""
-        noise, gap = (
-            jackknife.deviations(x, self._c.block_weights) for x in (first, first - second)
-        )
+        noise = jackknife.deviations(first, self._c.block_weights)
+        gap = jackknife.deviations(first - second, self._c.block_weights)
         axes = tuple(range(noise.ndim - 2))
         return np.clip(np.sum(noise * gap, axes) / np.maximum(np.sum(gap**2, axes), 1e-300), 0, 1)
 
@@ -92,9 +88,8 @@ class DrivenEquation:
         sums = (self._total - self._sums[k - 1] if k else self._total)[:, ::every, ::every]
         sums = shifted(sums, np.append(-self._means[k], np.zeros(d)))
         sums /= np.outer(self.scale, self.scale) * np.maximum(sums[:1, :, :1, :1, :1], 1e-300)
-        plain, powered = volterra.solve_two_time(
-            np.concatenate([sums[0], *sums[1:, ..., :-d]], axis=-1), d, dt
-        )
+        columns = np.concatenate([sums[0], *sums[1:, ..., :-d]], axis=-1)
+        plain, powered = volterra.solve_two_time(columns, d, dt)
         closed, gram = plain.copy(), self._grams[k]
         if self._weighted:
             # In these units the derivative of δA is Ȧ times the ratio of their spreads.
@@ -118,9 +113,8 @@ class DrivenEquation:
 
     def _terms(self, memory: Array, every: int) -> tuple[Array, Array]:
         """Stacks of [D, K, γ] and of [Γ_1, Γ_A, Γ_Ȧ]."""
-        values, slopes = volterra.onto_whole_steps(
-            self._unscaled(memory), self._c.dt * every, axis=2
-        )
+        dt = self._c.dt * every
+        values, slopes = volterra.onto_whole_steps(self._unscaled(memory), dt, axis=2)
         local_signs, kernel_signs = column_signs(self._c.n_cvs)
         if self._uncorrelated:
             local_signs[-self._c.n_cvs :] = 0
