@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import openmm
 from openmm import app, unit
@@ -25,11 +25,13 @@ class CappedAlanine(NamedTuple):
 
     topology: app.Topology
     system: openmm.System
-    positions: Any
+    positions: unit.Quantity
     phi: tuple[int, int, int, int]
     psi: tuple[int, int, int, int]
 
-    def simulation(self, *, seed: int, friction: float = 1.0, temperature: float = 300.0) -> Any:
+    def simulation(
+        self, *, seed: int, friction: float = 1.0, temperature: float = 300.0
+    ) -> app.Simulation:
         """A Simulation with 2 fs steps at time zero, after 20 ps of equilibration.
 
         Args:

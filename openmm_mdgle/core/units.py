@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,17 @@ from openmm import unit
 from .spelling import spelled
 
 Array = NDArray[Any]
-Quantity = Any
-"""A number or array in OpenMM's units, or an ``openmm.unit`` quantity."""
+
+
+class WithUnit(Protocol):
+    """An ``openmm.unit`` quantity. OpenMM ships no types of its own."""
+
+    def value_in_unit_system(self, system: Any) -> Any: ...
+
+
+_Item = float | np.number[Any] | Array | WithUnit | None
+Quantity = _Item | Sequence[_Item | Sequence[Any]]
+"""Numbers in OpenMM's units, or with a unit of their own. None leaves an optional one out."""
 
 BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 """In kJ/(mol K)."""
@@ -81,11 +90,10 @@ def check_same_unit(name: str, labels: Sequence[str]) -> None:
         )
 
 
-def _holds_quantity(items: list[Any] | tuple[Any, ...]) -> bool:
-    return any(
-        _holds_quantity(item) if isinstance(item, list | tuple) else unit.is_quantity(item)
-        for item in items
-    )
+def _holds_quantity(value: Quantity) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_quantity, value))
+    return unit.is_quantity(value)
 
 
 def per_cv_units(numerator: Any, power: int, cv_unit: str | None = None) -> list[Any]:

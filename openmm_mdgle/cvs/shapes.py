@@ -120,7 +120,7 @@ class RMSD(_GroupCV):
         name: str | None = None,
         periodic: bool = True,
     ) -> None:
-        positions = reference.xyz[0] if hasattr(reference, "xyz") else reference
+        positions = getattr(reference, "xyz", [reference])[0]  # An mdtraj Trajectory has xyz.
         self.reference = to_array(positions, "reference", unit.nanometer).copy()
         if self.reference.shape[1:] != (3,):
             raise ValueError("RMSD takes reference positions of shape (atoms, 3), then the atoms.")

@@ -8,7 +8,7 @@ import itertools
 import re
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..biases.base import Bias, chosen_names, restraint
 from ..core.units import KJ_MOL, Array, per_cv_units
 from ..cvs.base import CV, to_cv
 from ..cvs.bound import BoundCV, Molecules
+from ..series import Series
 from .protocols import Protocol, ProtocolLike
 
 PREFIX = "mdgle: "
@@ -145,12 +146,14 @@ class CVDrive(BaseDrive):
 
     def create_force(self, molecules: Molecules, name: str) -> openmm.Force:
         bound = self.bind(molecules)
-        make: Callable[[str], Any] = bound.create_force
+        make: Callable[[str], openmm.Force] = bound.create_force
         if molecules.periodic and bound.sees_wrapping:
             make = functools.partial(_shifted_force, bound, name)
         return self.force_on(make, getattr(self.cv, "period", None), name)
 
-    def force_on(self, make: Callable[[str], Any], period: float | None, name: str) -> Any:
+    def force_on(
+        self, make: Callable[[str], openmm.Force], period: float | None, name: str
+    ) -> openmm.Force:
         """The Force that `make` builds from this drive's energy, as an expression in ``cv``."""
         names = list(self.parameters(name))
         energy = self.energy.format(**dict(zip(self.protocols, names)))
@@ -167,7 +170,7 @@ class CVDrive(BaseDrive):
         columns = [self.protocols.get(key) for key in ("force", "spring", "center")]
         return np.stack([0 * times if p is None else p.sample(times) for p in columns], axis=1)
 
-    def as_bias(self, series: Any, cvs: Any) -> tuple[Bias, ...]:
+    def as_bias(self, series: Series, cvs: object) -> tuple[Bias, ...]:
         """For `Series.with_bias`."""
         (name,) = chosen_names(series, [self.cv], 1)
         times = np.linspace(series.start, series.times[-1], 1001)
@@ -282,6 +285,9 @@ class Drive(BaseDrive):
         return openmm.XmlSerializer.deserialize(self._xml)
 
 
+DriveLike = BaseDrive | Sequence[BaseDrive] | None
+
+
 def _parameter(force_name: str, key: str) -> str:
     return f"mdgle_{zlib.crc32(force_name.encode()):08x}_{key}"
 
@@ -315,11 +321,11 @@ def global_parameters(force: openmm.Force) -> list[str]:
     return [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
 
 
-def to_drives(drive: Any) -> list[BaseDrive]:
+def to_drives(drive: DriveLike) -> list[BaseDrive]:
     """Accept None, one drive or several."""
     if drive is None:
         return []
-    drives = list(drive) if isinstance(drive, list | tuple) else [drive]
+    drives: list[Any] = list(drive) if isinstance(drive, list | tuple) else [drive]
     if not all(isinstance(item, BaseDrive) for item in drives):
         raise TypeError(f"drive must be a Pull, a Trap, a Drive or a list of them, not {drive!r}.")
     return drives

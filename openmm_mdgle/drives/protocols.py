@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..core.units import PS, Array, to_array, to_float
+from ..core.units import PS, Array, Quantity, to_array, to_float
 
-ProtocolLike = Any
+ProtocolLike = Quantity | Callable[[float], Quantity] | Mapping[Any, Quantity]
 """A constant, a function of the time in ps, or a table."""
 CLOCK_SLACK = 1e-9
 """By this share of its time a run may pass a table's end, since a clock gathers round-off."""
@@ -20,7 +21,7 @@ class Protocol:
     A table is ``(times, values)``, ``{time: value}``, or a list of (time, value) rows.
     """
 
-    def __init__(self, given: ProtocolLike, name: str, unit: Any = None) -> None:
+    def __init__(self, given: Any, name: str, unit: Any = None) -> None:
         self.given, self.name, self.unit = given, name, unit
         self.start, self.end = -np.inf, np.inf
         self._function = given if callable(given) else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import openmm
@@ -20,6 +19,8 @@ from ..models.gle_model import GLEModel, check_constant
 from .marks import HALF_STEP_MARK, TEMPERATURE_MARK
 from .starts import openmm_seed, to_seeds
 from .step_size import check_step
+
+Models = GLEModel | Mapping[Hashable, GLEModel]
 
 MASS_SLACK = 0.1
 """A fitted mass is within this share of its molecule's; more means another molecule."""
@@ -50,7 +51,7 @@ class BeadIntegrator(openmm.CustomIntegrator):
     def __init__(
         self,
         system: openmm.System,
-        models: GLEModel | Mapping[Hashable, GLEModel],
+        models: Models,
         dt: Quantity,
         *,
         types: Sequence[Hashable] | None = None,
@@ -117,7 +118,9 @@ class BeadIntegrator(openmm.CustomIntegrator):
             self.addComputePerDof(f"s{i}", "+".join(backward[i]))
 
 
-def _assign(models: Any, types: Any, masses: Array) -> list[tuple[GLEModel, Array]]:
+def _assign(
+    models: Models, types: Sequence[Hashable] | None, masses: Array
+) -> list[tuple[GLEModel, Array]]:
     """Each model, with a mask of the particles that it acts on."""
     if isinstance(models, GLEModel):
         models, types = {"bead": models}, ["bead"] * len(masses)

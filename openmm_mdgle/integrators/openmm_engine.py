@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import openmm
 
 from ..core.expressions import substituted
 from ..core.units import Array, Quantity
+from ..drives.protocols import Protocol
 from ..models.gle_model import GLEModel
 from ..models.walkers import WalkerState
 from .openmm_forces import slot
 from .openmm_integrator import GLEIntegrator
 from .scheme import Frames, Scheme
-from .starts import initial_state, openmm_seed, to_seeds
+from .starts import InitialLike, initial_state, openmm_seed, to_seeds
 
 
 def create_simulation(
@@ -24,12 +24,12 @@ def create_simulation(
     dt: Quantity,
     *,
     n_walkers: int = 1,
-    platform: Any = None,
+    platform: openmm.Platform | str | None = None,
     seed: int | None = None,
-    initial: Any = None,
-    forces: Sequence[Any] = (),
+    initial: InitialLike = None,
+    forces: Sequence[openmm.Force | str] = (),
     properties: dict[str, str] | None = None,
-) -> Any:
+) -> openmm.app.Simulation:
     """An ``openmm.app.Simulation`` of walkers in equilibrium, on a `GLEIntegrator`.
 
     Args:
@@ -75,9 +75,9 @@ def _build(
     forces: Sequence[openmm.Force],
     seed: np.random.SeedSequence,
     step: int,
-    platform: Any,
+    platform: openmm.Platform | str | None,
     properties: dict[str, str] | None = None,
-) -> Any:
+) -> openmm.app.Simulation:
     from openmm import app
 
     system = integrator.create_system()
@@ -96,7 +96,7 @@ def _build(
     return app.Simulation(topology, system, integrator, to_platform(platform), properties)
 
 
-def to_platform(platform: Any) -> openmm.Platform:
+def to_platform(platform: openmm.Platform | str | None) -> openmm.Platform:
     """A Platform from its name; Reference from None."""
     if isinstance(platform, openmm.Platform):
         return platform
@@ -112,12 +112,16 @@ class OpenMMEngine:
     """A Simulation whose drives are forces with global parameters, set at every step."""
 
     def __init__(
-        self, scheme: Scheme, state: WalkerState, seed: np.random.SeedSequence, platform: Any
+        self,
+        scheme: Scheme,
+        state: WalkerState,
+        seed: np.random.SeedSequence,
+        platform: openmm.Platform | str | None,
     ) -> None:
         self._scheme, self._work = scheme, state.work.copy()
         self._integrator = GLEIntegrator(scheme.model, scheme.dt, n_walkers=len(state.values))
         layout, forces = self._integrator.layout, []
-        self._protocols: dict[str, Any] = {}
+        self._protocols: dict[str, Protocol] = {}
 
         def force_on(cv: int, energy: str) -> openmm.Force:
             return layout.force(f"{energy}; cv={slot(cv)}", layout.d)

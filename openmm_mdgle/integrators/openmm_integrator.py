@@ -77,7 +77,7 @@ class GLEIntegrator(openmm.CustomIntegrator):
             cv.unit, cv.period = cv_unit, period
         return cvs
 
-    def values(self, state: Any) -> Array:
+    def values(self, state: openmm.State) -> Array:
         """A of every walker, of shape (walkers, d), from a `state` with positions."""
         return self.layout.gather(state.getPositions(asNumpy=True), self.layout.d)
 

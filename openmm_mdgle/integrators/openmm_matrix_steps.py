@@ -7,8 +7,6 @@ with P and Q symmetric and D the slots' numbers.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import openmm
 import scipy
@@ -93,13 +91,13 @@ class MatrixSteps:
         rates = [velocities, state.momenta[:, scheme.d :]]
         context.setVelocities(self.layout.spread(np.hstack(rates)))
 
-    def rates(self, context: openmm.Context, state: Any) -> Array:
+    def rates(self, context: openmm.Context, state: openmm.State) -> Array:
         """(Ȧ, s) on the step, from a State with positions, velocities and the physical forces."""
         rates = self.layout.gather(state.getVelocities(asNumpy=True), self.layout.n)
         rates[:, : self.layout.d] += self._half_kick(state)
         return rates
 
-    def _half_kick(self, state: Any) -> Array:
+    def _half_kick(self, state: openmm.State) -> Array:
         force = self.layout.gather(state.getForces(asNumpy=True), self.layout.d)
         return self._scheme.dt / 2 * force @ np.linalg.inv(self._scheme.model.mass)
 
@@ -116,7 +114,7 @@ class MatrixSteps:
         coupling = np.pad(rest[..., :d], [(0, 0), (0, 0), (0, n - d)])
         return scaled[..., :n] @ np.linalg.inv(self._unwhiten), noise, coupling, rest[..., d]
 
-    def _multiply(self, integrator: Any, matrices: Array, start: str) -> None:
+    def _multiply(self, integrator: openmm.CustomIntegrator, matrices: Array, start: str) -> None:
         """v ← start + speed·(matrix·x)."""
         numbers = np.arange(1.0, self._scheme.n + 1)
         gaps = numbers[:, None] - numbers + np.eye(len(numbers))
@@ -128,7 +126,7 @@ class MatrixSteps:
             self._set(integrator, ODD, odd)
             integrator.addComputePerDof("v", f"v + speed*row*f{ODD}")
 
-    def _set(self, integrator: Any, group: int, matrices: Array) -> None:
+    def _set(self, integrator: openmm.CustomIntegrator, group: int, matrices: Array) -> None:
         """Give a group its matrix: numbers, or parameters that follow a table from step to step."""
         if self._scheme.model.schedule is None:
             self.products[group] = matrices[0]

@@ -87,7 +87,7 @@ class VaryingSteps:
         for name, values in variables.items():
             integrator.setPerDofVariableByName(name, values.tolist())
 
-    def rates(self, context: openmm.Context, state: Any) -> Array:
+    def rates(self, context: openmm.Context, state: openmm.State) -> Array:
         """(Ȧ, s) on the step, from a State with positions, velocities and the physical forces."""
         scheme, rows = self._scheme, self._bath.rows
 
@@ -101,7 +101,7 @@ class VaryingSteps:
         rates[:, scheme.d + rows[rows != NOWHERE]] = channels[:, rows != NOWHERE]
         return rates
 
-    def _half_kick(self, state: Any) -> tuple[Array, Array]:
+    def _half_kick(self, state: openmm.State) -> tuple[Array, Array]:
         scheme, coordinates = self._scheme, self._scheme.coordinates
         values = self.layout.gather(state.getPositions(asNumpy=True), scheme.d)
         y = coordinates.to_coordinates(values)

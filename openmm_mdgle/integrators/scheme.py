@@ -16,7 +16,7 @@ driven embedding has one T and S for each step, and adds E A + b.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -24,7 +24,7 @@ import scipy
 from ..core.linalg import exact_step, symmetric_power
 from ..core.periodic import period_array
 from ..core.units import Array
-from ..drives.forces import CVDrive, named_protocols, to_drives
+from ..drives.forces import CVDrive, DriveLike, named_protocols, to_drives
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.interpolation import interpolate, to_times
 from ..models.walkers import WalkerState
@@ -63,7 +63,7 @@ class Scheme:
     """
 
     def __init__(
-        self, model: GLEModel, dt: float, drive: Any = None, *, positions_only: bool = False
+        self, model: GLEModel, dt: float, drive: DriveLike = None, *, positions_only: bool = False
     ) -> None:
         self.model, self.dt = model, dt
         self.d, self.n = model.n_cvs, len(model.drift)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import openmm
 
 from .. import limits
 from ..core.findings import (
@@ -12,15 +13,18 @@ from ..core.findings import (
     warn,
 )
 from ..core.immutable import frozen
+from ..core.results import Result
 from ..core.spelling import spelled
 from ..core.units import Array, Quantity
 from ..data.walker_files import pack_state
+from ..drives.forces import DriveLike
 from ..io.hdf5 import PathLike
 from ..io.run_files import RunLayout, read_index
 from ..io.run_writer import RunWriter, check_new
 from ..models.driven import PROTOCOL_TIME
 from ..models.gle_model import GLEModel
 from ..models.walkers import Trajectory
+from .starts import InitialLike
 from .stepping import Run
 
 
@@ -31,7 +35,7 @@ class Interrupted(KeyboardInterrupt):
         result: What it had made by then, which is kept as `.result`.
     """
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: Result) -> None:
         super().__init__("The run was stopped. This exception's .result holds what was done.")
         self.result = result
 
@@ -43,12 +47,12 @@ def simulate(
     *,
     n_walkers: int = 1,
     stride: int = 1,
-    initial: Any = None,
-    drive: Any = None,
+    initial: InitialLike = None,
+    drive: DriveLike = None,
     seed: int | None = None,
     backend: str = "numba",
     threads: int | None = None,
-    platform: Any = None,
+    platform: openmm.Platform | str | None = None,
     file: PathLike | None = None,
     overwrite: bool = False,
     progress: bool | None = None,

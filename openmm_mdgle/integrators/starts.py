@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .. import limits
@@ -13,13 +11,17 @@ from ..core.findings import (
     warn,
 )
 from ..core.spelling import spelled
-from ..core.units import Array, check_same_unit, to_count, to_cv_values
+from ..core.units import Array, Quantity, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start
+from ..io.hdf5 import PathLike
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
+from ..series import Series
+
+InitialLike = Quantity | Series | WalkerState | PathLike
 
 
-def to_seeds(seed: Any) -> list[np.random.SeedSequence]:
+def to_seeds(seed: int | None) -> list[np.random.SeedSequence]:
     """Independent seeds for the start and for the noise."""
     return np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(2)
 
@@ -30,7 +32,7 @@ def openmm_seed(rng: np.random.Generator) -> int:
 
 
 def initial_state(
-    model: GLEModel, n_walkers: int, initial: Any, seed: np.random.SeedSequence
+    model: GLEModel, n_walkers: int, initial: InitialLike, seed: np.random.SeedSequence
 ) -> WalkerState:
     """Carry on a run, or draw from equilibrium whatever `initial` does not give."""
     if not isinstance(model, GLEModel):
@@ -40,30 +42,29 @@ def initial_state(
         )
     d, n, n_walkers = model.n_cvs, len(model.drift), to_count(n_walkers, spelled("n_walkers"))
     limits.check_floats(4 * n_walkers * n, "The walkers", f"Lower {spelled('n_walkers')}")
-    initial, run = open_start(initial)
-    if run is not None:
-        initial = _matched(model, initial, run)
-    if isinstance(initial, WalkerState):
-        if initial.values.shape[1] != d or initial.momenta.shape[1] != n:
+    given, run = open_start(initial)
+    given = given if run is None else _matched(model, given, run)
+    if isinstance(given, WalkerState):
+        if given.values.shape[1] != d or given.momenta.shape[1] != n:
             raise ValueError(
                 "initial comes from a model with other numbers of CVs or auxiliary variables. "
                 "To start from its CVs alone, pass its last values."
             )
-        _check_count(len(initial.values), n_walkers)
-        return initial
+        _check_count(len(given.values), n_walkers)
+        return given
 
     rng = np.random.default_rng(seed)
-    if initial is None:
+    if given is None:
         _, coordinates, landscape = stepping_form(model)
         values = coordinates.to_values(landscape.sample(n_walkers, model.kt, rng))
     else:
-        values = _given_values(model, initial, n_walkers)
+        values = _given_values(model, given, n_walkers)
     start = 0.0 if model.schedule is None else float(model.schedule.times[0])
     momenta = rng.standard_normal((len(values), n))
     return WalkerState(values, momenta, np.zeros(len(values)), start, 0)
 
 
-def _matched(model: GLEModel, initial: Any, run: Sampled) -> Any:
+def _matched(model: GLEModel, initial: WalkerState | Array, run: Sampled) -> WalkerState | Array:
     """The end of another run, with its CVs in the model's order."""
     by_name = not (is_unnamed(model) or is_unnamed(run)) and run.names != model.names
     carried_on = isinstance(initial, WalkerState)
@@ -81,7 +82,7 @@ def _matched(model: GLEModel, initial: Any, run: Sampled) -> Any:
             "Leave out the frames in which the walkers settle."
         )
         warn(caution("start-temperature", text, run=run.temperature, model=model.temperature))
-    return initial if carried_on else initial[:, order]
+    return initial if isinstance(initial, WalkerState) else initial[:, order]
 
 
 def _check_count(given: int, n_walkers: int) -> None:
@@ -91,14 +92,14 @@ def _check_count(given: int, n_walkers: int) -> None:
         )
 
 
-def _given_values(model: GLEModel, initial: Any, n_walkers: int) -> Array:
+def _given_values(model: GLEModel, initial: Quantity, n_walkers: int) -> Array:
     d = model.n_cvs
-    values = to_cv_values(initial, "initial", model.units)
-    values = values.reshape(-1, 1) if d == 1 and values.ndim < 2 else np.atleast_2d(values)
+    given = to_cv_values(initial, "initial", model.units)
+    values = given.reshape(-1, 1) if d == 1 and given.ndim < 2 else np.atleast_2d(given)
     if values.shape[1:] != (d,):
         raise ValueError(
             f"initial must be {d} CV values, a (walkers, {d}) array of them, or an earlier run; "
-            f"its shape is {np.shape(initial)}."
+            f"its shape is {given.shape}."
         )
     if len(values) == 1:
         values = np.repeat(values, n_walkers, axis=0)

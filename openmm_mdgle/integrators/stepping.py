@@ -10,14 +10,16 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import openmm
 
 from ..core.progress import progress_bar
 from ..core.spelling import spelled
 from ..core.units import PS, Quantity, to_count, to_positive
+from ..drives.forces import DriveLike
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
 from .scheme import Engine, Frames, Scheme
-from .starts import initial_state, to_seeds
+from .starts import InitialLike, initial_state, to_seeds
 from .step_size import check_step, safe_step
 
 BACKENDS = ("numba", "numpy", "openmm")
@@ -42,12 +44,12 @@ class Run:
         *,
         n_walkers: int = 1,
         stride: int = 1,
-        initial: Any = None,
-        drive: Any = None,
+        initial: InitialLike = None,
+        drive: DriveLike = None,
         seed: int | None = None,
         backend: str = "numba",
         threads: int | None = None,
-        platform: Any = None,
+        platform: openmm.Platform | str | None = None,
         progress: bool | None = None,
     ) -> None:
         if backend not in BACKENDS:

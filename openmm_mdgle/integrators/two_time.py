@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -69,7 +71,9 @@ def simulate_two_time(driven_gle: DrivenGLE, *, n_walkers: int, seed: int | None
     x = x.transpose(2, 0, 1) * scale
     values, velocities = frozen(x[..., :d] + gle.mean), frozen(x[..., d:].copy())
     protocol = gle.protocol or {PROTOCOL_TIME: gle.times}
-    conditions = gle.conditions | {"inherited": [finding.as_note() for finding in gle.findings]}
+    conditions: Any = gle.conditions | {
+        "inherited": [finding.as_note() for finding in gle.findings]
+    }
     return Series(
         values, velocities=velocities, start=gle.times[0], protocol=protocol, **conditions
     )

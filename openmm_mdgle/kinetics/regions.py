@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..core.results import Labelled
 from ..core.units import Array, to_cv_values
 
-RegionLike = Any
+RegionLike = Mapping[Any, Sequence[Any]] | Sequence[Any] | Callable[[Array], Array]
 """``{cv: (low, high)}``, ``(low, high)`` for one CV, or a function from values to a mask."""
 
 

@@ -8,9 +8,10 @@ lie on one, however high the barrier and however large the friction.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import SeedSequence
 
 from ..core import jackknife
 from ..core.linalg import symmetric_part
@@ -49,7 +50,9 @@ class Shots(NamedTuple):
 class Shooter:
     """For a model with the landscape and the masses that `network` was made of."""
 
-    def __init__(self, model: GLEModel, network: Network, barrier: Barrier, seed: Any) -> None:
+    def __init__(
+        self, model: GLEModel, network: Network, barrier: Barrier, seed: SeedSequence
+    ) -> None:
         self._network, self._barrier, cells = network, barrier, network.cells
         self._rng, self.spent = np.random.default_rng(seed), 0.0
         self._model, self._kt = model, model.kt
@@ -161,7 +164,7 @@ class Shooter:
         values, z = network.cells.coordinates.to_values(y[going]), z[going]
         while len(going) and self.spent - start < budget:
             state = WalkerState(values, z, np.zeros(len(z)), 0.0, 0)
-            seed = np.random.SeedSequence(self._rng.integers(2**63))
+            seed = SeedSequence(self._rng.integers(2**63))
             engine = NumbaEngine(scheme, state, seed, None)
             n = max(min(length := int(1.5 * length), MOST_FRAMES // len(going)), 8)
             path, rates, _ = engine.advance_coordinates(0.0, n, self._stride)

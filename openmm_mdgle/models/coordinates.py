@@ -6,9 +6,8 @@ landscape in y is U − kT ln σ, and a force f on A is f σ on y.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -65,7 +64,7 @@ class Axis:
         return self.lower + np.linspace(0, self.length, PROFILE_CELLS + 1)
 
     @cached_property
-    def curve(self) -> Any:
+    def curve(self) -> scipy.interpolate.PPoly:
         """A(y) within the cells, as cubics."""
         return scipy.interpolate.CubicHermiteSpline(self.edges, self.values, self.slopes)
 
@@ -176,7 +175,9 @@ class Coordinates:
         count = max(POINTS[d], 0 if own is None else 2 * len(own))
         return np.linspace(ends[0], ends[1], count, endpoint=not length)
 
-    def _each(self, default: Array, given: Array, function: Any) -> Array:
+    def _each(
+        self, default: Array, given: Array, function: Callable[[Axis, Array], Array]
+    ) -> Array:
         if not self.stretched:
             return default
         out = np.array(default, dtype=float)

@@ -35,7 +35,7 @@ def drift_of_exponentials(
     mass: Array, frictions: Sequence[Quantity], times: Sequence[Quantity], instantaneous: Quantity
 ) -> Array:
     """For `GLEModel.from_exponentials`."""
-    if np.ndim(times) != 1 or len(frictions) != len(times):
+    if to_array(times, "times", PS).ndim != 1 or len(frictions) != len(times):
         raise ValueError("frictions and times must be lists of the same length.")
     couplings, rates = [np.zeros((len(mass), 0))], []
     for k, (friction, time) in enumerate(zip(frictions, times)):

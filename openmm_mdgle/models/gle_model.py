@@ -160,7 +160,7 @@ class GLEModel(Labelled, Traceable):
         potential = to_potential(potential, mass)
         mass = to_mass(mass, potential.n_cvs)
         drift = drift_of_exponentials(mass, frictions, times, instantaneous)
-        return cls(mass, potential, temperature, drift, names=names)
+        return cls(mass, potential, to_temperature(temperature), drift, names=names)
 
     @classmethod
     def from_kernel(
@@ -202,7 +202,8 @@ class GLEModel(Labelled, Traceable):
         mass = to_mass(mass, potential.n_cvs)
         with collecting_warnings() as found:
             drift = drift_of_table(mass, to_array(times, "times", PS), values, instantaneous)
-        return cls(mass, potential, temperature, drift, names=names, notes=warn(*found))
+        kelvin = to_temperature(temperature)
+        return cls(mass, potential, kelvin, drift, names=names, notes=warn(*found))
 
     @property
     def findings(self) -> tuple[Finding, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
@@ -13,7 +13,7 @@ from ..core import jackknife
 from ..core.results import Result, result
 from ..core.units import KJ_MOL, PS, Array, Quantity, per_cv_units, to_array, to_float
 from ..drives.forces import Pull
-from ..drives.protocols import Protocol, ProtocolLike
+from ..drives.protocols import Protocol
 from .interpolation import to_times
 
 FEWEST_POINTS = 512
@@ -90,7 +90,7 @@ class StepResponse(Result):
 
 
 def to_course(
-    protocol: ProtocolLike,
+    protocol: Any,
     times: Quantity,
     start: Quantity,
     dt: float,

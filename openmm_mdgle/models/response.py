@@ -18,9 +18,12 @@ from ..core.findings import (
 from ..core.results import Result, result
 from ..core.text import Display, Table, quoted, with_error
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
+from ..drives.forces import Pull
 from ..drives.protocols import ProtocolLike
 from .driven import DrivenGLE, DrivenTerms
 from .linear_response import Course, StepResponse, to_course
+
+Forcing = ProtocolLike | Pull
 
 FARTHEST = 2.5
 """In standard deviations. The run has hardly seen a CV, or its velocity, beyond this."""
@@ -64,7 +67,7 @@ class ResponseErrors:
     def __init__(self, steps: StepResponse, dt: float, cv_unit: str) -> None:
         self._steps, self._dt, self._unit = steps, dt, cv_unit
 
-    def mean(self, protocol: ProtocolLike, times: Quantity, *, start: Quantity = None) -> Array:
+    def mean(self, protocol: Forcing, times: Quantity, *, start: Quantity = None) -> Array:
         """Of `Response.mean` for this `protocol`, these `times` and this `start`."""
         times, course = to_course(protocol, times, start, self._dt, self._unit)
         return _sampled(self._steps.error_of(self._steps.under(course)[..., :-1]), course, times)
@@ -124,7 +127,7 @@ class Response(Sampled):
         """The standard errors of `mean`, `step` and `susceptibility`."""
         return ResponseErrors(self.steps, self.dt, self.conjugate_unit)
 
-    def mean(self, protocol: ProtocolLike, times: Quantity, *, start: Quantity = None) -> Array:
+    def mean(self, protocol: Forcing, times: Quantity, *, start: Quantity = None) -> Array:
         """The CVs' shift from equilibrium. It warns if the protocol leaves the linear range.
 
         Args:
@@ -155,7 +158,7 @@ class Response(Sampled):
 
     def equation(
         self,
-        protocol: ProtocolLike,
+        protocol: Forcing,
         times: Quantity,
         *,
         start: Quantity = None,

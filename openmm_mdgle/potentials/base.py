@@ -15,6 +15,7 @@ from ..core.periodic import Periods, period_array, whole_periods
 from ..core.results import Result
 from ..core.spelling import spelled
 from ..core.units import Array, Quantity, to_array
+from ..series import Series
 from .forms import Mixture, Quadratic, Spline
 
 
@@ -127,10 +128,11 @@ class Potential(Result, ABC):
 
     def gradient(self, points: Quantity) -> Array:
         """∇U at each point, in the shape of `points`."""
-        flat = as_points(to_array(points, "points"), self.n_cvs).reshape(-1, self.n_cvs)
-        return self.evaluate(flat)[1].reshape(np.shape(points))
+        array = to_array(points, "points")
+        flat = as_points(array, self.n_cvs).reshape(-1, self.n_cvs)
+        return self.evaluate(flat)[1].reshape(array.shape)
 
-    def as_bias(self, series: Any, cvs: Any) -> tuple[Bias, ...]:
+    def as_bias(self, series: Series, cvs: Any) -> tuple[Bias, ...]:
         """For `Series.with_bias`: itself as the bias on these `cvs` of a `series`."""
         names = chosen_names(series, cvs, self.n_cvs)
         periods = periods_of(series, names)

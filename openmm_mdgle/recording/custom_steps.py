@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import openmm
 
@@ -23,7 +23,7 @@ class CustomSteps(NamedTuple):
     """Computed variables that depend on the particles or on chance, so are no settings."""
 
     @classmethod
-    def of(cls, integrator: Any) -> CustomSteps:
+    def of(cls, integrator: openmm.Integrator) -> CustomSteps:
         """Read them from an integrator."""
         if not isinstance(integrator, openmm.CustomIntegrator):
             return cls(expressions=[], variables={}, used=set(), computed=set(), measured=set())

@@ -25,7 +25,7 @@ class Digests(NamedTuple):
 
 
 def make_digests(
-    simulation: Any, spec: SimulationSpec, times: Array, layout: dict[str, Any]
+    simulation: openmm.app.Simulation, spec: SimulationSpec, times: Array, layout: dict[str, Any]
 ) -> Digests:
     """Of the spec that was made from `simulation`, and of the further settings in `layout`."""
     integrator = run_conditions.active_integrator(simulation)
@@ -55,7 +55,7 @@ def _without_noise(xml: str) -> str:
     return re.sub(r'(randomSeed|openmmVersion)="[^"]*"', "", xml)
 
 
-def _without_state(xml: str, integrator: Any) -> str:
+def _without_state(xml: str, integrator: openmm.Integrator) -> str:
     """A CustomIntegrator's XML without the variables that it changes as it runs."""
     if not isinstance(integrator, openmm.CustomIntegrator):
         return xml

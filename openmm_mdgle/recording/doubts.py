@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import openmm
@@ -35,7 +34,7 @@ UNBIASED = "Record an unbiased run."
 
 
 def find_doubts(
-    simulation: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
+    simulation: openmm.app.Simulation, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
 ) -> tuple[Finding, ...]:
     """Biases, unequal heating, and CVs that a dual thermostat keeps cold."""
     heat = _unequal_heat(active_integrator(simulation), thermostat)
@@ -53,11 +52,11 @@ def unsaid(findings: Iterable[Finding], known: Iterable[Finding]) -> list[Findin
 
 def _repeats(new: Finding, old: Finding) -> bool:
     # A finding from an earlier release's file has no values, so its code alone decides.
-    subjects = [k for k, x in old.values.items() if k != "source" and isinstance(x, str | tuple)]
+    subjects = {k for k, x in old.values.items() if isinstance(x, str | tuple)} - {"source", "also"}
     return new.code == old.code and all(new.values.get(k) == old.values[k] for k in subjects)
 
 
-def _biases(simulation: Any) -> Iterator[Finding]:
+def _biases(simulation: openmm.app.Simulation) -> Iterator[Finding]:
     integrator = active_integrator(simulation)
     forces = simulation.system.getForces()
     if tables := [
@@ -85,7 +84,7 @@ def _biases(simulation: Any) -> Iterator[Finding]:
         )
 
 
-def is_applied(force: openmm.Force, integrator: Any) -> bool:
+def is_applied(force: openmm.Force, integrator: openmm.Integrator) -> bool:
     """False for a Force that is only there to be measured."""
     return bool(integrator.getIntegrationForceGroups() >> force.getForceGroup() & 1)
 
@@ -97,7 +96,7 @@ def is_tabulated_bias(force: openmm.Force) -> bool:
     return force.getNumTabulatedFunctions() > 0
 
 
-def _unequal_heat(integrator: Any, thermostat: Thermostat) -> Iterator[Finding]:
+def _unequal_heat(integrator: openmm.Integrator, thermostat: Thermostat) -> Iterator[Finding]:
     if isinstance(integrator, getattr(openmm, "QTBIntegrator", ())):  # Not in OpenMM 8.2.
         yield doubt(
             "quantum-bath",
@@ -115,7 +114,7 @@ def _unequal_heat(integrator: Any, thermostat: Thermostat) -> Iterator[Finding]:
 
 
 def _cold_cvs(
-    context: Any, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
+    context: openmm.Context, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
 ) -> list[Finding]:
     """CVs that move with a pair's relative coordinate, which a dual thermostat keeps cold."""
     if not thermostat.cold_pairs:

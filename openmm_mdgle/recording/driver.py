@@ -35,7 +35,7 @@ class _Torque(NamedTuple):
     group: int
     period: float
 
-    def jump(self, context: Any) -> float:
+    def jump(self, context: openmm.Context) -> float:
         """By how much the CV has jumped since the last call: zero, or a whole period."""
         force = context.getParameter(self.force)
         context.setParameter(self.force, -1.0)
@@ -54,7 +54,9 @@ class Driver:
     at a step is kept in the Context, so a checkpoint or a saved State restores it.
     """
 
-    def __init__(self, drives: list[BaseDrive], simulation: Any, dt: float, leapfrog: bool) -> None:
+    def __init__(
+        self, drives: list[BaseDrive], simulation: openmm.app.Simulation, dt: float, leapfrog: bool
+    ) -> None:
         self._share = 0.5 if leapfrog else 0.0
         self._context, self._dt = simulation.context, dt
         self._protocols: dict[str, Protocol] = {}
@@ -168,14 +170,16 @@ class Driver:
             energy += energy_of(self._context, groups)
         return energy
 
-    def _allow_for_wrapping(self, drive: BaseDrive, force: openmm.Force, simulation: Any) -> None:
+    def _allow_for_wrapping(
+        self, drive: BaseDrive, force: openmm.Force, simulation: openmm.app.Simulation
+    ) -> None:
         if is_shifted(force, self._context):
             self._followers.append(Shifter(force, simulation))
         elif not isinstance(drive, CVDrive) and may_see_wrapping(force):
             self._copies[force.getForceGroup()] = unwrapped = UnwrappedCopy(force, simulation)
             self._followers.append(unwrapped)
 
-    def _check_system(self, drives: list[BaseDrive], simulation: Any) -> None:
+    def _check_system(self, drives: list[BaseDrive], simulation: openmm.app.Simulation) -> None:
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         positions, box = current_frame(self._context, molecules.periodic)
         for drive in drives:
@@ -201,13 +205,13 @@ class Driver:
         return bool(np.linalg.norm(forces.sum(axis=0)) > NET_FORCE * np.abs(forces).sum())
 
 
-def check_applied(drives: Sequence[BaseDrive], simulation: Any) -> None:
+def check_applied(drives: Sequence[BaseDrive], simulation: openmm.app.Simulation) -> None:
     """Refuse drives whose forces the integrator would skip."""
     for drive in drives:
         _check_groups(drive, _attached_force(drive, simulation).getForceGroup(), simulation)
 
 
-def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:
+def _attached_force(drive: BaseDrive, simulation: openmm.app.Simulation) -> openmm.Force:
     force = drive.find_in(simulation.system)
     known = simulation.context.getParameters()
     if force is None or any(name not in known for name in drive.parameters(force.getName())):
@@ -218,7 +222,7 @@ def _attached_force(drive: BaseDrive, simulation: Any) -> openmm.Force:
     return force
 
 
-def _check_groups(drive: BaseDrive, group: int, simulation: Any) -> None:
+def _check_groups(drive: BaseDrive, group: int, simulation: openmm.app.Simulation) -> None:
     """Refuse a force group that the integrator skips, or that another force has joined."""
     others = (f for f in simulation.system.getForces() if not f.getName().startswith(PREFIX))
     if any(force.getForceGroup() == group for force in others):

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+import openmm
 
 from ..core.findings import (
     Finding,
@@ -16,6 +17,7 @@ from ..core.findings import (
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.collection import to_cvs
+from ..drives.forces import DriveLike
 from ..io.hdf5 import PathLike
 from ..series import Series
 from . import run_conditions
@@ -35,9 +37,9 @@ ON_A_FRAME = 1e-3
 
 
 def run_ensemble(
-    simulation: Any,
+    simulation: openmm.app.Simulation,
     cvs: Sequence[CV],
-    drive: Any,
+    drive: DriveLike,
     *,
     n_replicas: int,
     n_steps: int,
@@ -143,11 +145,11 @@ def run_ensemble(
 def _stacked(replicas: list[Series], temperature: float, found: list[Finding]) -> Series:
     first = replicas[0]
     names = "values", "velocities", "work"
-    arrays = {name: np.concatenate([getattr(r, name) for r in replicas]) for name in names}
+    arrays: Any = {name: np.concatenate([getattr(r, name) for r in replicas]) for name in names}
     # Replicas of an earlier release may not know their thermostat.
     frictions = (replica.thermostat_friction for replica in replicas)
     friction = next(filter(None, frictions), first.thermostat_friction)
-    conditions = first.conditions | {
+    conditions: Any = first.conditions | {
         "temperature": temperature,
         "thermostat_friction": friction,
         "doubts": unsaid((x for r in replicas for x in r.doubts), ()),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import openmm
 
 from ..core.conditions import Sampled, on_other_temperature, run_temperature
 from ..core.findings import (
@@ -17,7 +18,7 @@ from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet, to_cvs
 from ..cvs.shadow import Shadow, without_forces
-from ..drives.forces import Drive, to_drives
+from ..drives.forces import Drive, DriveLike, to_drives
 from ..estimation.driven.closed_forms import local_terms
 from ..models.driven import LocalTerms
 from ..series import Series
@@ -28,9 +29,9 @@ from .thermostats import find_thermostat
 
 
 def probe_drive(
-    simulation: Any,
+    simulation: openmm.app.Simulation,
     cvs: Sequence[CV],
-    drive: Any,
+    drive: DriveLike,
     times: Quantity,
     *,
     n_samples: int,

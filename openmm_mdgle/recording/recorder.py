@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import openmm
 
 from ..core.findings import (
     collecting_warnings,
@@ -29,7 +30,7 @@ from .frame_store import FrameStore
 from .sampler import Sampler, current_frame
 from .settings_monitor import SettingsMonitor
 from .thermostats import find_thermostat
-from .two_time_feed import ReplicaFeed
+from .two_time_feed import ReplicaFeed, ReplicaSink
 
 FLUSH_SECONDS = 60
 """A killed run loses no more than this, however slow it is."""
@@ -52,7 +53,7 @@ class Settings(NamedTuple):
     flush_interval: int
     n_lags: int
     timing: str
-    two_time: Any
+    two_time: ReplicaSink | None
 
 
 class Recorder:
@@ -71,7 +72,7 @@ class Recorder:
         self._origin: tuple[int, Array] | None = None
         self._deadline = clock.monotonic() + FLUSH_SECONDS
 
-    def describe(self, simulation: Any) -> dict[str, Any]:
+    def describe(self, simulation: openmm.app.Simulation) -> dict[str, Any]:
         """When the next report is due, and what it needs."""
         if self._closed:
             return {"steps": sys.maxsize, "periodic": None, "include": []}
@@ -96,7 +97,7 @@ class Recorder:
         due = (step + 1 - self._phase) % self._interval == 0
         return {"steps": 1, "periodic": False, "include": _NEEDED if due else []}
 
-    def report(self, state: Any) -> None:
+    def report(self, state: openmm.State) -> None:
         """Take note of a step, and keep it if it is a frame."""
         # A State's time is in ps, and a Quantity hands on its number's attributes at little cost.
         step, time = state.getStepCount(), state.getTime().real
@@ -164,7 +165,7 @@ class Recorder:
         self._closed = True
         self.flush()
 
-    def _take(self, state: Any, step: int, time: float) -> None:
+    def _take(self, state: openmm.State, step: int, time: float) -> None:
         sampler = self._sampler
         elapsed = sampler.count * self._interval
         off_time = abs(time - self._block_time - elapsed * self._dt) > OFF_TIME * self._dt
@@ -179,7 +180,7 @@ class Recorder:
         if due or (self._feed is not None and self._feed.ends_at(time)):
             self.flush()
 
-    def _attach(self, simulation: Any) -> None:
+    def _attach(self, simulation: openmm.app.Simulation) -> None:
         if self._context is not None:
             raise ValueError(
                 "This reporter already records another Simulation. Make a new one for each, with "

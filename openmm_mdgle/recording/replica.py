@@ -70,7 +70,7 @@ def run_replica(spec: SimulationSpec, task: Task) -> Outcome:
             return Outcome(state, None, f"{type(error).__name__}: {error}", [])
 
 
-def own_generator(spec: SimulationSpec) -> Any:
+def own_generator(spec: SimulationSpec) -> contextlib.AbstractContextManager[object]:
     """A context in which no other thread draws from the platform's random numbers."""
     return _SHARED_GENERATOR if spec.platform in HOST_PLATFORMS else contextlib.nullcontext()
 
@@ -81,7 +81,7 @@ def copy_of(
     state: str,
     rng: np.random.Generator,
     n_own: int = -1,
-) -> Any:
+) -> openmm.app.Simulation:
     """A Simulation in this `state`, with `drives`. Forces from `n_own` on are new too."""
     from openmm import app
 

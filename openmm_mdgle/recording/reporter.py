@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import openmm
+
 from ..core.findings import (
     caution,
     warn,
@@ -15,7 +17,7 @@ from ..core.units import to_count
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV
 from ..cvs.collection import labels_of, to_cvs
-from ..drives.forces import to_drives
+from ..drives.forces import DriveLike, to_drives
 from ..io import hdf5
 from ..io.hdf5 import PathLike
 from ..io.run_files import live_runs
@@ -23,6 +25,7 @@ from ..io.run_writer import check_new
 from .frame_store import check_appendable, existing_layout
 from .recorder import Recorder, Settings
 from .run_conditions import TIMINGS
+from .two_time_feed import ReplicaSink
 
 EXISTS = "Pass append=True to carry it on, or overwrite=True to replace it, or use another name."
 NO_STEPS = caution(
@@ -69,13 +72,13 @@ class CVReporter:
         report_interval: int,
         cvs: Sequence[CV],
         *,
-        drive: Any = None,
+        drive: DriveLike = None,
         append: bool = False,
         overwrite: bool = False,
         flush_interval: int = 1000,
         n_lags: int = 1024,
         velocity_timing: str = "auto",
-        two_time: Any = None,
+        two_time: ReplicaSink | None = None,
     ) -> None:
         cvs, interval = to_cvs(cvs), to_count(report_interval, "report_interval")
         labels = labels_of(cvs)
@@ -111,7 +114,7 @@ class CVReporter:
         # Runs when the reporter is dropped or Python exits, for those who forget close().
         self._finalizer = weakref.finalize(self, self._recorder.flush)
 
-    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
+    def describeNextReport(self, simulation: openmm.app.Simulation) -> dict[str, Any]:
         """Tell OpenMM when to report, and what with. The `simulation` calls it itself.
 
         Args:
@@ -122,7 +125,7 @@ class CVReporter:
         """
         return self._recorder.describe(simulation)
 
-    def report(self, simulation: Any, state: Any) -> None:
+    def report(self, simulation: openmm.app.Simulation, state: openmm.State) -> None:
         """Take one frame. The `simulation` calls it itself.
 
         Args:

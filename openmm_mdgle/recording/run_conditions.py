@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import openmm
 
 from ..core.findings import (
@@ -41,7 +39,7 @@ _LEAPFROG = (
 )
 
 
-def active_integrator(simulation: Any) -> Any:
+def active_integrator(simulation: openmm.app.Simulation) -> openmm.Integrator:
     """The integrator that is taking the steps."""
     integrator = simulation.integrator
     if isinstance(integrator, openmm.CompoundIntegrator):
@@ -49,7 +47,7 @@ def active_integrator(simulation: Any) -> Any:
     return integrator
 
 
-def velocity_timing(integrator: Any, requested: str) -> str:
+def velocity_timing(integrator: openmm.Integrator, requested: str) -> str:
     """Whether velocities are held half a step behind the positions, on the step, or not at all."""
     kinds, name = {cls.__name__ for cls in type(integrator).__mro__}, type(integrator).__name__
     if isinstance(integrator, _UNEVEN):

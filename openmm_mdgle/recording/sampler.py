@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import openmm
 from openmm import unit
 
 from ..core.units import Array
@@ -27,7 +26,7 @@ class Sampler:
         self._positions, self._velocities = np.empty((2, self.capacity, len(cvs.atoms), 3))
         self._boxes = np.empty((self.capacity, 3, 3)) if periodic else None
 
-    def add(self, state: Any) -> None:
+    def add(self, state: openmm.State) -> None:
         """Copy what is needed from a State with positions and velocities."""
         # A State's arrays are always in nm and ps, so their units need no conversion.
         row, atoms = self.count, self.cvs.atoms
@@ -45,13 +44,13 @@ class Sampler:
             positions = self._positions[:n] - self.delay * velocities
         return self.cvs.evaluate(positions, boxes, velocities)
 
-    def measure(self, context: Any) -> Array:
+    def measure(self, context: openmm.Context) -> Array:
         """A and Ȧ now, side by side. The buffer must be empty."""
         self.add(context.getState(positions=True, velocities=True))
         return np.concatenate(self.drain(), axis=1)[0]
 
 
-def current_frame(context: Any, periodic: bool) -> tuple[Array, Array | None]:
+def current_frame(context: openmm.Context, periodic: bool) -> tuple[Array, Array | None]:
     """All positions, and the box, as blocks of one frame."""
     state = context.getState(positions=True)
     box = state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)

@@ -55,7 +55,10 @@ class SettingsMonitor:
     """
 
     def __init__(
-        self, simulation: Any, drives: Sequence[BaseDrive], doubts: Sequence[Finding]
+        self,
+        simulation: openmm.app.Simulation,
+        drives: Sequence[BaseDrive],
+        doubts: Sequence[Finding],
     ) -> None:
         # Not the Simulation itself: it owns the reporter, which must be free to be collected.
         self._run = SimpleNamespace(
@@ -147,12 +150,12 @@ def _differ(old: float, new: float) -> bool:
     return abs(new - old) > CHANGED * abs(old)
 
 
-def _scheme(integrator: Any) -> tuple[Any, ...]:
+def _scheme(integrator: openmm.Integrator) -> tuple[Any, ...]:
     steps = CustomSteps.of(integrator)
     return type(integrator), integrator.getIntegrationForceGroups(), steps.expressions
 
 
-def _of_integrator(integrator: Any, thermostat: Thermostat) -> Iterator[_Setting]:
+def _of_integrator(integrator: openmm.Integrator, thermostat: Thermostat) -> Iterator[_Setting]:
     for name, read in thermostat.readers.items():
         yield _Setting(read, read(), name, None)
     text = (
@@ -197,7 +200,9 @@ def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Setting]:
         yield _Setting(partial(run.context.getParameter, name), value, name, meaning)
 
 
-def _possible_biases(system: openmm.System, integrator: Any) -> list[tuple[openmm.Force, str]]:
+def _possible_biases(
+    system: openmm.System, integrator: openmm.Integrator
+) -> list[tuple[openmm.Force, str]]:
     """The Forces that a user might change from Python and that are not doubted yet, as XML."""
     custom = (force for force in system.getForces() if isinstance(force, _BIAS_KINDS))
     forces = (f for f in custom if is_applied(f, integrator) and not is_tabulated_bias(f))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import openmm
 
@@ -12,7 +12,14 @@ from ..core.units import PS, Array, Quantity
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
-from ..drives.forces import LEDGER_NAME, BaseDrive, global_parameters, image_parameters, to_drives
+from ..drives.forces import (
+    LEDGER_NAME,
+    BaseDrive,
+    DriveLike,
+    global_parameters,
+    image_parameters,
+    to_drives,
+)
 from ..integrators.marks import TEMPERATURE_MARK
 from . import run_conditions
 from .custom_steps import CustomSteps
@@ -30,7 +37,7 @@ class SimulationSpec(NamedTuple):
     integrator: str
     parameters: dict[str, float]
     """Those of the Context, but for the given drives'."""
-    topology: Any
+    topology: openmm.app.Topology
     platform: str
     properties: dict[str, str]
     cvs: list[CV]
@@ -46,9 +53,9 @@ class SimulationSpec(NamedTuple):
 
 
 def make_spec(
-    simulation: Any,
+    simulation: openmm.app.Simulation,
     cvs: list[CV],
-    drive: Any,
+    drive: DriveLike,
     times: Array,
     *,
     interval: int,
@@ -95,13 +102,15 @@ def make_spec(
     )
 
 
-def state_of(simulation: Any) -> str:
+def state_of(simulation: openmm.app.Simulation) -> str:
     """Where its copies start, as XML."""
     state = simulation.context.getState(positions=True, velocities=True, integratorParameters=True)
     return openmm.XmlSerializer.serialize(state)
 
 
-def _undriven(simulation: Any, given: set[str]) -> tuple[openmm.System, dict[str, float]]:
+def _undriven(
+    simulation: openmm.app.Simulation, given: set[str]
+) -> tuple[openmm.System, dict[str, float]]:
     """The System without the Forces of these names, and the parameters that are left.
 
     Other drives stay as they are now, as an umbrella should.
@@ -123,7 +132,7 @@ def _undriven(simulation: Any, given: set[str]) -> tuple[openmm.System, dict[str
     return system, {name: value for name, value in parameters.items() if name not in dropped}
 
 
-def _serialized(integrator: Any) -> str:
+def _serialized(integrator: openmm.Integrator) -> str:
     try:
         return openmm.XmlSerializer.serialize(integrator)
     except openmm.OpenMMException:

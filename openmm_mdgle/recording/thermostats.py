@@ -49,7 +49,7 @@ class Thermostat:
         return {"temperature": self.temperature, "thermostat_friction": self.friction}
 
 
-def find_thermostat(integrator: Any, context: Any) -> Thermostat:
+def find_thermostat(integrator: openmm.Integrator, context: openmm.Context) -> Thermostat:
     """That of the integrator that is taking the steps, or the System's Andersen thermostat."""
     readers, inferred = _readers(integrator), False
     if isinstance(integrator, openmm.CustomIntegrator):
@@ -84,7 +84,7 @@ def find_thermostat(integrator: Any, context: Any) -> Thermostat:
     )
 
 
-def _readers(integrator: Any) -> dict[str, Reader]:
+def _readers(integrator: openmm.Integrator) -> dict[str, Reader]:
     if isinstance(integrator, openmm.NoseHooverIntegrator):
         return _nose_hoover_readers(integrator)
     getters = {
@@ -114,7 +114,7 @@ def _converted(get: Callable[[], Any], name: str, units: Any) -> float:
     return to_float(get(), f"The integrator's {name}", units)
 
 
-def _nose_hoover_readers(integrator: Any) -> dict[str, Reader]:
+def _nose_hoover_readers(integrator: openmm.Integrator) -> dict[str, Reader]:
     readers: dict[str, Reader] = {}
     for k in range(integrator.getNumThermostats()):
         getters = {
@@ -128,7 +128,7 @@ def _nose_hoover_readers(integrator: Any) -> dict[str, Reader]:
     return readers
 
 
-def _custom_readers(integrator: Any) -> dict[str, Reader]:
+def _custom_readers(integrator: openmm.Integrator) -> dict[str, Reader]:
     steps, readers = CustomSteps.of(integrator), {}
     settings = (steps.used - steps.measured) | {TEMPERATURE_MARK}
     names = [name for name in _TEMPERATURE_VARIABLES if name in settings & steps.variables.keys()]
@@ -144,11 +144,11 @@ def _custom_readers(integrator: Any) -> dict[str, Reader]:
     return dict(readers)
 
 
-def _scaled(integrator: Any, index: int, scale: float) -> float:
+def _scaled(integrator: openmm.Integrator, index: int, scale: float) -> float:
     return _rounded(integrator.getGlobalVariable(index) / scale)
 
 
-def _mts_friction(integrator: Any, a: int, b: int, duration: float) -> float:
+def _mts_friction(integrator: openmm.Integrator, a: int, b: int, duration: float) -> float:
     kept, drawn = integrator.getGlobalVariable(a), integrator.getGlobalVariable(b)
     # The smaller of the two has lost fewer digits, which matters in single precision.
     decay = math.log1p(-(drawn**2)) / 2 if drawn < kept else math.log(max(kept, math.ulp(0)))
@@ -159,7 +159,9 @@ def _rounded(value: float) -> float:
     return float(f"{value:.{DIGITS}g}")
 
 
-def _cold_pairs(integrator: Any, system: openmm.System) -> tuple[tuple[int, int, float], ...]:
+def _cold_pairs(
+    integrator: openmm.Integrator, system: openmm.System
+) -> tuple[tuple[int, int, float], ...]:
     if isinstance(integrator, openmm.NoseHooverIntegrator):
         return tuple(
             (first, second, integrator.getRelativeTemperature(k).real)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,14 +13,21 @@ SAME_SPACING = 1e-5
 """Frame spacings that agree to this share differ only in how they were typed."""
 
 
+class ReplicaSink(Protocol):
+    """What takes finished replicas, as a `TwoTimeCorrelator` does."""
+
+    start: float
+    dt: float
+    n_frames: int
+
+    def frame_at(self, time: float) -> int: ...
+    def add(self, series: Series, /) -> None: ...
+
+
 class ReplicaFeed:
-    """Gathers each segment until it reaches the end of the target's time grid.
+    """Hands on each segment that starts with its drive and reaches the end of the time grid."""
 
-    The target is a `TwoTimeCorrelator`, or has its `start`, `dt`, `n_frames`, `frame_at` and
-    `add`. A segment that breaks off, or does not start with its drive, is left out.
-    """
-
-    def __init__(self, target: Any, layout: RunLayout) -> None:
+    def __init__(self, target: ReplicaSink, layout: RunLayout) -> None:
         if not layout.has_work:
             raise ValueError("two_time needs a drive, which marks where replicas start. Give one.")
         if abs(layout.dt / target.dt - 1) > SAME_SPACING:

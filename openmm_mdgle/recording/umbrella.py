@@ -48,9 +48,9 @@ class WindowTask(NamedTuple):
 
 
 def run_windows(
-    simulation: Any,
+    simulation: openmm.app.Simulation,
     cvs: Sequence[CV],
-    traps: Sequence[Any],
+    traps: Sequence[Trap | Sequence[Trap]],
     *,
     n_steps: int,
     report_interval: int = 1,
@@ -136,15 +136,16 @@ def run_windows(
     return [dataclasses.replace(run, inherited=(*run.inherited, *found)) for run in done]
 
 
-def _checked(traps: Sequence[Any], cvs: Sequence[CV]) -> list[list[Trap]]:
+def _checked(traps: Sequence[Trap | Sequence[Trap]], cvs: Sequence[CV]) -> list[list[Trap]]:
     """Unattached copies, on the recorded CVs themselves."""
     windows, recorded = [], {cv.name: cv for cv in cvs}
     blank = Series(np.zeros((2, len(cvs))), 1e6, **labels_of(cvs))
     for window in [traps] if isinstance(traps, Trap) else traps:
-        own = to_drives(window)
-        if not own or not all(isinstance(trap, Trap) for trap in own):
+        drives = to_drives(window)
+        own = [trap for trap in drives if isinstance(trap, Trap)]
+        if not own or len(own) < len(drives):
             raise TypeError(f"Each window must be a Trap or a list of Traps, not {window!r}.")
-        terms: Any = [trap.as_bias(blank, None)[0] for trap in own]  # type: ignore[attr-defined]
+        terms: Any = [trap.as_bias(blank, None)[0] for trap in own]
         windows.append([Trap(recorded[t.cvs[0]], t.center, t.spring) for t in terms])
     if not windows:
         raise ValueError("traps is empty. Give a Trap for each window.")
@@ -168,7 +169,9 @@ def run_window(spec: SimulationSpec, task: WindowTask) -> Outcome:
     return Outcome("", window, "", found)
 
 
-def _held(spec: SimulationSpec, task: WindowTask, rng: np.random.Generator) -> Any:
+def _held(
+    spec: SimulationSpec, task: WindowTask, rng: np.random.Generator
+) -> openmm.app.Simulation:
     """A Simulation that has settled in the window. Its traps are part of its System."""
     system = openmm.XmlSerializer.deserialize(spec.system)
     traps = [copy.copy(trap) for trap in task.traps]

@@ -23,7 +23,7 @@ LOOK_EVERY = 50
 """Steps between looks for a shift so small that it passed for motion."""
 
 
-def wraps_molecules(simulation: Any) -> bool:
+def wraps_molecules(simulation: openmm.app.Simulation) -> bool:
     """Whether the forces of this Simulation see other images than its States show."""
     on_host = simulation.context.getPlatform().getName() in HOST_PLATFORMS
     return not on_host and simulation.system.usesPeriodicBoundaryConditions()
@@ -32,7 +32,7 @@ def wraps_molecules(simulation: Any) -> bool:
 class UnwrappedCopy:
     """A drive's Force in a second Context, which has the positions as a State gives them."""
 
-    def __init__(self, force: openmm.Force, simulation: Any) -> None:
+    def __init__(self, force: openmm.Force, simulation: openmm.app.Simulation) -> None:
         self._context, self._label = simulation.context, force.getName().removeprefix(PREFIX)
         self._groups = {force.getForceGroup()}
         bare = without_forces(simulation.system)
@@ -89,7 +89,7 @@ class Shifter(UnwrappedCopy):
     step.
     """
 
-    def __init__(self, force: openmm.Force, simulation: Any) -> None:
+    def __init__(self, force: openmm.Force, simulation: openmm.app.Simulation) -> None:
         super().__init__(force, simulation)
         self._shift, self._reveal = image_parameters(force.getName())
         self._shadow.context.setParameter(self._reveal, 1.0)
@@ -119,7 +119,7 @@ class Shifter(UnwrappedCopy):
         return changed
 
 
-def is_shifted(force: openmm.Force, context: Any) -> bool:
+def is_shifted(force: openmm.Force, context: openmm.Context) -> bool:
     """Whether this is the Force of a Pull or a Trap that needs a `Shifter`."""
     return image_parameters(force.getName())[0] in context.getParameters()
 
@@ -127,21 +127,21 @@ def is_shifted(force: openmm.Force, context: Any) -> bool:
 class ShiftReporter:
     """Keeps pulls and traps right that are on, but that no `CVReporter` advances."""
 
-    def __init__(self, forces: Sequence[openmm.Force], simulation: Any) -> None:
+    def __init__(self, forces: Sequence[openmm.Force], simulation: openmm.app.Simulation) -> None:
         self._shifters = [Shifter(force, simulation) for force in forces]
         for shifter in self._shifters:
             shifter.follow(None)
 
-    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
+    def describeNextReport(self, simulation: openmm.app.Simulation) -> dict[str, Any]:
         """OpenMM's reporter protocol."""
         return {"steps": 1, "periodic": False, "include": []}
 
-    def report(self, simulation: Any, state: Any) -> None:
+    def report(self, simulation: openmm.app.Simulation, state: openmm.State) -> None:
         """OpenMM's reporter protocol."""
         for shifter in self._shifters:
             shifter.follow(state.getStepCount())
 
 
-def energy_of(context: Any, groups: set[int] | int) -> float:
+def energy_of(context: openmm.Context, groups: set[int] | int) -> float:
     """Of some force groups, in kJ/mol."""
     return context.getState(energy=True, groups=groups).getPotentialEnergy().value_in_unit(KJ_MOL)

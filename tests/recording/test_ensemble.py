@@ -36,11 +36,11 @@ class Watched(Executor):
     def __init__(self, interfere=lambda count, task: task):
         self.count, self.interfere = 0, interfere
 
-    def submit(self, function, recipe, task):
+    def submit(self, function, spec, task):
         self.count += 1
         future = Future()
         try:
-            future.set_result(function(recipe, self.interfere(self.count, task)))
+            future.set_result(function(spec, self.interfere(self.count, task)))
         except Exception as error:
             future.set_exception(error)
         return future
@@ -217,11 +217,11 @@ def test_nose_hoover_chains_and_platform_properties_are_carried():
     simulation.step(20)
 
     class Rebuilding(Watched):
-        def submit(self, function, recipe, task):
-            copy = replica.copy_of(recipe, [], task.state, np.random.default_rng(0))
+        def submit(self, function, spec, task):
+            copy = replica.copy_of(spec, [], task.state, np.random.default_rng(0))
             found = {name: platform.getPropertyValue(copy.context, name) for name in properties}
             tasks.append((found, copy.integrator.computeHeatBathEnergy()))
-            return super().submit(function, recipe, task)
+            return super().submit(function, spec, task)
 
     run(simulation, n_replicas=1, spacing=2, executor=Rebuilding())
     assert tasks == [(properties, integrator.computeHeatBathEnergy())]

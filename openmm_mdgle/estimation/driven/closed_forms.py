@@ -70,6 +70,7 @@ def local_terms(
     coupling = driven_means[..., 1:] - force[..., None] * moments[..., :1, 1:-d]
     stiffness = (moments[..., -d:, -d:] - coupling) @ np.linalg.inv(centred(moments)[..., :d, :d])
     weights = jackknife.block_weights(np.array([len(x) for x in blocks]))
-    errors = LocalTerms(times, *(jackknife.standard_error(s, weights) for s in (force, stiffness)))
+    of_force, of_stiffness = (jackknife.standard_error(s, weights) for s in (force, stiffness))
+    errors = LocalTerms(times, of_force, of_stiffness)
     inherited = (*series.findings, *on_other_temperature(series, temperature))
     return LocalTerms(times, force[0], stiffness[0], errors, inherited=inherited)

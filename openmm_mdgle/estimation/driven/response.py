@@ -22,11 +22,12 @@ from ...core.linalg import diagonal, transposed
 from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import well_sampled_lags
+from ...cvs.base import CV
 from ...data.source import DENSE_LAGS, Source, accumulate
 from ...data.stretches import Chunk, Data, Stretch, selected, thinned_values
 from ...diagnostics import usability
 from ...diagnostics.confinement import confined_directions, free_mask
-from ...diagnostics.equilibrium import find_doubts
+from ...diagnostics.equilibrium import warn_of_doubts
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
 from ...diagnostics.reversibility import circulating
 from ...diagnostics.run_length import find_mixing, on_length
@@ -39,7 +40,7 @@ from .step_response import step_response
 
 def response(
     data: Data,
-    conjugate: Any,
+    conjugate: CV | str | int,
     *,
     temperature: Quantity = None,
     cvs: Any = None,
@@ -92,7 +93,7 @@ def response(
     free = winding | np.append(free_mask(directions), free_mask(confined_directions(alone)))
     kt, reversible = BOLTZMANN * temperature, circulating(pair, source) is None
     steps = step_response(both, pair, free, kt, reversible=reversible)
-    notes = list(warn(*find_doubts(source, c)))
+    notes = warn_of_doubts(source, c)
     mixing = find_mixing(c, free[:d], source.subsample, np.zeros(d))
     if not (notes or mixing.is_enough):
         notes += warn(verbatim("too-short", WARNING, on_length(c, mixing, 0.0, []).text))
@@ -107,7 +108,7 @@ def response(
     spreads = np.sqrt([np.where(free, np.inf, diagonal(pair.aa[0])), diagonal(pair.vv[0])])
     inherited = (*c.inherited, *on_other_temperature(c, temperature))
     return Response(
-        **c.conditions | {"temperature": temperature, "inherited": inherited},
+        **dict(c.conditions, temperature=temperature, inherited=inherited),
         conjugate=name,
         conjugate_unit=whole.described.units[b],
         equilibrium_mean=c.mean,
