@@ -20,7 +20,7 @@ class Region:
     def __init__(self, given: RegionLike, cvs: Labelled) -> None:
         self._function = given if callable(given) else None
         self._bounds: list[tuple[int, float, float, float | None]] = []
-        if self._function is not None:
+        if callable(given):
             self.text = getattr(given, "__name__", "a function")
             return
         if not isinstance(given, Mapping):

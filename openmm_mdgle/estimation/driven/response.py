@@ -107,8 +107,9 @@ def response(
         terms = _terms(joint, directions, n_lags, kt, reversible=reversible)
     spreads = np.sqrt([np.where(free, np.inf, diagonal(pair.aa[0])), diagonal(pair.vv[0])])
     inherited = (*c.inherited, *on_other_temperature(c, temperature))
+    known: dict[str, Any] = {"temperature": temperature, "inherited": inherited}
     return Response(
-        **dict(c.conditions, temperature=temperature, inherited=inherited),
+        **c.conditions | known,
         conjugate=name,
         conjugate_unit=whole.described.units[b],
         equilibrium_mean=c.mean,
