@@ -89,11 +89,10 @@ def test_a_response_knows_by_its_code_why_it_has_no_equation(tmp_path):
 
 def test_a_model_from_pulls_has_their_findings_and_errors(tmp_path):
     forces = 5 + 3 * np.random.default_rng(0).standard_normal((60, 100))
-    pulls = [mdgle.Series(row, 0.1, doubts=[DRIFT]) for row in forces]
-    with pytest.warns(mdgle.MdgleWarning, match="drifts"):
-        profile = reloaded(mdgle.pull_profile(pulls, speed=0.5, temperature=300), tmp_path)
+    pulls = [mdgle.Series(row, 0.1, inherited=[DRIFT.as_note()]) for row in forces]
+    profile = reloaded(mdgle.pull_profile(pulls, speed=0.5, temperature=300), tmp_path)
     model = profile.model(1.0)
-    assert found(profile) == [("drift", "doubt"), ("gaussian-work", "note")]
+    assert found(profile) == [("gaussian-work", "note"), ("drift", "note")]
     assert set(found(model)) >= set(found(profile))
     assert 0.05 < model.errors.total_friction[0, 0] / model.total_friction[0, 0] < 0.5
     assert "± ?" in str(dataclasses.replace(model, errors=None))
