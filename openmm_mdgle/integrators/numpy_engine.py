@@ -41,8 +41,8 @@ class NumpyEngine:
                 self._work += np.sum((external_before + external) / 2 * (values - start), axis=1)
             frame, between = divmod(step + 1, stride)
             if not between:
-                values = self._coordinates.to_values(y.T)
-                now = values, scheme.velocities(y.T, self._z.T), self._work
+                velocities = scheme.velocities(y.T, self._z.T)
+                now = self._coordinates.to_values(y.T), velocities, self._work
                 for out, array in zip(frames, now):
                     out[:, frame - 1] = array
         return frames
