@@ -12,9 +12,9 @@ from .analysis.plots import (
 )
 from .analysis.profile_plots import plot_profiles, plot_refinement
 from .analysis.report import write_report
-from .assessment.checks import Validation
 from .assessment.orthogonal import orthogonal_force
 from .assessment.validation import validate
+from .assessment.verdict import Validation
 from .biases.hills import Hills
 from .core.findings import Finding, MdgleWarning
 from .correlation.correlations import Correlations

@@ -253,7 +253,7 @@ def with_findings(series: Series, findings: Sequence[Finding]) -> Series:
     return replaced(series, doubts=said_once(doubts), inherited=said_once(others))
 
 
-def _converted_units(values: Quantity, periods: Any) -> list[str]:
+def _converted_units(values: unit.Quantity, periods: Any) -> list[str]:
     """The labels of values that come as a quantity, and so become nm or rad."""
     own = (1.0 * values.unit).in_unit_system(unit.md_unit_system).unit
     given = periods if isinstance(periods, list | tuple) else [periods]

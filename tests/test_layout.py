@@ -28,13 +28,16 @@ PACKAGE = Path(openmm_mdgle.__file__).parent
 
 
 def rank(parts):
-    return ORDER.index(parts[0]) if parts and parts[0] in ORDER else -1
+    name = parts[0].removesuffix(".py") if parts else ""
+    return ORDER.index(name) if name in ORDER else 0
 
 
 def imports(path):
     """The package's own modules that a file imports, also inside its functions."""
     here = path.relative_to(PACKAGE).parts
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
+            node.body.clear()  # Those never run.
         if isinstance(node, ast.ImportFrom) and node.level:
             base = PACKAGE.joinpath(*here[: -node.level], *(node.module or "").split("."))
             modules = [base / alias.name for alias in node.names] if base.is_dir() else [base]
@@ -58,7 +61,7 @@ def test_the_numerics_do_not_know_of_files():
 
 
 def test_imports_run_one_way():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ORDER)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ORDER) - {"series"}
     wrong = []
     for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*.py")):
         here = path.relative_to(PACKAGE).parts

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..assessment.checks import Validation
+from ..assessment.verdict import Validation
 from ..core.linalg import diagonal
 from ..core.text import with_error
 from ..models.gle_model import GLEModel
@@ -21,7 +21,8 @@ def friction_rows(model: GLEModel) -> list[list[str]]:
     """
     d, errors, report = model.n_cvs, model.errors, model.fit_report
     friction = diagonal(model.friction_coefficient)
-    noise = np.zeros(d) if errors is None else diagonal(errors.friction_coefficient)
+    unknown = np.full(d, 0.0 if report is None else np.nan)
+    noise = unknown if errors is None else diagonal(errors.friction_coefficient)
     diffusion = model.kt * diagonal(np.linalg.pinv(model.friction_coefficient))
     rows = [["CV", "friction (kJ/mol ps/unit²)", "diffusion (unit²/ps)", "memory (ps)"]]
     times = np.append(

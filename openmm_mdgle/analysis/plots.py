@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..assessment.checks import Validation
+from ..assessment.verdict import Validation
 from ..core.linalg import diagonal
 from ..core.results import Labelled, make_labels
 from ..core.units import Array

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..assessment.checks import DETAIL, FAIL, HEADINGS, PASS, UNCLEAR, VERDICT_COLUMNS, Validation
+from ..assessment.checks import FAIL, HEADINGS, PASS, RULE, UNCLEAR, Check
 from ..assessment.validation import validate
-from ..core.findings import collecting_warnings
+from ..assessment.verdict import DETAIL, Validation
+from ..core.findings import DOUBT, NOTE, Finding, collecting_warnings, said_once
 from ..core.text import Table, quoted
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, to_stretches, total_frames
@@ -47,9 +48,12 @@ table { border-collapse: collapse; font-size: 14px; }
 th, td { text-align: left; padding: 0.25rem 0.7rem; border-bottom: 1px solid #e4e4e4; }
 th, td + td { white-space: nowrap; }
 td:first-child { min-width: 6rem; }
-.banner { padding: 0.8rem 1rem; border-left: 6px solid; background: #f6f6f6; font-weight: 600; }
+code, .plain { color: #666; } td.plain { color: inherit; }
+.banner { margin: 0.4rem 0; padding: 0.6rem 1rem; border-left: 6px solid;
+          background: #f6f6f6; font-weight: 600; }
 .good { color: #0a6b3d; } .bad { color: #b3261e; font-weight: 600; } .open { color: #8a5a00; }
 """
+MOODS = {PASS: "good", FAIL: "bad", UNCLEAR: "open", DOUBT: "bad", NOTE: "plain"}
 MOST_CVS = 6
 """Matrices of plots are left out above this size."""
 
@@ -66,7 +70,7 @@ def check_replaceable(path: hdf5.PathLike) -> None:
 def write_report(
     path: hdf5.PathLike,
     model: GLEModel,
-    data: Data = None,
+    data: Data | None = None,
     *,
     validation: Validation | None = None,
     driven: DrivenGLE | None = None,
@@ -98,13 +102,13 @@ def write_report(
         validation = validate(model, stretches)
     title, small = f"GLE model of {quoted(model.names)}", model.n_cvs <= MOST_CVS
     plain = bool(stretches) and not is_biased(stretches)
-    notes = [
-        n for part in (rate, model.fit_report, validation) if part is not None for n in part.notes
+    findings = [
+        x for part in (model, rate, validation, driven) if part is not None for x in part.findings
     ]
     parts = [
         f"<h1>{escape(title)}</h1>",
         *_answer(model, stretches, validation, rate),
-        "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>",
+        *_findings(said_once(findings)),
         *_windows(model, rate),
         *([] if validation is None else _validation(validation, small)),
         *_profiles(model),
@@ -134,9 +138,20 @@ def _answer(
 ) -> list[str]:
     """The verdict, the numbers that were asked for, and one figure."""
     parts = []
+    if (assessed := model.fit_report if validation is None else validation) is not None:
+        enough, follows = assessed.long_enough, assessed.follows
+        for question, answer in [
+            ("Is the data enough?", enough),
+            ("Does the model follow it?", follows),
+        ]:
+            word, mood = {
+                True: ("Yes.", "good"),
+                False: ("No.", "bad"),
+                None: ("Not tested.", "open"),
+            }[answer]
+            parts.append(f'<p class="banner {mood}">{question} {word}</p>')
     if validation is not None:
-        mood = "good" if validation.passed else "bad" if validation.failures else "open"
-        parts.append(f'<p class="banner {mood}">{escape(validation.verdict)}</p>')
+        parts.append(_text(validation.verdict))
     if rate is not None:
         parts += [
             _text(f"From ({rate.source}) to ({rate.target}):"),
@@ -154,6 +169,16 @@ def _answer(
     ]
 
 
+def _findings(findings: Sequence[Finding]) -> list[str]:
+    """The gravest first, each with the code under which the manual lists it."""
+    items = (
+        f'<li><span class="{MOODS.get(x.severity, "open")}">{escape(x.severity)}</span> '
+        f"{escape(str(x))} <code>{escape(x.code)}</code></li>"
+        for x in sorted(findings, key=lambda x: (x.severity != DOUBT, x.severity == NOTE))
+    )
+    return ["<h2>Findings</h2>", f"<ul>{''.join(items)}</ul>"] if findings else []
+
+
 def _windows(model: GLEModel, rate: Rate | None) -> list[str]:
     report = model.fit_report
     if report is None or report.sampling is None or len(report.sampling.labels) < 2:
@@ -167,11 +192,7 @@ def _windows(model: GLEModel, rate: Rate | None) -> list[str]:
 def _validation(validation: Validation, small: bool) -> list[str]:
     return [
         "<h2>Validation</h2>",
-        _text(
-            "Each row shows the point where the model is furthest from the data. A check fails if "
-            "it misses by its tolerance plus three standard errors. The memoryless model has the "
-            "same mass, potential and total friction, and is judged at its own worst point."
-        ),
+        _text(f"{RULE} It has the same mass, potential and total friction."),
         _table(validation),
         _figure("The data against both models", plots.plot_validation, validation) if small else "",
     ]
@@ -199,15 +220,13 @@ def _summary(result: Any) -> str:
 
 
 def _table(validation: Validation) -> str:
-    def cell(text: str, column: int) -> str:
-        mood = {PASS: "good", FAIL: "bad", UNCLEAR: "open"}.get(text, "plain")
-        is_verdict = column in VERDICT_COLUMNS
-        return (
-            f'<td class="{mood}">{escape(text)}</td>' if is_verdict else f"<td>{escape(text)}</td>"
-        )
+    def cells(check: Check) -> str:
+        verdicts = (check.verdict, check.memoryless_verdict)
+        moods = [MOODS.get(text, "plain") if text in verdicts else "plain" for text in check.row()]
+        return "".join(f'<td class="{m}">{escape(x)}</td>' for m, x in zip(moods, check.row()))
 
     rows = ["".join(f"<th>{heading}</th>" for heading in HEADINGS)]
-    rows += ["".join(map(cell, check.row(), range(len(HEADINGS)))) for check in validation.checks]
+    rows += map(cells, validation.checks)
     if (n := sum(check.decisive for check in validation.checks)) < len(validation.checks):
         rows.insert(1 + n, f'<th colspan="{len(HEADINGS)}">{DETAIL}</th>')
     return (

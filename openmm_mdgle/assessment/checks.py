@@ -1,24 +1,20 @@
-"""The result of a validation: numbers, errors and plain verdicts."""
+"""One check of a model against the data: the rule that judges it, and its row in a table."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.results import Result, result
-from ..core.text import Table, paragraph, table, with_error
+from ..core.text import Display, Table, with_error
 from ..core.units import Array
+from ..correlation.stationary import MAX_BLOCKS
 
 PASS, FAIL, UNCLEAR = "pass", "FAIL", "unclear"
-DETAIL = "Fine detail, which does not decide the verdict:"
-SIGMAS = 3
-"""A check fails if it misses by its tolerance plus this many standard errors."""
-MOST_WIDENING = 1.5
-"""Of the data's error, so that a wrong model cannot hide behind its own noise."""
-ROUGH_PASSAGE = 0.25
-"""The error of a transition time from some 30 crossings, with which a fit is content too."""
+
 TOLERANCES = {
     "distribution": 0.05,
     "msd": 0.1,
@@ -35,6 +31,24 @@ TOLERANCES = {
 """For each kind of check, a miss that would change a rate by less than a run usually knows it."""
 RELATIVE = ("msd", "passage", "quantiles", "local msd", "mass")
 """The kinds whose tolerance is a share of the value."""
+OVERALL = ("local msd",)
+"""The kinds that go by the root mean square of their misses, and not by the worst. A CV rings
+within a well in ways that no small model follows, and that change no rate."""
+TO_FAIL, TO_PASS = 3, 2
+"""A check fails beyond its tolerance plus so many standard errors, and passes within so many."""
+LARGEST_ERRORS = {"passage": 0.25, "local msd": np.inf}
+"""A check with an error above its tolerance cannot pass. But a transition time from 30 crossings
+will do, as for a fit, and an rms over many points is known better than any of them."""
+MOST_WIDENING = 1.5
+"""Of the data's error, so that a wrong model cannot hide behind its own noise."""
+
+HEADINGS = ["check", "MD", "GLE", "tolerance", "miss", "verdict", "no memory: miss", "its verdict"]
+BRIEF_HEADINGS = ["check", "tolerance", "GLE, and its miss", "no memory, and its miss"]
+RULE = (
+    "Each miss stands beside the bound that decided it. A check passes within its tolerance plus "
+    "two standard errors, fails beyond that plus three, and is unclear in between, or if its error "
+    "is above its tolerance. The model with no memory is judged at its own worst point."
+)
 
 
 class Measured(NamedTuple):
@@ -44,12 +58,25 @@ class Measured(NamedTuple):
     error: Array
 
 
+class Judgement(NamedTuple):
+    """A verdict, with the point and the figures that decided it."""
+
+    verdict: str
+    point: int
+    miss: float
+    bound: float
+    error: float
+    """The usual one over the points."""
+    precise: bool
+
+
 @result("Check")
 class Check(Result):
-    """One quantity, at the point where the model is furthest from the data.
+    """One quantity, at the point that decided the model's verdict.
 
-    `md`, `gle` and `memoryless` are each (value, standard error). For a check on the orthogonal
-    force, `gle` is what the model requires and there is no `memoryless`.
+    `md`, `gle` and `memoryless` are each (value, standard error) there. For a check on the
+    orthogonal force, `gle` is what the model requires and there is no `memoryless`. For the local
+    MSD they are the root mean square of ln(value / data) over all places and lags.
     """
 
     name: str
@@ -67,26 +94,48 @@ class Check(Result):
     """What is compared, such as "distribution", "msd", "correlation" or "passage"."""
     precise: bool = True
     """Whether the errors are small enough for a miss of the tolerance to show."""
+    miss: tuple[float, ...] = ()
+    """The miss that decided `verdict`, the bound that it was held to, and the usual error."""
+    memoryless_miss: tuple[float, ...] = ()
+
+    def figure(self, miss: Sequence[float], verdict: str) -> str:
+        """What decided a verdict, such as "31% > 19%". Files of earlier releases lack it."""
+        if not miss:
+            return ""
+        size, bound, error = miss
+        scale, unit = (100, "%") if self.kind in RELATIVE else (1, "")
+        if verdict == UNCLEAR and size <= bound:
+            return f"error of {_rounded(scale * error, 2)}{unit}"
+        # With as many digits as it takes to tell the two apart.
+        pairs = [[_rounded(scale * x, digits) for x in (size, bound)] for digits in (2, 3, 4)]
+        first, second = next((pair for pair in pairs if pair[0] != pair[1]), pairs[-1])
+        return f"{first}{unit} {'≤' if size <= bound else '>'} {second}{unit}"
 
     def row(self) -> list[str]:
-        """The cells of its row in a table."""
-        memoryless = "" if self.memoryless is None else with_error(*self.memoryless)
-        numbers = [with_error(*self.md), with_error(*self.gle)]
-        label = f"{self.name} {self.where}".strip()
-        return [label, *numbers, self.tolerance, self.verdict, memoryless, self.memoryless_verdict]
+        """Its cells under `HEADINGS`."""
+        return [
+            f"{self.name} {self.where}".strip(),
+            with_error(*self.md),
+            with_error(*self.gle),
+            self.tolerance,
+            self.figure(self.miss, self.verdict),
+            self.verdict,
+            self.figure(self.memoryless_miss, self.memoryless_verdict),
+            self.memoryless_verdict,
+        ]
 
     def brief_row(self) -> list[str]:
-        """Those that fit a terminal."""
-        label, md, gle, _, verdict, _, memoryless = self.row()
-        return [label, md, gle, verdict, memoryless]
+        """Those that fit a terminal: all but where the point is, and the values there."""
+        *_, tolerance, miss, verdict, other_miss, other_verdict = self.row()
+        cells = f"{verdict:<7} {miss}", f"{other_verdict:<7} {other_miss}"
+        return [self.name, tolerance, *(cell.rstrip() for cell in cells)]
 
-    def summary(self) -> str:
-        return table([HEADINGS, self.row()])
+    def display(self) -> Display:
+        return [Table([HEADINGS, self.row()])]
 
 
-HEADINGS = ["check", "MD", "GLE", "tolerance", "verdict", "memoryless", "its verdict"]
-BRIEF_HEADINGS = ["check, at its worst", "MD", "GLE", "verdict", "no memory"]
-VERDICT_COLUMNS = (4, 6)
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 @result("Curve")
@@ -101,89 +150,74 @@ class Curve(Result):
     errors: Array
 
 
-@result("Validation")
-class Validation(Result):
-    """What `validate` finds. It prints the deciding checks; `details` gives all.
-
-    Attributes:
-        checks: Each quantity that was compared, at its worst point.
-        curves: What those were made from, for `plot_validation`.
-        notes: Remarks, in sentences.
-        doubts: Why this data can pass no model.
-    """
-
-    checks: tuple[Check, ...]
-    curves: tuple[Curve, ...]
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...] = ()
-
-    @property
-    def failures(self) -> list[Check]:
-        """The checks that count against the model."""
-        return [check for check in self.checks if check.decisive and check.verdict == FAIL]
-
-    @property
-    def passed(self) -> bool:
-        """Whether no check failed, and the data was good enough for each to have."""
-        tested = any(c.verdict == PASS and c.kind == "msd" for c in self.checks)
-        return tested and not (self.failures or self.doubts or self._too_rough())
-
-    def _too_rough(self) -> list[str]:
-        return [check.name for check in self.checks if check.decisive and not check.precise]
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    @property
-    def verdict(self) -> str:
-        """A sentence or two."""
-        if self.failures:
-            failed = f"The model fails: {'; '.join(check.name for check in self.failures)}."
-            return " ".join([failed, *self.doubts])
-        if self.doubts:
-            return " ".join(["This data cannot test the model.", *self.doubts])
-        if not self.passed:
-            names = f": {'; '.join(self._too_rough())}" if self._too_rough() else ""
-            return f"The run is too short to test the model{names}."
-        unclear = [c.name for c in self.checks if c.decisive and c.verdict == UNCLEAR]
-        rest = f" It is unclear on: {'; '.join(unclear)}." if unclear else ""
-        return f"The model passes.{rest}"
-
-    def details(self) -> str:
-        """Every check, with its tolerance and the memoryless model's value, in a wide table."""
-        rows = [HEADINGS, *(check.row() for check in self.checks)]
-        if (n := sum(check.decisive for check in self.checks)) < len(self.checks):
-            rows.insert(1 + n, [DETAIL, *[""] * (len(HEADINGS) - 1)])
-        return Table(rows).text(width=10**6)
-
-    def summary(self) -> str:
-        rows = [BRIEF_HEADINGS, *(check.brief_row() for check in self.checks if check.decisive)]
-        fine = [check for check in self.checks if not check.decisive]
-        more = f"{len(fine)} checks of fine detail do not decide the verdict. They are in "
-        notes = [*self.notes, *([f"{more}details() and in the report."] if fine else [])]
-        return "\n".join([paragraph(self.verdict), table(rows), *map(paragraph, notes)])
-
-
-def judge(
-    md: Measured, model: Measured, tolerance: float, *, relative: bool, precise: bool = False
-) -> tuple[int, str, bool]:
-    """The worst point, the verdict, and whether the errors are below the tolerance.
-
-    `precise` says that they are small enough even if they are not.
-    """
+def judge(kind: str, md: Measured, model: Measured) -> Judgement:
+    """The one rule by which a model follows the data or misses it."""
+    relative, tolerance = kind in RELATIVE, TOLERANCES[kind]
     with np.errstate(divide="ignore", invalid="ignore"):
         if relative:
-            miss = np.abs(np.log(model.value / md.value))
-            error = np.hypot(md.error / md.value, model.error / model.value)
-            tolerance = np.log1p(tolerance)
+            misses, tolerance = np.abs(np.log(model.value / md.value)), np.log1p(tolerance)
+            errors = np.hypot(md.error / md.value, model.error / model.value)
         else:
-            miss, error = np.abs(model.value - md.value), np.hypot(md.error, model.error)
-        score = np.nan_to_num(miss / (tolerance + SIGMAS * error), nan=0.0)
-    worst, precise = int(score.argmax()), precise or bool(np.median(error) <= tolerance)
-    if score[worst] > 1:
-        return worst, FAIL, precise
-    doubtful = np.any(miss > tolerance + (SIGMAS - 1) * error)
-    return worst, PASS if precise and not doubtful else UNCLEAR, precise
+            misses, errors = np.abs(model.value - md.value), np.hypot(md.error, model.error)
+    # A point whose error is not known can decide nothing.
+    unknown = np.isnan(misses) | ~np.isfinite(errors)
+    misses, errors = np.where(unknown, 0.0, misses), np.where(unknown, np.inf, errors)
+    usual = float(np.median(errors))
+    precise = usual <= max(tolerance, LARGEST_ERRORS.get(kind, 0.0))
+
+    def worst(n_errors: int) -> tuple[int, float, float]:
+        if kind in OVERALL:
+            beyond = np.maximum(misses - n_errors * errors, 0)
+            size, excess = (np.sqrt(np.mean(x**2)) for x in (misses, beyond))
+            return int(beyond.argmax()), size, tolerance + size - excess
+        bounds = tolerance + n_errors * errors
+        point = int(np.argmax(misses / bounds))
+        return point, misses[point], bounds[point]
+
+    verdict, (point, miss, bound) = FAIL, worst(TO_FAIL)
+    if miss <= bound:
+        point, miss, bound = worst(TO_PASS)
+        verdict = PASS if precise and miss <= bound else UNCLEAR
+    miss, bound = np.expm1(np.minimum([miss, bound], 100)) if relative else (miss, bound)
+    return Judgement(verdict, point, float(miss), float(bound), usual, precise)
+
+
+def compare(
+    kind: str,
+    name: str,
+    places: Sequence[str],
+    sides: Sequence[Measured],
+    longer: float = 0.0,
+    most_widening: float = MOST_WIDENING,
+) -> Check:
+    """A check from the curves of MD, the GLE and, if given, the memoryless model.
+
+    The GLE's run is `longer` times the data's.
+    """
+    md, *models = sides
+    # The blocks of a short run may agree by chance. The model's tell what its error should be.
+    expected = np.minimum(models[0].error * np.sqrt(longer), most_widening * (md.error + 1e-300))
+    md = Measured(md.value, np.fmax(md.error, expected))
+    own, *others = judgements = [judge(kind, md, model) for model in models]
+    tolerance, where = TOLERANCES[kind], places[own.point]
+    numbers = [(float(x.value[own.point]), float(x.error[own.point])) for x in (md, *models)]
+    if kind in OVERALL:
+        numbers = [(0.0, 0.0), *((float(np.log1p(x.miss)), x.error) for x in judgements)]
+        where = f"(rms of ln, worst {where})"
+    return Check(
+        name=name,
+        where=where,
+        md=numbers[0],
+        gle=numbers[1],
+        memoryless=numbers[2] if others else None,
+        tolerance=f"{tolerance:.0%}" if kind in RELATIVE else f"{tolerance:g}",
+        verdict=own.verdict,
+        memoryless_verdict=others[0].verdict if others else "",
+        kind=kind,
+        precise=own.precise,
+        miss=own[2:5],
+        memoryless_miss=others[0][2:5] if others else (),
+    )
 
 
 def descriptive(check: Check, good: str, bad: str) -> Check:
@@ -197,38 +231,8 @@ def descriptive(check: Check, good: str, bad: str) -> Check:
     )
 
 
-def compare(
-    kind: str, name: str, places: list[str], sides: list[Measured], longer: float = 0.0
-) -> Check:
-    """A check from the curves of MD, the GLE and, if given, the memoryless model.
-
-    The GLE's run is `longer` times the data's.
-    """
-    md, gle, *memoryless = sides
-    # The blocks of a short run may agree by chance. The model's tell what its error should be.
-    expected = np.minimum(gle.error * np.sqrt(longer), MOST_WIDENING * md.error)
-    md = Measured(md.value, np.fmax(md.error, expected))
-    tolerance, relative = TOLERANCES[kind], kind in RELATIVE
-    enough = kind == "passage" and bool(np.all(md.error < ROUGH_PASSAGE * md.value))
-    worst, verdict, precise = judge(md, gle, tolerance, relative=relative, precise=enough)
-    numbers = [(float(side.value[worst]), float(side.error[worst])) for side in (md, *sides[1:])]
-    return Check(
-        kind=kind,
-        precise=precise,
-        name=name,
-        where=places[worst],
-        md=numbers[0],
-        gle=numbers[1],
-        memoryless=numbers[2] if memoryless else None,
-        tolerance=f"{tolerance:.0%}" if relative else f"{tolerance:g}",
-        verdict=verdict,
-        memoryless_verdict=judge(md, memoryless[0], tolerance, relative=relative)[1]
-        if memoryless
-        else "",
-    )
-
-
 def block_mean(samples: Array) -> Measured:
-    """The mean over the first axis, with its error from up to 32 consecutive blocks."""
-    means = np.array([b.mean(axis=0) for b in np.array_split(samples, min(len(samples), 32))])
+    """The mean over the first axis, with its error from consecutive blocks."""
+    blocks = np.array_split(samples, min(len(samples), MAX_BLOCKS))
+    means = np.array([block.mean(axis=0) for block in blocks])
     return Measured(samples.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(len(means)))

@@ -15,10 +15,9 @@ import numpy as np
 from ..core import jackknife
 from ..core.periodic import period_array
 from ..core.units import Array
-from ..correlation.stationary import MAX_BLOCKS
+from ..data.dataset import Dataset
 from ..data.rounding import dithered
-from ..data.source import Source
-from ..data.stretches import Stretch, chunks, total_frames
+from ..data.stretches import Stretch, chunks, count_blocks, total_frames
 from ..data.subsample import Subsample
 from ..diagnostics.wells import emptiest_angle
 
@@ -32,16 +31,24 @@ FEWEST_STARTS, FEWEST_ARRIVALS = 100, 10
 """With fewer, a logarithm's error is not known."""
 EVEN_SHARE = 0.3
 """Places hold equal numbers of frames, but for this share, so that a barrier has its own."""
-LOOK_STEPS = 3
-FEWEST_LOOKS, MOST_LOOKS = 8, 400
-"""The range of the longest lag. Beyond it the passages say the same at less cost."""
+STEPS_PER_STRIDE = 3
+"""Frames are taken no closer than so many of the model's steps, which cost as much as one."""
+SHORTEST_RANGE, LONGEST_RANGE = 8, 400
+"""In strides: the limits of the longest lag. Beyond it the passages say the same at less cost."""
+DENSEST = 50.0
+"""In `spaced`, values count as no denser than this many times their mean density."""
 
 
 def spaced(values: Array, shares: Array, even: float = EVEN_SHARE) -> Array:
-    """Points that lie partly as the values' quantiles do, and partly evenly over their range."""
-    fine = np.linspace(0, 1, 2001)
-    x = np.quantile(values, 0.001 + 0.998 * fine)
-    return np.interp(shares, (1 - even) * fine + even * (x - x[0]) / (x[-1] - x[0]), x)
+    """Points that lie partly as the values' quantiles do, and partly evenly over their range.
+
+    They are all different, also where many values are the same, as when a count rests.
+    """
+    x = np.quantile(values, np.linspace(0.001, 0.999, 2001))
+    x = x if x[-1] > x[0] else np.linspace(values.min(), values.max(), len(x))
+    evenly = (x - x[0]) / (x[-1] - x[0])
+    ranks = np.cumsum(np.minimum(DENSEST * np.diff(evenly, prepend=0), 1 / len(x)))
+    return np.interp(shares, (1 - even) * ranks / ranks[-1] + even * evenly, x)
 
 
 class LocalBins(NamedTuple):
@@ -55,11 +62,11 @@ class LocalBins(NamedTuple):
     levels: Array
     """(d, quantiles)."""
     lags: Array
-    """In looks."""
+    """In strides."""
     stride: int
-    """Frames of the data from one look at it to the next."""
+    """Of the data's frames, one in so many is taken."""
     dt: float
-    """The time between looks."""
+    """The time between those."""
 
     def opened(self, values: Array, i: int) -> Array:
         """Values of CV i, with an angle brought onto its opened circle."""
@@ -71,7 +78,7 @@ class LocalBins(NamedTuple):
 def make_bins(
     subsample: Subsample, quantum: Array, dt: float, stride: int, longest: int
 ) -> LocalBins:
-    """For frames `dt` apart, with lags up to `longest` looks."""
+    """For frames `dt` apart, with lags up to `longest` strides."""
     values, periods = (
         dithered(subsample.flat.values, quantum).copy(),
         period_array(subsample.periods),
@@ -120,14 +127,14 @@ def _add(
     sums: Sums,
     block: int,
     bins: LocalBins,
-    columns: Sequence[Array],
+    values: Array,
     first: int,
     sides: Array,
     skip: int,
 ) -> None:
     from .tally_kernel import add_displacements, add_passages
 
-    for i, column in enumerate(columns):
+    for i, column in enumerate(np.moveaxis(values, 2, 0)):
         x, own = bins.opened(column, i), (block, i)
         add_displacements(
             x, first, bins.periods[i], bins.edges[i], bins.lags, skip, sums.displacements[own]
@@ -141,49 +148,40 @@ def _nowhere(bins: LocalBins, n_runs: int) -> Array:
     return np.full((len(bins.periods), n_runs, len(PAIRS)), -1, np.int64)
 
 
-def tally_walkers(bins: LocalBins, columns: Sequence[Array]) -> Array:
-    """The flat sums of walkers, from a (walkers, looks) array of each CV."""
+def tally_walkers(bins: LocalBins, values: Array) -> Array:
+    """The flat sums of walkers, from (walkers, frames, d) values."""
     sums = _empty(bins, 1)
-    _add(sums, 0, bins, columns, 0, _nowhere(bins, len(columns[0])), skip=3)
+    _add(sums, 0, bins, values, 0, _nowhere(bins, len(values)), skip=3)
     return sums.flat[0]
 
 
 def tally(bins: LocalBins, stretches: Sequence[Stretch]) -> Array:
     """The flat sums of each block of the data, which is read a chunk at a time."""
-    stride, total, done = bins.stride, total_frames(stretches), 0
-    sums, past, sides = _empty(bins, MAX_BLOCKS), np.zeros((1, 0, 0)), _nowhere(bins, 1)
+    sums = _empty(bins, count_blocks(stretches))
+    past, sides = np.zeros((1, 0, 0)), _nowhere(bins, 1)
     for chunk in chunks(stretches):
-        n_runs, n, d = chunk.values.shape
-        looks = chunk.values[:, -chunk.start % stride :: stride]
-        if n_runs > 1 and n * MAX_BLOCKS <= total:  # Whole runs share a block.
-            blocks = (done + n * np.arange(n_runs)) * MAX_BLOCKS // total
-            for block in np.unique(blocks):
-                runs = np.moveaxis(looks[blocks == block], 2, 0)
-                _add(sums, block, bins, list(runs), 0, _nowhere(bins, runs.shape[1]), skip=1)
-            done += n_runs * n
+        (n_runs, n, d), taken = (
+            chunk.values.shape,
+            slice(-chunk.start % bins.stride, None, bins.stride),
+        )
+        values, blocks = chunk.values[:, taken], chunk.blocks()[:, taken]
+        if n_runs > 1 and n * chunk.n_blocks <= chunk.total:  # Whole runs share a block.
+            for block in np.unique(blocks[:, 0]):
+                runs = values[blocks[:, 0] == block]
+                _add(sums, block, bins, runs, 0, _nowhere(bins, len(runs)), skip=1)
             continue
-        for run in looks[:, None]:
+        for run, own in zip(values[:, None], blocks):
             if chunk.is_first:
                 past, sides = np.zeros((1, 0, d)), _nowhere(bins, 1)
-            blocks = (done + stride * np.arange(run.shape[1])) * MAX_BLOCKS // total
-            for block in np.unique(blocks):
-                frames = np.concatenate([past, run[:, blocks == block]], axis=1)
-                _add(
-                    sums,
-                    block,
-                    bins,
-                    list(np.moveaxis(frames, 2, 0)),
-                    past.shape[1],
-                    sides,
-                    skip=1,
-                )
+            for block in np.unique(own):
+                frames = np.concatenate([past, run[:, own == block]], axis=1)
+                _add(sums, block, bins, frames, past.shape[1], sides, skip=1)
                 past = frames[:, -bins.lags[-1] :]
-            done += n
     return sums.flat
 
 
 class Estimate(NamedTuple):
-    """Logarithms of the local MSDs and the passage times in looks. Arrays are (d, quantities)."""
+    """Logarithms of the local MSDs and the passage times in strides. Arrays are (d, quantities)."""
 
     value: Array
     error: Array
@@ -199,38 +197,34 @@ def is_passage(n_quantities: int) -> Array:
     return np.arange(n_quantities) >= n_quantities - 2 * len(PAIRS)
 
 
-def estimate(blocks: Array) -> Estimate:
+def estimate(blocks: Array, has_passages: bool = True) -> Estimate:
     """From the flat sums of blocks of equal length."""
     stack, (total, counts) = logarithms(jackknife.leave_one_out(blocks)), blocks.sum(axis=0)
     deviations = jackknife.deviations(stack, jackknife.block_weights(np.ones(len(blocks))))
     passage = is_passage(counts.shape[-1])
     known = (counts >= np.where(passage, FEWEST_ARRIVALS, FEWEST_STARTS)) & (total > 0)
+    known &= has_passages | ~passage
     error = np.sqrt(np.sum(deviations**2, axis=0))
     # A few blocks may agree by chance, where rare passages cannot be more regular than this.
     least = np.where(passage, 0.5 / np.sqrt(np.maximum(counts, 1)), 0.0)
     return Estimate(stack[0], np.maximum(error, least), known & (error < 1), counts, deviations)
 
 
-def bins_for(source: Source, quantum: Array, step: float) -> tuple[LocalBins, Array]:
+def bins_for(dataset: Dataset, step: float) -> tuple[LocalBins, Array]:
     """The bins for data whose model takes steps of `step` ps, and the data's flat sums.
 
-    A look costs as much as a few steps, so there is one in `LOOK_STEPS`.
     The lags reach to the slowest passage.
     """
-    subsample, dt = source.subsample, source.described.dt
-    assert subsample is not None
-    stride = max(
-        min(round(LOOK_STEPS * step / dt), source.most_dense_lags // (4 * FEWEST_LOOKS)), 1
-    )
-    whole = max(min(source.most_dense_lags // 4, total_frames(source.stretches) // 50) // stride, 2)
-    # The subsample's samples are enough to tell how slow the passages are.
-    rough = make_bins(subsample, quantum, dt, 1, 2)
-    sums = np.sum(
-        [tally_walkers(rough, list(np.moveaxis(s.values, 2, 0))) for s in subsample.samples], axis=0
-    )
+    source, subsample, quantum = dataset.source, dataset.subsample, dataset.blur.quantum
+    dt, quarter = source.described.dt, source.most_dense_lags // 4
+    stride = max(min(round(STEPS_PER_STRIDE * step / dt), quarter // SHORTEST_RANGE), 1)
+    most = max(min(quarter, total_frames(source.stretches) // 50) // stride, 2)
+    # The subsample is enough to tell how slow the passages are.
+    first = make_bins(subsample, quantum, dt, 1, 2)
+    sums = np.sum([tally_walkers(first, sample.values) for sample in subsample.samples], axis=0)
     times, counts = sums[..., is_passage(sums.shape[-1])]
     slowest = np.max(times / np.maximum(counts, FEWEST_ARRIVALS)) * subsample.every / stride
-    longest = min(int(np.clip(slowest, FEWEST_LOOKS, MOST_LOOKS)), whole)
+    longest = min(int(np.clip(slowest, SHORTEST_RANGE, LONGEST_RANGE)), most)
     bins = make_bins(subsample, quantum, dt, stride, longest)
     return bins, tally(bins, source.stretches)
 

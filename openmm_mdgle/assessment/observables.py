@@ -11,11 +11,10 @@ from ..core import jackknife
 from ..core.linalg import diagonal
 from ..core.units import Array
 from ..correlation.correlations import Correlations
-from ..correlation.stationary import MAX_BLOCKS
 from ..data.source import accumulate, correlate
-from ..data.stretches import Chunk, Stretch, chunks, thinned_values, total_frames
-from ..diagnostics.wells import emptiest_angle
-from .checks import Measured
+from ..data.stretches import Chunk, Stretch, chunks, count_blocks, thinned_values
+from ..diagnostics.wells import opened
+from .checks import Curve, Measured
 
 N_BINS = 60
 
@@ -54,6 +53,36 @@ def _at(c: Correlations, stack: Array, lags: Array) -> Measured:
     return Measured(picked[0], c.error_of(picked))
 
 
+class Observed(NamedTuple):
+    """One quantity of one window, in the data and in each model."""
+
+    cv: str
+    places: list[str]
+    sides: list[Measured]
+    """What is checked, at each of the `places`."""
+    curve: Curve
+    """What is plotted."""
+    longer: float
+    """The length of the first model's run over the data's, or 0 where its noise tells nothing."""
+
+    @classmethod
+    def over_lags(cls, cv: str, curve: Curve, longer: float) -> Observed:
+        """Of a curve that is checked as it is plotted."""
+        sides = list(map(Measured, curve.values, curve.errors))
+        return cls(cv, [f"at {lag:.3g} ps" for lag in curve.x], sides, curve, longer)
+
+    @property
+    def kind(self) -> str:
+        """As for a `Check`."""
+        return self.curve.kind
+
+    def at(self, x: Array) -> Array:
+        """The curve's values and errors at other points, (2, sides, points). NaN beyond its end."""
+        curve, x = self.curve, x * (1 - 1e-9)
+        parts = curve.values, curve.errors
+        return np.array([[np.interp(x, curve.x, y, right=np.nan) for y in rows] for rows in parts])
+
+
 class Observables:
     """Bins and stand-ins, chosen from the data and then held fixed."""
 
@@ -65,8 +94,7 @@ class Observables:
             low, high, phase = low - 0.05 * (high - low), high + 0.05 * (high - low), 0.0
             if period:
                 angles = 2 * np.pi * values / period
-                cut = emptiest_angle(values, period)
-                low, high = np.quantile(cut + (values - cut) % period, [0, 1])
+                low, high = np.quantile(opened(values, period), [0, 1])
                 x, y = np.linalg.eigh(np.cov(np.cos(angles), np.sin(angles)))[1][:, -1]
                 phase = np.arctan2(y, x)
             edges = np.linspace(low, high, N_BINS + 1)
@@ -77,11 +105,40 @@ class Observables:
             self.edges.append(edges)
             self._phases.append(phase)
 
-    def measure(
-        self, stretches: Sequence[Stretch], motion: Correlations | None = None
-    ) -> Statistics:
-        """The statistics of trajectories. `motion` saves work where it is already known."""
-        motion = motion or correlate(stretches)
+    def of_runs(
+        self, runs: Sequence[Sequence[Stretch]], c: Correlations, lags: Array, free: Array
+    ) -> list[Observed]:
+        """All quantities of the data, whose correlations are `c`, and of each model's run."""
+        motions = [c, *(correlate(run, n_lags=c.n_dense) for run in runs[1:])]
+        statistics, names = list(map(self._measure, runs, motions)), c.names
+        held, longer, found = np.flatnonzero(~free).tolist(), motions[1].n_frames / c.n_frames, []
+
+        def over_lags(kind: str, title: str, i: int, sides: list[Measured]) -> None:
+            curve = Curve(kind, title, "lag (ps)", lags, *np.array(sides).swapaxes(0, 1))
+            found.append(Observed.over_lags(names[i], curve, longer))
+
+        for i in held:
+            upper, width = self.edges[i][1:], self.edges[i][1] - self.edges[i][0]
+            below, within = (
+                [s.distribution(i, len(upper), cumulative=cumulative) for s in statistics]
+                for cumulative in (True, False)
+            )
+            title, density = f"distribution of {names[i]}", np.array(within).swapaxes(0, 1) / width
+            curve = Curve("distribution", title, c.label(i), upper - width / 2, *density)
+            places = [f"(share below {x:.4g})" for x in upper]
+            found.append(Observed(names[i], places, below, curve, 0.0))
+        for i, name in enumerate(names):
+            over_lags("msd", f"MSD of {name}", i, [s.msd(lags, i) for s in statistics])
+        for i, j in [(i, j) for i in held for j in held if j <= i]:
+            pair = f"correlation of {names[i]} with {names[j]}"
+            title = f"autocorrelation of {names[i]}" if i == j else pair
+            over_lags("correlation", title, i, [s.correlation(lags, i, j) for s in statistics])
+        for i, name in enumerate(names if motions[1].has_velocities else ()):
+            sides = [s.correlation(lags, i, i, of_velocities=True) for s in statistics]
+            over_lags("velocity", f"velocity autocorrelation of {name}", i, sides)
+        return found
+
+    def _measure(self, stretches: Sequence[Stretch], motion: Correlations) -> Statistics:
         periods = self._cvs.periods
 
         def bounded(chunk: Chunk) -> tuple[Array, None]:
@@ -94,16 +151,13 @@ class Observables:
         shape = (
             accumulate(stretches, motion.n_dense, bounded, periods=None) if any(periods) else motion
         )
-        counts = np.zeros((MAX_BLOCKS, len(periods), N_BINS + 2))
-        total, done = total_frames(stretches), 0
+        counts = np.zeros((count_blocks(stretches), len(periods), N_BINS + 2))
         for chunk in chunks(stretches):
-            values = chunk.values.reshape(-1, len(periods))
-            blocks = (done + np.arange(len(values))) * MAX_BLOCKS // total
-            done += len(values)
+            values, blocks = chunk.values.reshape(-1, len(periods)), chunk.blocks().ravel()
             for i, (edges, period) in enumerate(zip(self.edges, periods)):
                 offsets = (values[:, i] - edges[0]) % period if period else values[:, i] - edges[0]
                 bins = np.clip(offsets / (edges[1] - edges[0]) + 1, 0, N_BINS + 1).astype(int)
                 flat = np.bincount(blocks * (N_BINS + 2) + bins, minlength=counts[:, i].size)
-                counts[:, i] += flat.reshape(MAX_BLOCKS, -1)
+                counts[:, i] += flat.reshape(len(counts), -1)
         weights = jackknife.block_weights(counts[:, 0].sum(axis=1))
         return Statistics(jackknife.leave_one_out(counts), weights, motion, shape)

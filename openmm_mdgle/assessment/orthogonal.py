@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 from ..core import periodic
-from ..core.findings import warn
+from ..core.findings import Finding, caution
 from ..core.linalg import diagonal, symmetric_part
 from ..core.units import PS, Array, Quantity, to_positive
 from ..data.source import correlate
-from ..data.stretches import Data, Stretch, chunks, to_stretches, total_frames
+from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches, total_frames
 from ..data.velocities import with_velocities
 from ..diagnostics.resolution import check_resolved
 from ..models.gle_model import GLEModel, constant_for
@@ -31,11 +31,11 @@ def orthogonal_force(model: GLEModel | MoriGLE, data: Data, *, max_lag: Quantity
     Args:
         model: A constant `GLEModel`, or a `MoriGLE`.
         data: A path, a `Series`, or a list of either.
-        max_lag: The length of the windows that the run is cut into, in ps. By default, from the
+        max_lag: The length of the segments that the run is cut into, in ps. By default, from the
             memory.
 
     Returns:
-        A `Series` in units per ps², with a replica for each window's t0. A frame holds the mean of
+        A `Series` in units per ps², with a replica for each segment's t0. A frame holds the mean of
         F between two frames of the data.
 
     Examples:
@@ -49,12 +49,17 @@ def orthogonal_force(model: GLEModel | MoriGLE, data: Data, *, max_lag: Quantity
     length = (
         None if max_lag is None else round(to_positive(max_lag, "max_lag", PS) / stretches[0].dt)
     )
-    values, velocities = _windows(stretches, length or _window_length(model, stretches))
+    values, velocities = _segments(stretches, length or _segment_length(model, stretches))
     dt = stretches[0].dt
-    return Series(_force(model, values, velocities, dt), dt, names=stretches[0].names, start=dt / 2)
+    force, findings = (
+        _force(model, values, velocities, dt),
+        [*model.findings, *conditions_of(stretches).findings],
+    )
+    inherited = [finding.as_note() for finding in findings]
+    return Series(force, dt, names=stretches[0].names, start=dt / 2, inherited=inherited)
 
 
-def _window_length(model: GLEModel | MoriGLE, stretches: Sequence[Stretch]) -> int:
+def _segment_length(model: GLEModel | MoriGLE, stretches: Sequence[Stretch]) -> int:
     if isinstance(model, MoriGLE):
         span = min(model.memory_time or np.inf, model.max_lag)
     else:
@@ -63,8 +68,8 @@ def _window_length(model: GLEModel | MoriGLE, stretches: Sequence[Stretch]) -> i
     return max(min(max(int(span / stretches[0].dt), 16), longest), 8)
 
 
-def _windows(stretches: Sequence[Stretch], length: int) -> tuple[Array, Array]:
-    """Values and velocities of shape (windows, length + 1, d), from all over the run."""
+def _segments(stretches: Sequence[Stretch], length: int) -> tuple[Array, Array]:
+    """Values and velocities of shape (segments, length + 1, d), from all over the run."""
     first, recorded = stretches[0], all(stretch.has_velocities for stretch in stretches)
     every = -(-total_frames(stretches) * first.n_cvs // MOST_FLOATS)
     pieces, seen = [], 0
@@ -75,7 +80,7 @@ def _windows(stretches: Sequence[Stretch], length: int) -> tuple[Array, Array]:
         pieces.append([x[-seen % every :: every].copy() for x in cut])
         seen += len(cut[0])
     if seen < 2:
-        raise ValueError("The run holds fewer than two windows of max_lag. Lower it.")
+        raise ValueError("The run holds fewer than two segments of max_lag. Lower it.")
     values, velocities = map(np.concatenate, zip(*pieces))
     return values, velocities
 
@@ -106,10 +111,10 @@ def _force(model: GLEModel | MoriGLE, values: Array, velocities: Array, dt: floa
 
 def force_checks(
     model: GLEModel, stretches: Sequence[Stretch], free: Array
-) -> tuple[list[Check], list[Curve]]:
+) -> tuple[list[Check], list[Curve], list[Finding]]:
     """Orthogonality, ⟨F Fᵀ⟩ = Γ G_Ȧ, how Gaussian F is, and whether the mass is constant."""
     dt, d, names = stretches[0].dt, model.n_cvs, stretches[0].names
-    values, velocities = _windows(stretches, _window_length(model, stretches))
+    values, velocities = _segments(stretches, _segment_length(model, stretches))
     force = _force(model, values, velocities, dt)
     n = force.shape[1]
     lags = np.unique(np.geomspace(3, max(n // 2, 3), 24).astype(int))
@@ -169,7 +174,8 @@ def force_checks(
         "gaussian", "F Gaussian", places, [moments, Measured(*[zero.repeat(2 * d)] * 2)]
     )
     checks.append(descriptive(shape, "Gaussian", "not Gaussian"))
-    return [*checks, _mass_check(values, velocities, stretches[0])], curves
+    mass = _mass_check(values, velocities, stretches[0])
+    return [*checks, descriptive(mass, "constant", "varies")], curves, _on_mass(mass)
 
 
 def _typical(values: Array, model: GLEModel) -> Array:
@@ -200,11 +206,14 @@ def _mass_check(values: Array, velocities: Array, data: Stretch) -> Check:
             ]
     found = block_mean(np.hstack(ratios))
     constant = Measured(np.ones(len(places)), np.zeros(len(places)))
-    check = compare("mass", "1/mass over its mean", places, [found, constant])
-    if check.verdict == FAIL:
-        warn(
-            f"The mass depends strongly on position: its inverse is {check.md[0]:.2f} times its "
-            f"mean {check.where}. The model has one constant mass, so its rates in that region "
-            'may be off. A fit with potential="pmf" and refine=True lets the mass vary.'
-        )
-    return descriptive(check, "constant", "varies")
+    return compare("mass", "1/mass over its mean", places, [found, constant])
+
+
+def _on_mass(check: Check) -> list[Finding]:
+    text = (
+        "The mass depends strongly on position: its inverse is {factor:.2f} times its mean "
+        "{where}. The model has one constant mass, so its rates in that region may be off. A fit "
+        'with {@potential="pmf"} and {@refine=True} lets the mass vary.'
+    )
+    found = caution("mass-varies", text, factor=check.md[0], where=check.where)
+    return [found] if check.verdict == FAIL else []

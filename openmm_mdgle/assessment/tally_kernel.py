@@ -56,16 +56,3 @@ def add_passages(values: Array, levels: Array, pairs: Array, sides: Array, sums:
         for p in range(len(pairs)):
             if last[p] >= 0:
                 sums[0, p, last[p]] += len(row) - since[p]
-
-
-@compiled
-def interpolate_evenly(y: Array, lower: float, length: float, table: Array, repeats: bool) -> Array:
-    """A table on even points, linear between and beyond them. Or it `repeats`."""
-    out, cells = np.empty(y.shape), len(table) - 1
-    for run in range(y.shape[0]):
-        for t in range(y.shape[1]):
-            share = (y[run, t] - lower) / length
-            position = (share - np.floor(share) if repeats else share) * cells
-            cell = min(max(int(position), 0), cells - 1)
-            out[run, t] = table[cell] + (position - cell) * (table[cell + 1] - table[cell])
-    return out

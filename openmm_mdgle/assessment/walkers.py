@@ -1,81 +1,116 @@
-"""Walkers of a model, recorded as the data was."""
+"""The one way to simulate a model as the data was made: its biases, its frames and its blur."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
 from ..core import periodic
 from ..core.periodic import Periods
 from ..core.units import Array
-from ..correlation.correlations import Correlations
-from ..data.blur import Blur
-from ..integrators.simulation import simulate
-from ..integrators.step_size import safe_step
+from ..data.dataset import Dataset
+from ..integrators.numpy_engine import NumpyEngine
+from ..integrators.scheme import Scheme
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel
-from ..series import Series
+from ..models.walkers import WalkerState
 
 N_WALKERS = 32
-
-
-MOST_FLOATS, MOST_STEPS = 2**23, 2**28
-"""What one model's trajectories may hold and take."""
+"""One block of the compiled engine. Few and long runs see slow passages best."""
+N_STARTS = 2048
 INSTANTS = 8
 """An exposure is the mean of this many instants to a frame."""
 
 
-def walkers_like(
-    model: GLEModel,
-    c: Correlations,
-    blur: Blur,
-    origin: Array,
-    *,
-    least: int,
-    seed: Any,
-    starts: Array | None = None,
-    most: int = MOST_FLOATS,
-) -> Series:
-    """Runs of `least` frames or more, with the data's spacing and blur, and ten times its length.
+class Walkers:
+    """Runs models like `model`, which is in the coordinates of the `dataset`.
 
-    `origin` is any frame of the data. They begin at some of the `starts`, or in equilibrium, and
-    hold about `most` numbers at most.
+    Runs with the same `key` share their starts and their noise.
     """
-    instants = INSTANTS if blur.exposure else 1
-    stride = int(np.ceil(c.dt / instants / (1.3 * safe_step(model))))
-    per_frame = instants * stride
-    total = min(max(10 * c.n_frames, 10**6), most // (c.n_cvs * instants), MOST_STEPS // per_frame)
-    n_walkers = int(np.clip(total // least, 1, N_WALKERS))
-    n_frames = max(total // n_walkers, least)
-    run = simulate(
-        model,
-        n_frames * per_frame,
-        c.dt / per_frame,
-        n_walkers=n_walkers,
-        stride=stride,
-        initial=None if starts is None else np.random.default_rng(seed).choice(starts, n_walkers),
-        seed=seed,
-        backend=fastest_backend(model),
-        progress=False,
-    )
-    values = run.values
-    if blur.exposure:
-        values = model.potential.wrap(exposed(values, model.periods, blur.exposure))
-    conditions: Any = run.conditions | {"dt": c.dt}
-    return Series(
-        blur.added_to(values, origin, np.random.default_rng(seed)),
-        velocities=run.velocities if c.has_velocities and not blur.exposure else None,
-        **conditions,
-    )
+
+    def __init__(self, dataset: Dataset, model: GLEModel, seed: int) -> None:
+        self._dataset, self._seed, self._recorded = dataset, seed, dataset.original or dataset
+        self.instants = INSTANTS if dataset.blur.exposure else 1
+        """That are simulated for each recorded frame."""
+        rng = np.random.default_rng([seed, 0])
+        if len(dataset.windows) == 1:
+            pools = [self.under_bias(model, 0).potential.sample(N_STARTS, model.kt, rng)]
+        else:  # A window may have other wells than the one that its run kept to.
+            pools = [rng.choice(samples, N_STARTS) for samples in dataset.samples]
+        self._starts = [pool[np.argsort(pool[:, 0])] for pool in pools]
+        self._origin = self._recorded.subsample.flat.values[0]
+
+    def under_bias(self, model: GLEModel, k: int) -> GLEModel:
+        """The model with the bias of window k in its potential."""
+        felt = self._dataset.windows[k].felt(model.potential, model.kt)
+        return model if felt is model.potential else dataclasses.replace(model, potential=felt)
+
+    def sharp(
+        self,
+        biased: GLEModel,
+        k: int,
+        key: int,
+        shape: tuple[int, int],
+        *,
+        interval: float,
+        step: float,
+        velocities: bool = False,
+    ) -> tuple[Array, Array | None]:
+        """(walkers, frames, d) values of a model `under_bias`, and their velocities if asked for.
+
+        Frames are `interval` ps apart, and steps no longer than `step`.
+        """
+        from ..integrators.numba_engine import NumbaEngine
+
+        (n_walkers, n_frames), substeps = shape, int(np.ceil(interval / step))
+        sequence = np.random.SeedSequence([self._seed, 1, k, key])
+        rng, every = np.random.default_rng(sequence), N_STARTS // n_walkers
+        # One walker from each slice of the equilibrium, so that each well has its share.
+        starts = self._starts[k][rng.integers(every) :: every][:n_walkers]
+        momenta = rng.standard_normal((len(biased.drift), n_walkers)).T
+        scheme = Scheme(biased, interval / substeps)
+        start = scheme, WalkerState(starts, momenta, np.zeros(n_walkers), 0.0, 0), sequence
+        if fastest_backend(biased) != "numba":
+            values, rates, _ = NumpyEngine(*start).advance(0.0, n_frames, substeps)
+        elif velocities:
+            values, rates, _ = NumbaEngine(*start, 1).advance(0.0, n_frames, substeps)
+        else:
+            y, rates, _ = NumbaEngine(*start, 1).advance_coordinates(0.0, n_frames, substeps)
+            values = scheme.coordinates.to_values(y)
+        if not np.isfinite(values[:, -1]).all():
+            raise ValueError("The model's walkers blew up. Check its potential against the data.")
+        return values, rates if velocities else None
+
+    def recorded(
+        self,
+        biased: GLEModel,
+        k: int,
+        key: int,
+        shape: tuple[int, int],
+        *,
+        step: float,
+        stride: int = 1,
+        velocities: bool = False,
+    ) -> tuple[Array, Array | None]:
+        """`sharp`, as every `stride`-th frame of the data was recorded: of the CVs, and blurred."""
+        cvs, blur = self._recorded.source.described, self._recorded.blur
+        settings = {"interval": cvs.dt * stride / self.instants, "step": step}
+        instants = shape[0], shape[1] * self.instants
+        y, rates = self.sharp(biased, k, key, instants, velocities=velocities, **settings)
+        values = self._dataset.stretching.walker_values(y)
+        if blur.exposure:
+            values, rates = _exposed(values, cvs.periods, blur.exposure / stride), None
+        rng = np.random.default_rng([self._seed, 2, k, key])
+        return blur.added_to(values, self._origin, rng), rates
 
 
-def exposed(instants: Array, periods: Periods, exposure: float) -> Array:
+def _exposed(instants: Array, periods: Periods, exposure: float) -> Array:
     """Frames as a camera takes them, from (walkers, instants, d) with `INSTANTS` to a frame."""
     # The trapezoid rule, over the share of each frame in which the shutter is open.
     open_for = np.clip(exposure * INSTANTS - np.arange(INSTANTS), 0, 1)
     weights = np.append(open_for - open_for**2 / 2, 0) + np.append(0, open_for**2 / 2)
-    windows = np.lib.stride_tricks.sliding_window_view(
+    frames = np.lib.stride_tricks.sliding_window_view(
         periodic.unwrap(instants, periods), INSTANTS + 1, axis=1
     )
-    return windows[:, ::INSTANTS] @ (weights / weights.sum())
+    return frames[:, ::INSTANTS] @ (weights / weights.sum())

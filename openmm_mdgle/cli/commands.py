@@ -17,7 +17,8 @@ from ..data.source import correlate
 from ..data.stretches import conditions_of, thinned_values, total_frames
 from ..data.windows import is_biased, to_windows
 from ..diagnostics.regimes import classify
-from ..estimation.fit import POTENTIALS, fit
+from ..estimation.fit import fit
+from ..estimation.given_potential import POTENTIALS
 from ..estimation.kernel.extraction import extract
 from ..integrators.simulation import simulate
 from ..integrators.step_size import safe_step

@@ -16,12 +16,13 @@ import numpy as np
 from ..analysis.overview import friction_rows
 from ..analysis.plots import plot_landscape, plot_validation
 from ..analysis.report import write_report
-from ..assessment.checks import Validation, block_mean
+from ..assessment.checks import block_mean
 from ..assessment.validation import validate
+from ..assessment.verdict import Validation
 from ..core.findings import collecting_warnings
 from ..core.periodic import unwrap
 from ..core.progress import progress_bar
-from ..core.text import paragraph, table, with_error
+from ..core.text import Table, as_text, paragraph, with_error
 from ..core.units import to_positive
 from ..cvs.geometric import Dihedral
 from ..data.source import correlate
@@ -70,12 +71,10 @@ def _demo(options: argparse.Namespace) -> None:
     _run_md(run, n_steps // N_RUNS, options.seed)
     _announce(2, "Fit a model with memory on their free-energy landscape")
     print("The first time, numba takes some 20 s more to compile.", flush=True)
-    with collecting_warnings() as doubts:
+    with collecting_warnings():  # They are printed below, with the notes.
         model = fit(run, potential="pmf")
     save(model, folder / "model.h5")
-    assert model.fit_report is not None
-    notes = dict.fromkeys([*model.fit_report.notes, *doubts])
-    print(table(friction_rows(model)), *map(paragraph, notes), sep="\n")
+    print(as_text([Table(friction_rows(model)), *model.findings]))
     _announce(3, "Simulate it on all three backends")
     print(_backends(model, run, options.seed))
     _announce(4, "Test it against the MD, beside a model with no memory")
@@ -154,7 +153,7 @@ def _backends(model: GLEModel, run: Path, seed: int) -> str:
                 )
             )
         rows.append([backend, *cells])
-    return table(rows)
+    return Table(rows).text()
 
 
 def _figure(model: GLEModel, validation: Validation, path: Path) -> None:

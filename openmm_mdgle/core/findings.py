@@ -200,7 +200,7 @@ def warn(*findings: Finding) -> tuple[Finding, ...]:
     # The warning points at the first caller outside the package.
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    findings, collected = said_once(to_findings(findings, WARNING)), _collected.get()
+    findings, collected = said_once(findings), _collected.get()
     for finding in findings:
         if finding.severity == NOTE:
             continue
@@ -209,3 +209,33 @@ def warn(*findings: Finding) -> tuple[Finding, ...]:
         else:
             collected.append(finding)
     return findings
+
+
+NOT_ENOUGH = ("too-short", "no-errors", "kernel-not-level", "profile-undetermined")
+"""The codes that, like any doubt, say that the data is not enough."""
+
+
+def is_enough(findings: Iterable[Finding]) -> bool:
+    """Whether the data was enough, by the findings of an assessment."""
+    return not any(x.severity == DOUBT or x.code in NOT_ENOUGH for x in findings)
+
+
+def is_followed(findings: Iterable[Finding]) -> bool | None:
+    """Whether the model follows the data, by those findings. None means that it was not tested."""
+    codes = {finding.code for finding in findings}
+    return False if "model-misses" in codes else True if "model-follows" in codes else None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Assessed(Traceable):
+    """What is computed from a model, and repeats its fit's two answers among its `notes`."""
+
+    @property
+    def long_enough(self) -> bool:
+        """Whether the data of the model was enough."""
+        return is_enough(vars(self)["notes"])
+
+    @property
+    def follows(self) -> bool | None:
+        """Whether the model follows its data, or None if that was not or could not be tested."""
+        return is_followed(vars(self)["notes"])

@@ -73,6 +73,8 @@ def relative_spread(of_logarithm: float) -> float:
 
     Where a few large ratios would make up that rms, it is the distance to one error above.
     """
+    if np.isnan(of_logarithm):
+        return np.nan
     variance = min(of_logarithm, 10.0) ** 2
     rms = np.sqrt(max(np.expm1(2 * variance) - 2 * np.expm1(variance / 2), 0.0))
     return float(min(rms, np.expm1(of_logarithm)))

@@ -109,15 +109,3 @@ def as_html(display: Display) -> str:
     """For a browser or a notebook."""
     parts = (x.html() if isinstance(x, Table) else f"<p>{html.escape(str(x))}</p>" for x in display)
     return "\n".join(parts)
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Rows as text."""
-    return Table(rows).text()
-
-
-def matrix_text(
-    title: str, names: Sequence[str], values: Array, errors: Array | None = None
-) -> str:
-    """`matrix_table` as text."""
-    return matrix_table(title, names, values, errors).text()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -138,11 +139,12 @@ class Correlator:
             velocities: Ȧ in units per ps, of the same shape. Give them with all chunks or with
                 none.
         """
-        if np.shape(values)[:1] == (0,):
+        shape = np.shape(cast(Array, values))  # A quantity has one too.
+        if shape[:1] == (0,):
             return
-        if np.ndim(values) > 2 or (np.ndim(values) == 1 and self.n_cvs > 1):
+        if len(shape) > 2 or (len(shape) == 1 and self.n_cvs > 1):
             raise ValueError(
-                f"A chunk must have the shape (frames, {self.n_cvs}), not {np.shape(values)}. "
+                f"A chunk must have the shape (frames, {self.n_cvs}), not {shape}. "
                 "Add replicas one by one, with end_segment() after each."
             )
         chunk = Series(values, self.dt, velocities=velocities)

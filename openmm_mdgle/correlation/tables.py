@@ -129,7 +129,7 @@ def _checked_shapes(given: dict[str, Quantity], blocks: bool) -> dict[str, Array
     if not tables:
         raise ValueError("Give a table: one or more of aa=, vv= and msd=.")
     if len({table.shape for table in tables.values()}) > 1:
-        shapes = ", ".join(f"{name} {np.shape(given[name])}" for name in tables)
+        shapes = ", ".join(f"{name} {table.shape}" for name, table in tables.items())
         raise ValueError(f"The tables differ in shape: {shapes}. Cut them to the same size.")
     return tables
 

@@ -36,7 +36,7 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
     """
     if not overwrite:
         check_new(output, f"Use another name, or pass {spelled('overwrite=True')}.")
-    items = list(data) if isinstance(data, list | tuple) else [data]
+    items: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if items and all(_holds_sums(item) for item in items):
         hdf5.check_distinct(items)
         total: Result = functools.reduce(lambda a, b: a.merge(b), map(load, items))

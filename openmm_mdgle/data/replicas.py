@@ -62,9 +62,10 @@ def to_two_time(
     data = unpack(data)
     if not isinstance(data, TwoTimeCorrelations):
         stretches = to_stretches(data)
-        if weighted and temperature is None:
-            temperature = run_temperature(conditions_of(stretches), None)
-        return _accumulated(stretches, temperature if weighted else None, max_lag)
+        kelvin = None if temperature is None else to_temperature(temperature)
+        if weighted and kelvin is None:
+            kelvin = run_temperature(conditions_of(stretches), None)
+        return _accumulated(stretches, kelvin if weighted else None, max_lag)
     given = data.temperature if temperature is None else to_temperature(temperature)
     if weighted and given and data.temperature and abs(given / data.temperature - 1) > 1e-6:
         raise ValueError(

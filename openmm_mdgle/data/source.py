@@ -147,6 +147,6 @@ def driven_data() -> ValueError:
     return ValueError(
         "This data was recorded under a drive, so it is not in equilibrium. Use extract_driven() "
         "on it, or record a run without the drive. If the drive was constant, as an umbrella "
-        f"is, free_energy() and {spelled(FIT_ON_LANDSCAPE)} undo it, and {spelled('series.without_drive()')} "
-        "gives the biased system itself."
+        f"is, free_energy() and {spelled(FIT_ON_LANDSCAPE)} undo it, and "
+        f"{spelled('series.without_drive()')} gives the biased system itself."
     )

@@ -210,15 +210,14 @@ def thinned_values(stretches: Sequence[Stretch], most: int) -> Array:
     return np.concatenate(pieces)
 
 
-def every_nth(stretches: Sequence[Stretch], n: int) -> list[Series]:
-    """The values of every n-th frame."""
-    thinned = []
-    for stretch in stretches:
-        size = max(CHUNK // (n * stretch.n_replicas), 1) * n
-        pieces = [
-            stretch.window(slice(None), slice(start, start + size))[0][:, ::n].copy()
-            for start in range(0, stretch.n_frames, size)
-        ]
-        conditions: Any = stretch.conditions | {"dt": n * stretch.dt}
-        thinned.append(Series(np.concatenate(pieces, axis=1), start=stretch.start, **conditions))
-    return thinned
+def every_nth(stretch: Stretch, n: int) -> Stretch:
+    """The values of every n-th frame, in the same window."""
+    size = max(CHUNK // (n * stretch.n_replicas), 1) * n
+    pieces = [
+        stretch.window(slice(None), slice(start, start + size))[0][:, ::n].copy()
+        for start in range(0, stretch.n_frames, size)
+    ]
+    conditions: Any = stretch.conditions | {"dt": n * stretch.dt}
+    thinned = Series(np.concatenate(pieces, axis=1), start=stretch.start, **conditions)
+    owner = _owner(stretch)
+    return thinned if owner is None else Settled(inner=thinned, first=0, owner=owner, **conditions)

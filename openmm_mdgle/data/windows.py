@@ -1,9 +1,11 @@
-"""Biased data as windows: frames that are in equilibrium under one static bias."""
+"""Frames as windows: those that are in equilibrium under one static bias, or under none."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,33 +14,43 @@ from ..biases.hills import Hills
 from ..core.conditions import Sampled
 from ..core.units import Array
 from ..io.run_files import StoredSeries
+from ..potentials.base import Potential
 from ..series import Series
-from .source import driven_data
-from .stretches import CHUNK, Settled, Stretch, conditions_of, total_frames
+from .source import Source, driven_data
+from .stretches import CHUNK, Settled, Stretch, chunks, conditions_of, total_frames
+from .tilting import tilted
 
 RELAXATIONS = 4
 """A run that starts far from its window is cut until this many times its first arrival."""
-
 FAR_OFF = 5.0
 """In standard deviations of the bias's energy: no frame of an equilibrium lies so high."""
-
 CALM = 2.0
 """A run has settled once its bias scatters, in variance, by less than this times its later self."""
-
 MOST_PLAIN_RUNS = 16
-"""Up to this many unbiased runs count apart, since each may keep to a well of its own."""
+"""Beside biased runs, up to this many plain ones count apart: each may keep to its own well."""
+NO_BIAS = 1e-5
+"""In kJ/mol. A bias that differs by less between any two frames has done nothing to them."""
 
 
-class Window(NamedTuple):
-    """Unbiased frames are a window with no terms."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Window:
+    """Plain frames are a window with no terms."""
 
-    stretches: list[Stretch]
+    stretches: Sequence[Stretch]
     terms: tuple[Bias, ...]
     cvs: Sampled
     dropped: int = 0
     """Frames left out at the starts."""
     hills: tuple[Hills, ...] = ()
     """Those that some of the `terms` are the mean of."""
+    to_values: Callable[[Array], Array] = np.asarray
+    """Where the frames are in other coordinates than the bias, the way back to the CVs."""
+    _felt: dict[Potential, Potential] = dataclasses.field(default_factory=dict, init=False)
+
+    @cached_property
+    def source(self) -> Source:
+        """Its frames alone."""
+        return Source(self.stretches)
 
     @property
     def label(self) -> str:
@@ -56,17 +68,34 @@ class Window(NamedTuple):
         return bool(self.terms) and all(isinstance(t, Restraint) and t.spring for t in self.terms)
 
     def energy(self, points: Array) -> Array:
-        """The bias in kJ/mol at (..., d) values of all CVs."""
-        flat, total = points.reshape(-1, points.shape[-1]), np.zeros(points.shape[:-1])
-        for term in self.terms:
-            own = flat[:, [self.cvs.index(name) for name in term.cvs]]
-            total += term.energy(own).reshape(total.shape)
-        return total
+        """The bias in kJ/mol at (..., d) points."""
+        values = self.to_values(points) if self.terms else points
+        return sum((_energy(x, self.cvs, values) for x in self.terms), np.zeros(points.shape[:-1]))
+
+    def felt(self, potential: Potential, kt: float) -> Potential:
+        """The potential with this window's bias: the one that its frames moved on."""
+        if self.terms and potential not in self._felt:
+            self._felt[potential] = tilted(potential, self.energy, kt)
+        return self._felt[potential] if self.terms else potential
+
+
+def _energy(term: Bias, cvs: Sampled, values: Array) -> Array:
+    own = values[..., [cvs.index(name) for name in term.cvs]]
+    return term.energy(own.reshape(-1, len(term.cvs))).reshape(values.shape[:-1])
 
 
 def bias_of(stretch: Stretch) -> tuple[Bias, ...]:
     """What is known to have acted on it."""
-    return stretch.bias if isinstance(stretch, Series | StoredSeries) else ()
+    if not isinstance(stretch, Series | StoredSeries):
+        return ()
+    if missing := [name for term in stretch.bias for name in term.cvs if name not in stretch.names]:
+        raise not_read(list(dict.fromkeys(missing)), stretch)
+
+    def acts(term: Bias) -> bool:
+        energies = (_energy(term, stretch, chunk.values) for chunk in chunks([stretch]))
+        return term.grows or any(np.ptp(energy) > NO_BIAS for energy in energies)
+
+    return tuple(filter(acts, stretch.bias))
 
 
 def is_biased(stretches: Sequence[Stretch]) -> bool:
@@ -76,20 +105,18 @@ def is_biased(stretches: Sequence[Stretch]) -> bool:
 
 def to_windows(stretches: Sequence[Stretch]) -> list[Window]:
     """Group stretches by their bias, and leave out the frames in which it or they settled."""
-    described, groups = conditions_of(stretches), list[list[Stretch]]()
-    apart = sum(not bias_of(stretch) for stretch in stretches) <= MOST_PLAIN_RUNS
-    for stretch in stretches:
+    described, biases = conditions_of(stretches), list(map(bias_of, stretches))
+    apart = any(biases) and biases.count(()) <= MOST_PLAIN_RUNS
+    groups: list[tuple[tuple[Bias, ...], list[Stretch]]] = []
+    for stretch, bias in zip(stretches, biases):
         _check_static(stretch)
-        bias = bias_of(stretch)
-        if missing := [n for term in bias for n in term.cvs if n not in described.names]:
-            raise not_read(list(dict.fromkeys(missing)), described)
-        same = (group for group in groups if _same(bias_of(group[0]), bias))
-        if (group := next(same, None)) is None or (apart and not bias):
-            groups.append(group := [])
+        group = next((group for other, group in groups if _same(other, bias)), None)
+        if group is None or (apart and not bias):
+            groups.append((bias, group := []))
         group.append(stretch)
-    doubts = tuple(doubt for doubt in described.doubts if doubt != UNDER_BIAS)
+    doubts = tuple(doubt for doubt in described.doubts if doubt.code != UNDER_BIAS.code)
     conditions: Any = described.conditions | {"doubts": doubts}
-    return [_window(group, Sampled(**conditions)) for group in groups]
+    return [_window(k, *group, Sampled(**conditions)) for k, group in enumerate(groups)]
 
 
 def _same(first: tuple[Bias, ...], second: tuple[Bias, ...]) -> bool:
@@ -102,24 +129,24 @@ def _check_static(stretch: Stretch) -> None:
         raise driven_data()
 
 
-def _window(group: list[Stretch], described: Sampled) -> Window:
+def _window(index: int, bias: tuple[Bias, ...], group: list[Stretch], cvs: Sampled) -> Window:
     start = min(stretch.start for stretch in group)
     end = max(stretch.start + (stretch.n_frames - 1) * stretch.dt for stretch in group)
-    terms = tuple(t.settled(start, end) if isinstance(t, Hills) else t for t in bias_of(group[0]))
-    hills = tuple(term for term in bias_of(group[0]) if isinstance(term, Hills))
-    window = Window([], terms, described, hills=hills)
+    terms = tuple(term.settled(start, end) if isinstance(term, Hills) else term for term in bias)
+    window = Window([], terms, cvs, hills=tuple(x for x in bias if isinstance(x, Hills)))
     begin = max((t.settled_from for t in terms if isinstance(t, BiasTable)), default=-np.inf)
     kept: list[Stretch] = []
     for stretch in group:
         first = _arrival(stretch, window) if window.is_umbrella else 0
         first = max(first, int(np.ceil(max(begin - stretch.start, 0.0) / stretch.dt)))
-        if first < stretch.n_frames - 1:
-            kept.append(Settled(inner=stretch, first=first, **described.conditions))
+        if first < max(stretch.n_frames - 1, 1):
+            kept.append(Settled(inner=stretch, first=first, owner=index, **cvs.conditions))
     if not kept:
         raise ValueError(
             f"The window with {window.label} ends before it has settled. Run it for longer."
         )
-    return window._replace(stretches=kept, dropped=total_frames(group) - total_frames(kept))
+    dropped = total_frames(group) - total_frames(kept)
+    return dataclasses.replace(window, stretches=kept, dropped=dropped)
 
 
 def _arrival(stretch: Stretch, window: Window) -> int:

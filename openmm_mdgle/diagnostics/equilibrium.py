@@ -1,40 +1,68 @@
-"""All that speaks against data being one equilibrium ensemble."""
+"""All that speaks against frames being in equilibrium: in each window, and between windows."""
 
 from __future__ import annotations
 
-from ..core.findings import warn
+import numpy as np
+
+from ..core.findings import Finding, said_once, warn
+from ..core.units import Array
 from ..correlation.correlations import Correlations
+from ..data.dataset import Dataset
 from ..data.source import Source
 from .confinement import confined_directions, free_mask
 from .jumps import on_jumps
 from .runs import on_disagreement, on_relaxation
-from .stationarity import on_drift, on_temperature
+from .stationarity import LARGE_IN_A_WINDOW, drifting, on_drift, on_temperature
 
 
 def find_doubts(
     source: Source, c: Correlations, *, all_confined: bool = False, kinetic: bool = True
-) -> list[str]:
-    """Each doubt with its cause and remedy.
+) -> list[Finding]:
+    """The doubts of frames that are taken as one ensemble, whatever their bias.
 
     A landscape takes all CVs to be confined. Unless the use is `kinetic`, jumps do no harm.
     """
-    confined = ~free_mask(confined_directions(c))
-    doubts, subsample = list(c.doubts), source.subsample
-    if subsample is None:
-        return doubts + on_drift(c, confined)
-    if kinetic:
-        doubts += on_jumps(c, subsample)
-    # Runs that disagree or relax also look like drift, which would be the wrong cause to name.
-    shifts = on_disagreement(c, subsample)
-    shifts = shifts or on_relaxation(c, subsample, confined | all_confined) or on_drift(c, confined)
-    return doubts + (shifts or on_temperature(c, subsample, confined | all_confined))
+    jumps = on_jumps(c, source.subsample) if kinetic and source.subsample is not None else []
+    return [*c.doubts, *jumps, *_on_stationarity(source, c, all_confined)]
 
 
-def warn_of_doubts(
-    source: Source, c: Correlations, *, all_confined: bool = False, kinetic: bool = True
-) -> list[str]:
+def warn_of_doubts(source: Source, c: Correlations, *, all_confined: bool = False) -> list[Finding]:
     """`find_doubts`, with a warning for each."""
-    doubts = find_doubts(source, c, all_confined=all_confined, kinetic=kinetic)
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+    return list(warn(*find_doubts(source, c, all_confined=all_confined)))
+
+
+def on_equilibrium(dataset: Dataset, *, all_confined: bool, kinetic: bool) -> list[Finding]:
+    """`find_doubts` of a dataset, in which each window is an ensemble of its own."""
+    source, c = dataset.source, dataset.source.correlations()
+    if len(dataset.windows) == 1:
+        return find_doubts(source, c, all_confined=all_confined, kinetic=kinetic)
+    doubts = [*c.doubts, *(on_jumps(c, dataset.subsample) if kinetic else [])]
+    for window in dataset.windows:
+        # A window need not mix in the CVs that its bias leaves alone. Its neighbours test those.
+        held = np.isin(range(c.n_cvs), window.biased or range(c.n_cvs))
+        for found in _on_stationarity(*dataset.measured(window), all_confined, held):
+            text, values = "In the window with {source}: " + found.template, dict(found.values)
+            doubts.append(
+                Finding(found.code, found.severity, text, values | {"source": window.label})
+            )
+    return list(said_once(doubts))
+
+
+def _on_stationarity(
+    source: Source, c: Correlations, all_confined: bool, held: Array | None = None
+) -> list[Finding]:
+    """Of one of several windows, only the CVs that are `held` are checked."""
+    confined, subsample = ~free_mask(confined_directions(c)), source.subsample
+    if held is None:
+        held, drifts = np.ones(c.n_cvs, bool), drifting(c, confined)
+    else:
+        drifts = held & drifting(c, held, LARGE_IN_A_WINDOW)
+    if subsample is None:
+        return on_drift(c, drifts)
+    # Runs that disagree or relax also look like drift, which would be the wrong cause to name.
+    return (
+        on_disagreement(c, subsample, held)
+        or on_relaxation(c, subsample, held & (confined | all_confined))
+        or on_drift(c, drifts)
+        or on_temperature(c, subsample, confined | all_confined)
+    )

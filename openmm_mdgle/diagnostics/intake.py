@@ -1,9 +1,8 @@
-"""The data as a fit sees it: checked, freed of its blur, and with the doubts that it raises."""
+"""The one way in: data is refused, or becomes a `Dataset` with the doubts that it raises."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
 
 import numpy as np
 
@@ -11,98 +10,128 @@ from ..core.findings import warn
 from ..core.linalg import diagonal
 from ..core.results import names_where
 from ..core.units import PS, Array, Quantity, to_cv_values, to_float
-from ..correlation.correlations import Correlations, fingerprint
+from ..correlation.correlations import fingerprint
 from ..data.blur import Blur
+from ..data.dataset import Dataset, pooled_source
 from ..data.source import Source
-from ..data.stretches import Stretch, every_nth
+from ..data.stretches import every_nth, total_frames
+from ..data.windows import Window, to_windows
+from ..potentials.tabulated import check_dimensions
 from . import usability
 from .blur import find_blur
-from .equilibrium import warn_of_doubts
-from .jumps import on_jumps
-from .wells import CLEAR_WELL, crossings
+from .equilibrium import on_equilibrium
+from .ringing import on_ringing
+from .windows import on_biases
 
+FEWEST_IN_A_WINDOW = 48
+"""Frames: three for each block."""
 FORGOTTEN = 0.02
 """A correlation that is below this after one frame, beyond its noise, has no shape to fit."""
 
 
-class Evidence(NamedTuple):
-    """What a fit starts from."""
+def take_in(
+    source: Source,
+    temperature: float,
+    *,
+    all_confined: bool,
+    kinetic: bool = True,
+    exposure: Quantity = None,
+    noise: Quantity = None,
+    fitted_noise: Array | None = None,
+) -> Dataset:
+    """Refuse data that nothing could be made of, and warn of each doubt.
 
-    source: Source
-    c: Correlations
-    """Of the CVs themselves, without the blur."""
-    blur: Blur
-    doubts: list[str]
-    fingerprint: tuple[float, ...] = ()
-
-
-def gather(source: Source, exposure: Quantity, noise: Quantity, *, all_confined: bool) -> Evidence:
-    """Refuse data that no fit could use, and warn of any that is not one equilibrium ensemble."""
-    exposure, noise, c = _checked(source, exposure, noise)
-    doubts, mark = warn_of_doubts(source, c, all_confined=all_confined), fingerprint(c)
-    blur, thinning = find_blur(c, source.subsample, (exposure or 0.0) / c.dt, noise)
-    if thinning > 1 and source.stretches:
-        source = Source(every_nth(source.stretches, thinning))
-        c, known = source.correlations(), blur.noise[0]
-        blur = Blur(
-            blur.quantum, np.broadcast_to(known, c.mean_stack.shape), blur.exposure / thinning
-        )
-    c = blur.removed_from(c)
-    usability.check_velocities(c)
-    _check_memory(c)
-    return Evidence(source, c, blur, doubts, mark)
-
-
-def gather_pooled(stretches: Sequence[Stretch], exposure: Quantity, noise: Quantity) -> Evidence:
-    """`gather` for the frames of all windows together, which are not meant to be one ensemble."""
-    source = Source(stretches)
-    exposure, noise, c = _checked(source, exposure, noise)
-    doubts = [] if source.subsample is None else on_jumps(c, source.subsample)
-    for doubt in doubts:
-        warn(doubt)
-    blur = find_blur(c, source.subsample, (exposure or 0.0) / c.dt, noise)[0]
-    sharp = blur.removed_from(c)
-    usability.check_velocities(sharp)
-    return Evidence(source, sharp, blur, doubts, fingerprint(c))
-
-
-def _checked(source: Source, exposure: Quantity, noise: Quantity) -> tuple[Any, Any, Correlations]:
-    cvs = source.described
-    if exposure is not None:
-        exposure = to_float(exposure, "exposure", PS)
-        if not 0 <= exposure <= cvs.dt * (1 + 1e-6):
-            raise ValueError(
-                f"exposure must be from 0 to the time between frames ({cvs.dt:g} ps), not "
-                f"{exposure:g} ps. Are both in ps?"
-            )
-    if noise is not None:
-        noise = to_cv_values(noise, "noise", cvs.units)
-        if noise.shape not in ((), (1,), (cvs.n_cvs,)) or np.any(noise < 0):
-            raise ValueError("noise must be a standard deviation, or one for each CV; 0 for none.")
+    A landscape takes all CVs to be confined. Unless the use is `kinetic`, it needs no motion.
+    `fitted_noise` is what a fit to other frames allowed for: no other CV is searched for noise.
+    """
+    shutter, known_noise = _checked_blur(source, exposure, noise)
+    windows = [Window([], (), source.described)]
+    if source.stretches:
+        source = pooled_source(windows := to_windows(source.stretches))
+        _check_windows(windows)
     c = source.correlations()
     usability.check_undriven(c)
-    usability.check_values(c)
-    if exposure and c.has_velocities:
+    if kinetic:
+        usability.check_values(c)
+    elif c.n_frames < usability.MIN_FRAMES:
+        raise ValueError(f"There are too few frames for a landscape: {c.n_frames}. Run for longer.")
+    usability.check_varied(c)
+    if shutter and c.has_velocities:
         raise ValueError("exposure is for values alone. Leave the velocities out of the Series.")
-    return exposure, noise, c
+    blur, thinning = find_blur(c, source.subsample, shutter, known_noise)
+    if fitted_noise is not None:
+        found = (fitted_noise > 0) & (blur.noise[0] > 0)
+        blur = blur._replace(noise=np.where(found, blur.noise, fitted_noise**2))
+        thinning = thinning if found.any() else 1
+    dataset = Dataset(
+        source=source,
+        windows=windows,
+        temperature=temperature,
+        blur=blur,
+        fingerprint=fingerprint(c),
+    )
+    doubts = on_biases(dataset)
+    if len(c.lags) > 2:
+        doubts += on_equilibrium(dataset, all_confined=all_confined, kinetic=kinetic)
+    else:  # Independent snapshots have no order in time.
+        doubts += c.doubts
+    doubts += on_ringing(dataset) if kinetic else []
+    dataset.doubts += warn(*doubts)
+    if not kinetic:
+        return dataset
+    dataset = _thinned(dataset, thinning) if thinning > 1 and source.stretches else dataset
+    usability.check_velocities(dataset.c)
+    return dataset
 
 
-def _check_memory(c: Correlations) -> None:
-    early = diagonal(c.aa[1:6]) / diagonal(c.aa[0])
-    forgotten = np.all(np.abs(early) < FORGOTTEN + 4 / np.sqrt(c.n_frames), axis=0)
-    if forgotten.any():
+def _checked_blur(
+    source: Source, exposure: Quantity, noise: Quantity | None
+) -> tuple[float, Array | None]:
+    """The exposure as a share of a frame, and the noise of each CV."""
+    cvs, time = source.described, 0.0 if exposure is None else to_float(exposure, "exposure", PS)
+    if not 0 <= time <= cvs.dt * (1 + 1e-6):
         raise ValueError(
-            f"Frames are {c.dt:g} ps apart, and {names_where(c, forgotten)} has lost all "
-            "memory by the next one, so they say nothing of its dynamics. Record more often."
+            f"exposure must be from 0 to the time between frames ({cvs.dt:g} ps), not "
+            f"{time:g} ps. Are both in ps?"
+        )
+    if noise is None:
+        return time / cvs.dt, None
+    spread = to_cv_values(noise, "noise", cvs.units)
+    if spread.shape not in ((), (1,), (cvs.n_cvs,)) or np.any(spread < 0):
+        raise ValueError("noise must be a standard deviation, or one for each CV; 0 for none.")
+    return time / cvs.dt, spread
+
+
+def _check_windows(windows: list[Window]) -> None:
+    if any(window.terms for window in windows):
+        check_dimensions(windows[0].cvs.n_cvs, "A landscape or a model from biased runs")
+    shortest = min(windows, key=lambda window: total_frames(window.stretches))
+    if len(windows) > 1 and (n := total_frames(shortest.stretches)) < FEWEST_IN_A_WINDOW:
+        raise ValueError(
+            f"The window with {shortest.label} has too few frames: {n}. Run it for longer, or "
+            "leave it out."
         )
 
 
-def has_several_wells(evidence: Evidence) -> Array:
-    """For each CV. False where there are no frames to tell by."""
-    subsample, quanta = evidence.source.subsample, enumerate(evidence.blur.quantum)
-    return np.array(
-        [
-            subsample is not None and crossings(subsample, i, q, CLEAR_WELL) is not None
-            for i, q in quanta
-        ]
-    )
+def _thinned(dataset: Dataset, n: int) -> Dataset:
+    """Every n-th frame, between which the motion stands out from the noise."""
+    thinned, (quantum, noise, exposure) = dataset.mapped(lambda x: every_nth(x, n)), dataset.blur
+    noise = np.broadcast_to(noise[0], thinned.source.correlations().mean_stack.shape)
+    return dataclasses.replace(thinned, blur=Blur(quantum, noise, exposure / n))
+
+
+def check_memory(dataset: Dataset) -> None:
+    """Refuse frames that are independent of each other in most windows."""
+    forgotten = []
+    for window in dataset.windows:
+        c = dataset.measured(window)[1]
+        early, noise = diagonal(c.aa[1:6]), dataset.blur.noise[0]
+        variance = np.maximum(diagonal(c.aa[0]) - noise, 0.0)
+        bound = (FORGOTTEN + 4 / np.sqrt(c.n_frames)) * variance
+        forgotten.append(np.all(np.abs(early) < bound, axis=0))
+    if (lost := np.mean(forgotten, axis=0) > 0.5).any():
+        raise ValueError(
+            f"Frames are {c.dt:g} ps apart, and {names_where(c, lost)} has lost all memory by the "
+            "next one, so they say nothing of its dynamics. Record more often. For the landscape "
+            "alone, use free_energy()."
+        )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import periodic
+from ..core.findings import Finding, doubt
 from ..correlation.correlations import Correlations
 from ..data.subsample import LARGE, Leaps, Subsample, usual_step
 
@@ -33,7 +34,7 @@ def resolves_wells(subsample: Subsample, i: int) -> bool:
     return bool(first @ second > RESOLVED_WELL * (first @ first) and far > STILL_SPREADING * usual)
 
 
-def on_jumps(c: Correlations, subsample: Subsample) -> list[str]:
+def on_jumps(c: Correlations, subsample: Subsample) -> list[Finding]:
     """A doubt for each CV that jumps."""
     doubts = []
     for i, name in enumerate(c.names):
@@ -41,19 +42,21 @@ def on_jumps(c: Correlations, subsample: Subsample) -> list[str]:
         if not len(leaps.sizes):
             continue
         if _wraps(c, subsample, i, leaps):
-            doubts.append(
-                f"{name!r} jumps between the two ends of its range, {c.span[i]:.4g} apart, as a "
+            text = (
+                "{cv!r} jumps between the two ends of its range, {length:.4g} apart, as a "
                 "coordinate does that was wrapped into a box. Unwrap it, or declare that length "
-                "with periods=."
+                "with {@periods=}."
             )
+            doubts.append(doubt("wrapped", text, cv=name, length=c.span[i]))
         elif _is_torn(c, subsample, i, leaps):
-            sizes, weights = leaps.sizes[leaps.isolated], leaps.weights[leaps.isolated]
-            doubts.append(
-                f"{name!r} jumps {weights.sum():.0f} times, by up to {sizes.max():.3g}, far more "
-                "than it moves in the frames around. Exchanged replicas, runs joined end to end "
-                "and wrapped coordinates do that. Give each continuous trajectory as a series of "
-                "its own, unwrapped."
+            text = (
+                "{cv!r} jumps {count:.0f} times, by up to {size:.3g}, far more than it moves in "
+                "the frames around. Exchanged replicas, runs joined end to end and wrapped "
+                "coordinates do that. Give each continuous trajectory as a series of its own, "
+                "unwrapped."
             )
+            count, size = leaps.weights[leaps.isolated].sum(), leaps.sizes[leaps.isolated].max()
+            doubts.append(doubt("jumps", text, cv=name, count=count, size=size))
     return doubts
 
 

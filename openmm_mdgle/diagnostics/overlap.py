@@ -9,6 +9,8 @@ import numpy as np
 import scipy
 
 from ..core import periodic
+from ..core.findings import Finding, doubt
+from ..core.spelling import spelled
 from ..core.text import with_error
 from ..core.units import Array
 from ..data.windows import Window
@@ -34,16 +36,23 @@ ABSURD = 300.0
 PAIR_SAMPLES, PAIR_BLOCKS = 4000, 8
 
 _CAUSES = {
-    2.0: "The program's bias has no ½: give half=False, or double the springs.",
-    0.5: "The springs were doubled for a ½ that the bias has: halve them.",
-    4.184: 'They seem to be in kcal/mol: give energy_unit="kcal/mol".',
-    8.368: 'They seem to be in kcal/mol with no ½: give energy_unit="kcal/mol" and half=False.',
-    1 / 4.184: 'They seem to be in kJ/mol: give energy_unit="kJ/mol".',
-    100.0: "They seem to be per Å², for values in nm.",
-    0.01: "They seem to be per nm², for values in Å.",
-    (np.pi / 180) ** 2: 'They seem to be per rad², for degrees: give spring_per="radian".',
-    (180 / np.pi) ** 2: "They seem to be per degree², for values in rad.",
+    2.0: ("The program's bias has no ½: give {}, or double the springs.", "half=False"),
+    0.5: ("The springs were doubled for a ½ that the bias has: halve them.",),
+    4.184: ("They seem to be in kcal/mol: give {}.", 'energy_unit="kcal/mol"'),
+    8.368: (
+        "They seem to be in kcal/mol with no ½: give {} and {}.",
+        'energy_unit="kcal/mol"',
+        "half=False",
+    ),
+    1 / 4.184: ("They seem to be in kJ/mol: give {}.", 'energy_unit="kJ/mol"'),
+    100.0: ("They seem to be per Å², for values in nm.",),
+    0.01: ("They seem to be per nm², for values in Å.",),
+    (np.pi / 180) ** 2: ("They seem to be per rad², for degrees: give {}.", 'spring_per="radian"'),
+    (180 / np.pi) ** 2: ("They seem to be per degree², for values in rad.",),
 }
+"""For the factor by which springs are off, its likely cause and the arguments that mend it."""
+NEAR_CAUSE = 1.35
+"""A measured factor points to a cause if it is within this factor of that cause's."""
 
 
 class Overlap(NamedTuple):
@@ -87,7 +96,9 @@ def window_mean(samples: Array, periods: periodic.Periods) -> Array:
     return samples[0] + periodic.shortest(origin - samples[0], periods)
 
 
-def on_overlap(windows: Sequence[Window], samples: Sequence[Array], overlap: Overlap) -> list[str]:
+def on_overlap(
+    windows: Sequence[Window], samples: Sequence[Array], overlap: Overlap
+) -> list[Finding]:
     """Refuse windows that fall into separate sets, and doubt those that hardly touch."""
     poor = sorted((overlap.shares[link], link) for link in overlap.links)
     poor = [(share, link) for share, link in poor if share < POOR_OVERLAP]
@@ -103,7 +114,8 @@ def on_overlap(windows: Sequence[Window], samples: Sequence[Array], overlap: Ove
             f"The windows do not overlap {where}. Nothing says how high one side lies above the "
             f"other. {remedy}"
         )
-    return [f"The windows hardly overlap {where}, so the landscape is rough there. {remedy}"]
+    text = "The windows hardly overlap {where}, so the landscape is rough there. " + remedy
+    return [doubt("poor-overlap", text, where=where, share=poor[0][0])]
 
 
 def _gap(windows: Sequence[Window], samples: Sequence[Array], j: int, k: int) -> str:
@@ -122,7 +134,7 @@ def _gap(windows: Sequence[Window], samples: Sequence[Array], j: int, k: int) ->
 
 def on_springs(
     windows: Sequence[Window], samples: Sequence[Array], overlap: Overlap, kt: float
-) -> list[str]:
+) -> list[Finding]:
     """Refuse springs that the frames contradict, and doubt a single window that they do.
 
     Where two windows overlap, the logarithm of the ratio of their densities is the difference of
@@ -148,17 +160,18 @@ def on_springs(
                 f"{window.label}: its bias would hold {energy:.2g} kT. Are all in one unit?"
             )
     odd = [p for p, (x, e) in zip(pairs, found) if _is_wrong(x, e, WRONG_PAIR, CLEAR_PAIR)]
-    return [
-        f"The frames of the windows with {windows[j].label} and with {windows[k].label} contradict "
-        "their springs or centres. Check that each belongs to its file. If so, they differ in a "
-        "slow motion that the CVs do not show: run both for longer."
-        for j, k in odd[:2]
-    ]
+    text = (
+        "The frames of the windows with {source} contradict their springs or centres. Check that "
+        "each belongs to its file. If so, they differ in a slow motion that the CVs do not show: "
+        "run both for longer."
+    )
+    labels = (f"{windows[j].label} and with {windows[k].label}" for j, k in odd)
+    return [doubt("springs-contradicted", text, source=label) for label in labels]
 
 
 def on_plain_runs(
     windows: Sequence[Window], samples: Sequence[Array], overlap: Overlap, kt: float
-) -> list[str]:
+) -> list[Finding]:
     """Doubt a run with no bias that is as narrow as the umbrella window beside it.
 
     The logarithm of the ratio of their densities must bend as that window's spring does.
@@ -182,13 +195,13 @@ def on_plain_runs(
         terms = [np.column_stack([windows[k].energy(center + x) / kt, x[:, biased]]) for x in parts]
         factor, error = _first_weight(terms)
         if 1 - factor > max(HELD, CLEARLY_HELD * error):
-            i = biased[0]
-            return [
-                f"A run with no bias keeps as near to {cvs.names[i]} = "
-                f"{window_mean(samples[j], cvs.periods)[i]:.3g} as a window would, and contradicts "
-                f"that with {windows[k].label}. If it is a window, give it its spring, with "
-                "read_windows() or series.with_bias(). Otherwise leave it out."
-            ]
+            text = (
+                "A run with no bias keeps as near to {cv} = {mean:.3g} as a window would, and "
+                "contradicts that with {window}. If it is a window, give it its spring, with "
+                "{@read_windows() or series.with_bias()}. Otherwise leave it out."
+            )
+            cv, mean = cvs.names[biased[0]], window_mean(samples[j], cvs.periods)[biased[0]]
+            return [doubt("forgotten-spring", text, cv=cv, mean=mean, window=windows[k].label)]
     return []
 
 
@@ -203,10 +216,12 @@ def _contradiction(factor: float, error: float) -> str:
             "that the centres are in the unit of the frames, and in the order of the files."
         )
     nearest = min(_CAUSES, key=lambda cause: abs(np.log(factor / cause)))
-    cause = _CAUSES[nearest] if abs(np.log(factor / nearest)) < 0.3 else ""
+    cause, *arguments = _CAUSES[nearest]
+    if not 1 / NEAR_CAUSE < factor / nearest < NEAR_CAUSE:
+        cause = "Check their unit, the ½, the centres and the temperature."
     return (
         f"The frames contradict the springs, which must have been {with_error(factor, error)} "
-        f"times those given. {cause or 'Check their unit, the ½, the centres and the temperature.'}"
+        f"times those given. {cause.format(*map(spelled, arguments))}"
     )
 
 

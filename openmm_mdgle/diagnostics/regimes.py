@@ -55,15 +55,16 @@ def classify(data: Data) -> Regime:
     c = source.correlations()
     usability.check_usable(c)
     regime = stationary_regime(c, confined_directions(c))
+    doubts = [] if c.driven else find_doubts(source, c, kinetic=False)
     if not regime.driven:
-        doubts = " ".join(find_doubts(source, c, kinetic=False))
-        return dataclasses.replace(regime, driven=True, stationarity=doubts) if doubts else regime
-    if source.stretches and is_ensemble(source.stretches):
-        return ensemble_regime(thinned_covariance(source.stretches), regime.stationarity)
-    if not c.driven:
-        return regime
-    caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
-    return dataclasses.replace(regime, stationarity=regime.stationarity + caveat)
+        reason = " ".join(map(str, doubts)) or regime.stationarity
+        regime = dataclasses.replace(regime, driven=bool(doubts), stationarity=reason)
+    elif source.stretches and is_ensemble(source.stretches):
+        regime = ensemble_regime(thinned_covariance(source.stretches), regime.stationarity)
+    elif c.driven:
+        caveat = " Without replicas, CVs that merely follow the same drive count as correlated."
+        regime = dataclasses.replace(regime, stationarity=regime.stationarity + caveat)
+    return dataclasses.replace(regime, inherited=[*doubts, *c.findings])
 
 
 def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
@@ -88,6 +89,7 @@ def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
         coefficient=float(stack[0, s, lag, i, j]),
         significance=float(size.max()),
         threshold=jackknife.threshold(np.count_nonzero(size), c.n_replicas),
+        inherited=c.findings,
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.linalg import diagonal
 from ..core.results import names_where
+from ..core.spelling import spelled
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import persistence
@@ -32,7 +33,7 @@ def unresolved(c: Correlations) -> Array:
 def check_resolved(c: Correlations) -> None:
     """Refuse frames that are too far apart for a Volterra solve."""
     if (coarse := unresolved(c)).any():
-        remedy = "Record more often, or use fit(), which works on coarse frames."
+        remedy = f"Record more often, or use {spelled('fit()')}, which works on coarse frames."
         if c.has_velocities and np.all(diagonal(c.vv[1]) > VERY_SMOOTH * diagonal(c.vv[0])):
             remedy = (
                 "Its recorded velocity is smooth, though, so its value may jump: after "

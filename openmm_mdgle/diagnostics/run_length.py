@@ -2,33 +2,49 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import periodic
+from ..core.findings import Finding, caution, note
 from ..core.linalg import diagonal
-from ..core.text import duration
 from ..core.units import Array
 from ..correlation.correlations import NO_ERRORS, Correlations
-from ..correlation.stationary import Correlator
+from ..correlation.stationary import MAX_BLOCKS, Correlator
 from ..correlation.timescales import relaxation_times
+from ..data.dataset import Dataset
+from ..data.stretches import count_blocks
 from ..data.subsample import Subsample
 from .wells import CLEAR_WELL, crossings
 
-TARGET_ERROR = 0.10
+FRICTION_BAR = 0.10
 """The relative error of the total friction below which a run counts as long enough."""
+LANDSCAPE_BAR, LOCAL_FRICTION_BAR = 0.7, 0.4
+"""In kT, and as a share: errors with which a rate is known to about a factor of two."""
 MIN_RELAXATIONS = 100
-"""With fewer relaxation times than this in a run, its blocks are not independent."""
+"""With fewer relaxation times than this in a run, its 32 blocks are not independent."""
 MIN_CROSSINGS = 30
 """Fewer leave the depth of one well against the other uncertain by over 0.35 kT."""
+HOPELESS = 10.0
+"""An error of this many bars is as large as the value, and cannot say how long to run."""
 
 
-class Verdict(NamedTuple):
-    """The answer, and a sentence or two with the reason and the remedy."""
+class Precision(NamedTuple):
+    """The error of something that a run should give, and the bar that it must stay below."""
 
-    long_enough: bool
-    text: str
+    of: str
+    error: float
+    bar: float = FRICTION_BAR
+    unit: str = "%"
+
+    def __str__(self) -> str:
+        scale, space = (100, "") if self.unit == "%" else (1, " ")
+        # Rounded up, so that an error above its bar never prints as the bar itself.
+        digit = 10 ** np.floor(np.log10(max(scale * self.error, 1e-9)) - 1)
+        error, unit = np.ceil(scale * self.error / digit) * digit, space + self.unit
+        return f"{self.of} to {error:.3g}{unit} (the bar is {scale * self.bar:g}{unit})"
 
 
 def relative_error(matrix: Array, errors: Array) -> float:
@@ -69,6 +85,20 @@ def find_mixing(
     return min(found, key=lambda mixing: mixing.seen / mixing.needed)
 
 
+def mixing_of(dataset: Dataset, free: Array) -> Mixing:
+    """`find_mixing` of a dataset. Of several windows, that of the usual one where it is held."""
+    if len(dataset.windows) == 1:
+        return find_mixing(dataset.c, free, dataset.source.subsample, dataset.blur.quantum)
+    found = []
+    for window in (window for window in dataset.windows if window.terms):
+        (source, c), unheld = dataset.measured(window), np.ones(len(free), bool)
+        unheld[window.biased] = False
+        found.append(find_mixing(c, unheld, source.subsample, dataset.blur.quantum))
+    seen, needed, what = sorted(found, key=lambda x: x.seen / x.needed)[len(found) // 2]
+    needed *= count_blocks(dataset.source.stretches) / MAX_BLOCKS
+    return Mixing(seen, needed, f"{what} in a usual window")
+
+
 def _time_to_go_round(subsample: Subsample, i: int) -> float:
     """An angle's relaxation time in frames, from its point on the circle: it has no other mean."""
     correlator = Correlator(2, subsample.every, n_lags=16)
@@ -81,56 +111,53 @@ def _time_to_go_round(subsample: Subsample, i: int) -> float:
 
 
 def on_length(
-    c: Correlations, mixing: Mixing, error: float, doubts: list[str], of: str = "the total friction"
-) -> Verdict:
-    """Judge a run by the relative error `of` a result, and by how well it has mixed."""
+    c: Correlations,
+    mixing: Mixing,
+    precisions: Sequence[Precision] = (),
+    doubts: Sequence[Finding] = (),
+    *,
+    n_windows: int = 1,
+    untested: Sequence[str] = (),
+) -> Finding:
+    """The one answer to whether data is enough.
+
+    It is if nothing puts it in doubt, it has mixed, each error is below its bar, and no check of
+    a model is left `untested` for its noise.
+    """
     length = c.n_frames * c.dt
-    if c.origin == "table":
-        return Verdict(False, NO_ERRORS)
+    subject, whose = ("The run is", "its") if n_windows == 1 else ("The runs are", "their")
     if c.origin == "blocks":
-        return Verdict(
-            error <= TARGET_ERROR,
-            f"The tables' blocks give {of} to {error:.1%} (the bar is {TARGET_ERROR:.0%}).",
-        )
+        subject, whose, doubts, mixing = "The tables are", "their", (), Mixing(np.inf, 1.0, "")
+    held = whose + (" blocks" if c.origin == "blocks" else " {length:duration}")
+
+    def too_short(reason: str, factor: float, remedy: str = "", **values: object) -> Finding:
+        remedy = remedy or "Run for about {needed:duration} in all."
+        if c.origin == "blocks":
+            remedy = "Give the tables of more runs."
+        text = f"{subject} too short: {held} {reason}. {remedy}"
+        return caution("too-short", text, length=length, needed=length * factor, **values)
+
+    if c.origin == "table":
+        return note("no-errors", NO_ERRORS)
     if doubts:
-        return Verdict(False, "No length of such a run is enough, while the doubts above stand.")
+        return note("in-doubt", "No length of such a run is enough, while the doubts above stand.")
     if not mixing.is_enough:
-        return Verdict(
-            False,
-            f"The run is too short: its {duration(length)} hold only {mixing.seen:.0f} "
-            f"{mixing.what}, so the errors may be too small. Run for at least "
-            f"{duration(length * mixing.needed / max(mixing.seen, 1))}, or declare it free if it "
-            "diffuses freely.",
+        return too_short(
+            "hold only {seen:.0f} {what}, so the errors may be too small",
+            mixing.needed / max(mixing.seen, 1),
+            "Run for at least {needed:duration}, or declare it free if it diffuses freely.",
+            seen=mixing.seen,
+            what=mixing.what,
         )
-    if error > 1:
-        return Verdict(
-            False,
-            f"The run is too short to tell {of} from zero ({duration(length)}). Run "
-            "for a hundred times as long, unless there really is none.",
-        )
-    if error > TARGET_ERROR:
-        return Verdict(
-            False,
-            f"The run is too short: its {duration(length)} give {of} to "
-            f"{np.ceil(100 * error):.0f}%. For {TARGET_ERROR:.0%}, run for about "
-            f"{duration(length * (error / TARGET_ERROR) ** 2)}.",
-        )
-    return Verdict(
-        True,
-        f"The run is long enough: its {duration(length)} give {of} to "
-        f"{error:.1%} (the bar is {TARGET_ERROR:.0%}).",
-    )
-
-
-def on_extraction(verdict: Verdict, memory_time: float | None, step_error: float) -> Verdict:
-    """That of `on_length`, and whether the window and the frame spacing suit the kernel."""
-    long_enough, text = verdict
-    if memory_time is None:
-        long_enough, text = False, "" if long_enough else f"{text} "
-        text += (
-            "∫Γ has not levelled off within max_lag, so the total friction is incomplete. Raise "
-            "max_lag, with a longer run if need be, or use fit()."
-        )
-    if step_error > TARGET_ERROR:
-        text += " The first lags of Γ are uncertain by over 10%; if they matter, record more often."
-    return Verdict(long_enough, text)
+    given = [str(x) for x in sorted(precisions, key=lambda x: -x.error / x.bar)]
+    values: dict[str, Any] = {
+        x.of.removeprefix("the ").replace(" ", "_"): x.error for x in precisions
+    }
+    if (excess := max((x.error / x.bar for x in precisions), default=0.0)) > 1:
+        reason = f"give {given[0]}" + ("" if excess < HOPELESS else ", if there is any friction")
+        return too_short(reason, min(excess, HOPELESS) ** 2, **values)
+    if untested:
+        reason = "are too noisy to test a model on {checks}"
+        return too_short(reason, 4.0, "Run for longer.", checks="; ".join(untested), **values)
+    reason = f": {held} give {', and '.join(given)}." if given else " to test a model."
+    return note("long-enough", f"{subject} long enough{reason}", length=length, **values)

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..core import jackknife, periodic
-from ..core.results import names_where
+from ..core.findings import Finding, doubt
+from ..core.results import picked_names
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..data.subsample import Subsample
@@ -40,19 +41,20 @@ def _n_runs(subsample: Subsample) -> int:
     return sum(len(sample.values) for sample in subsample.samples)
 
 
-def on_disagreement(c: Correlations, subsample: Subsample) -> list[str]:
+def on_disagreement(c: Correlations, subsample: Subsample, checked: Array) -> list[Finding]:
     """A doubt if each run has settled, but about a mean of its own."""
     if _n_runs(subsample) < 2:
         return []
-    apart = np.array([_disagree(_runs(subsample, i, 4 * BLOCKS)) for i in range(c.n_cvs)])
+    apart = checked & np.array([_disagree(_runs(subsample, i, 4 * BLOCKS)) for i in range(c.n_cvs)])
     if not apart.any():
         return []
-    return [
-        f"The runs disagree on the mean of {names_where(c, apart)}, and none of them crosses to "
-        "where another is. They may be umbrella windows, different systems, or too short to leave "
-        "their wells, so they are not one ensemble. Declare each window's bias, with "
-        "read_windows() or series.with_bias(). Otherwise fit each run alone, or run for longer."
-    ]
+    text = (
+        "The runs disagree on the mean of {cvs:names}, and none of them crosses to where another "
+        "is. They may be umbrella windows, different systems, or too short to leave their wells, "
+        "so they are not one ensemble. Declare each window's bias, with "
+        "{@read_windows() or series.with_bias()}. Otherwise fit each run alone, or run for longer."
+    )
+    return [doubt("runs-disagree", text, cvs=picked_names(c, apart))]
 
 
 def _disagree(runs: list[Array]) -> bool:
@@ -67,7 +69,7 @@ def _disagree(runs: list[Array]) -> bool:
     return bool(settled and distance**2 > APART * wandering)
 
 
-def on_relaxation(c: Correlations, subsample: Subsample, confined: Array) -> list[str]:
+def on_relaxation(c: Correlations, subsample: Subsample, confined: Array) -> list[Finding]:
     """A doubt if runs are distributed otherwise at their starts than at their ends."""
     if _n_runs(subsample) < FEWEST_RUNS:
         return []
@@ -76,11 +78,12 @@ def on_relaxation(c: Correlations, subsample: Subsample, confined: Array) -> lis
     ]
     if not any(relaxing):
         return []
-    return [
-        f"The runs are still relaxing from where {names_where(c, np.array(relaxing))} started, so "
-        "they are not in equilibrium. Draw their starts from an equilibrated run, or run for "
-        "longer and discard the start of each with select(begin=)."
-    ]
+    text = (
+        "The runs are still relaxing from where {cvs:names} started, so they are not in "
+        "equilibrium. Draw their starts from an equilibrated run, or run for longer and discard "
+        "the start of each with {@select(begin=)}."
+    )
+    return [doubt("relaxing", text, cvs=picked_names(c, np.array(relaxing)))]
 
 
 def _relaxes(runs: list[Array], n_cvs: int) -> bool:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import jackknife
+from ..core.findings import Finding, doubt
 from ..core.linalg import diagonal
-from ..core.results import names_where
+from ..core.results import picked_names
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
@@ -15,8 +16,11 @@ from .jumps import resolves_wells
 
 FEWEST_BLOCKS = 8
 """Fewer give too rough an error to raise an alarm on."""
-CLEAR_TREND, LARGE_TREND = 6.0, 0.5
-"""A trend counts from this many of its errors, if it also moves this many standard deviations."""
+CLEAR_TREND, LARGE_TREND, LARGE_IN_A_WINDOW = 6.0, 0.5, 2.0
+"""A trend counts from this many of its errors, if it also moves this many standard deviations.
+
+It takes more in one of several windows, where a smaller one shows in the landscape's errors.
+"""
 PARTS, PIECES, FEWEST_SAMPLES = 16, 4, 16
 """Speeds are compared between parts of the data, with errors from pieces of so many samples."""
 CLEAR_HEAT = 7.0
@@ -25,7 +29,7 @@ OTHER_HEAT = 1.15
 """States that the CVs do not show can change a molecule's ⟨Ȧ²⟩ by a tenth."""
 
 
-def drifting(c: Correlations, confined: Array) -> Array:
+def drifting(c: Correlations, confined: Array, large: float = LARGE_TREND) -> Array:
     """Which CVs have a mean that plainly changes with time."""
     n_blocks = len(c.block_weights)
     if n_blocks < FEWEST_BLOCKS:
@@ -40,22 +44,21 @@ def drifting(c: Correlations, confined: Array) -> Array:
     ramp = np.linspace(-0.5, 0.5, n_blocks)
     trend = np.abs(ramp @ means) / (ramp @ ramp)
     scatter = np.sqrt(np.mean(np.diff(means, axis=0) ** 2, axis=0) / (2 * ramp @ ramp))
-    shifted = (trend > CLEAR_TREND * scatter) & (trend > LARGE_TREND * np.sqrt(diagonal(c.aa[0])))
+    shifted = (trend > CLEAR_TREND * scatter) & (trend > large * np.sqrt(diagonal(c.aa[0])))
     return steady | (shifted & confined)
 
 
-def on_drift(c: Correlations, confined: Array) -> list[str]:
-    """A doubt if a mean plainly changes with time."""
-    if not (mask := drifting(c, confined)).any():
-        return []
-    return [
-        f"The mean of {names_where(c, mask)} drifts, so the run is not in equilibrium and the "
-        "result is unreliable. Discard the frames before it settles, or use extract_driven() if "
-        "it is being driven."
-    ]
+def on_drift(c: Correlations, drifts: Array) -> list[Finding]:
+    """A doubt of the CVs that `drifting` has found."""
+    text = (
+        "The mean of {cvs:names} drifts, so the run is not in equilibrium and the result is "
+        "unreliable. If it is still relaxing, discard its start with {@select(begin=)}. If it is "
+        "being driven, use extract_driven()."
+    )
+    return [doubt("drift", text, cvs=picked_names(c, drifts))] if drifts.any() else []
 
 
-def on_temperature(c: Correlations, subsample: Subsample, confined: Array) -> list[str]:
+def on_temperature(c: Correlations, subsample: Subsample, confined: Array) -> list[Finding]:
     """A doubt if all CVs are faster in one part of the data than in another."""
     sample, n = subsample.flat, len(subsample.flat.values) // (PARTS * PIECES)
     if n < FEWEST_SAMPLES:
@@ -74,12 +77,13 @@ def on_temperature(c: Correlations, subsample: Subsample, confined: Array) -> li
             row /= np.maximum(np.bincount(bins, row) / np.bincount(bins).clip(1), 1e-300)[bins]
     if (contrast := _contrast(speeds)) < OTHER_HEAT:
         return []
-    return [
-        f"The kinetic temperature is {contrast:.2g} times as high in one part of the data as in "
+    text = (
+        "The kinetic temperature is {factor:.2g} times as high in one part of the data as in "
         "another. The thermostat's temperature changed, the run heats up, or a state that these "
         "CVs do not show changed only a few times. Keep the frames of one temperature, or run "
         "for longer."
-    ]
+    )
+    return [doubt("heating", text, factor=contrast)]
 
 
 def _contrast(speeds: Array) -> float:

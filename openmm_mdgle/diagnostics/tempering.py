@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..biases.hills import Hills
+from ..core.findings import Finding, doubt
+from ..core.spelling import spelled
 from ..core.units import ENERGY_WORDS
 
 MOST_HILLS, N_PICKS = 20_000, 64
@@ -29,24 +31,26 @@ _UNITS = {name: ENERGY_WORDS[name.casefold()] for name in ("kcal/mol", "eV", "ha
 _UNITS["kJ/mol"] = 1 / _UNITS["kcal/mol"]  # For kJ/mol that were read as kcal/mol.
 
 
-def on_tempering(walkers: Sequence[Hills], kt: float) -> list[str]:
+def on_tempering(walkers: Sequence[Hills], kt: float) -> list[Finding]:
     """Refuse hills in another unit, and doubt ones that felt more or less bias than is given."""
-    doubts = []
     for hills in walkers:
         factor, explained = _fall(hills, [h for h in walkers if h.cvs == hills.cvs], kt)
         if 1 / WRONG < factor < WRONG:
             continue
-        start = f"The hills fall {factor:.2g} times as fast as their sum and the temperature allow."
+        start = "The hills fall {factor:.2g} times as fast as their sum and the temperature allow."
         for name, size in _UNITS.items():
             if explained > EXACT and 1 / NEAR < factor / size < NEAR:
+                remedy = spelled(f'energy_unit="{name}"')
                 raise ValueError(
-                    f'{start} They seem to be in {name}: read them with energy_unit="{name}".'
+                    f"{start.format(factor=factor)} They seem to be in {name}: read them with "
+                    f"{remedy}."
                 )
-        doubts.append(
+        text = (
             f"{start} Give the HILLS of all walkers, each once, and check their unit of energy and "
             "the temperature. Only a further tempering, such as TTBIASFACTOR, makes this harmless."
         )
-    return doubts[:1]
+        return [doubt("hills-fall", text, factor=factor)]
+    return []
 
 
 def _fall(hills: Hills, felt: Sequence[Hills], kt: float) -> tuple[float, float]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.findings import warn
+from ..core.findings import Finding, caution
 from ..core.linalg import diagonal
-from ..core.results import names_where
+from ..core.results import picked_names
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 
@@ -14,17 +14,16 @@ LARGE_SHARE = 0.2
 """Twice the error at which a run counts as long enough."""
 
 
-def warn_of_thermostat(c: Correlations, total_friction: Array, gram: Array) -> None:
-    """Warn where much of the friction is the Langevin thermostat's own."""
-    if not c.thermostat_friction:
-        return
-    mass = np.linalg.inv(gram)
+def on_thermostat(c: Correlations, total_friction: Array, gram: Array) -> list[Finding]:
+    """A finding if much of the friction is the Langevin thermostat's own."""
+    mass, own = np.linalg.inv(gram), c.thermostat_friction
     rates = np.abs(diagonal(mass @ total_friction) / diagonal(mass))
-    large = c.thermostat_friction > LARGE_SHARE * rates
-    if large.any():
-        warn(
-            f"The thermostat's friction of {c.thermostat_friction:g}/ps is a large share "
-            f"({min(c.thermostat_friction / rates.min(), 1):.0%}) of the total friction on "
-            f"{names_where(c, large)}. The result describes the thermostatted run; for the "
-            "molecule's own friction, use a weaker thermostat or none."
-        )
+    if not own or not (large := own > LARGE_SHARE * rates).any():
+        return []
+    text = (
+        "The thermostat's friction of {friction:g}/ps is a large share ({share:.0%}) of the total "
+        "friction on {cvs:names}. The result describes the thermostatted run; for the molecule's "
+        "own friction, use a weaker thermostat or none."
+    )
+    values = {"friction": own, "share": min(own / rates.min(), 1), "cvs": picked_names(c, large)}
+    return [caution("thermostat-friction", text, **values)]

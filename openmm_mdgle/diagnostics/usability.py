@@ -9,11 +9,12 @@ import numpy as np
 from ..core import periodic
 from ..core.linalg import diagonal, unit_diagonal
 from ..core.results import names_where
+from ..core.spelling import spelled
 from ..core.text import quoted
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import SMOOTH, persistence
-from ..data.source import driven_data
+from ..data.source import FIT_ON_LANDSCAPE, driven_data
 
 MIN_FRAMES = 100
 MIN_SEGMENT = 12
@@ -109,8 +110,9 @@ def check_no_winding(c: Correlations, free: Array | None = None) -> None:
     if free is not None:
         winding &= ~free
     if winding.any():
+        as_free = spelled('potential="free"')
         raise ValueError(
             f"The periodic CV {names_where(c, winding)} goes all the way round, which no harmonic "
-            'well can describe. Use fit(potential="pmf") for a periodic landscape, or declare it '
-            'free (potential="free" in fit, free= in extract) if it turns without barriers.'
+            f"well can describe. Use {spelled(FIT_ON_LANDSCAPE)} for a periodic landscape, or "
+            f"declare it free ({as_free} in fit, free= in extract) if it turns without barriers."
         )

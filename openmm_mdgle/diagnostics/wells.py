@@ -7,6 +7,7 @@ import scipy
 
 from ..core import periodic
 from ..core.units import Array
+from ..data.dataset import Dataset
 from ..data.rounding import dithered
 from ..data.subsample import Subsample
 
@@ -26,14 +27,19 @@ def emptiest_angle(values: Array, period: float) -> float:
     return cut - period * np.round((cut + period / 2 - np.median(values)) / period)
 
 
+def opened(values: Array, period: float | None) -> Array:
+    """One CV's values, with an angle brought onto the turn that starts where it is emptiest."""
+    if not period:
+        return values
+    cut = emptiest_angle(values, period)
+    return cut + (values - cut) % period
+
+
 def main_wells(
     subsample: Subsample, i: int, quantum: float, barrier: float
 ) -> tuple[float, float] | None:
     """Where the two main wells of CV i lie, if a barrier of so many kT parts them."""
-    values = dithered(subsample.flat.values[:, i], quantum)
-    if period := subsample.periods[i]:
-        cut = emptiest_angle(values, period)
-        values = cut + (values - cut) % period
+    values = opened(dithered(subsample.flat.values[:, i], quantum), subsample.periods[i])
     low, high = np.quantile(values, [1e-4, 1 - 1e-4])
     counts, edges = np.histogram(values, BINS, (low, high))
     density = scipy.ndimage.gaussian_filter1d(counts.astype(float), 1.0)
@@ -71,3 +77,11 @@ def crossings(subsample: Subsample, i: int, quantum: float, barrier: float) -> i
         run, _ = np.nonzero(side)
         count += int(np.count_nonzero((np.diff(side[side != 0]) != 0) & (np.diff(run) == 0)))
     return count
+
+
+def has_several_wells(dataset: Dataset) -> Array:
+    """For each CV. False where there are no frames to tell by."""
+    if (subsample := dataset.source.subsample) is None:
+        return np.zeros(dataset.c.n_cvs, bool)
+    quanta = enumerate(dataset.blur.quantum)
+    return np.array([main_wells(subsample, i, q, CLEAR_WELL) is not None for i, q in quanta])

@@ -1,38 +1,36 @@
-"""`fit`: a model that can be simulated, from an equilibrium run."""
+"""`fit`: the stages in order, from runs to a model that can be simulated."""
 
 from __future__ import annotations
 
+import dataclasses
 import secrets
-from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import limits
+from ..assessment.comparison import compare_with_data
 from ..biases.base import UNDER_BIAS
-from ..core.conditions import Sampled, run_temperature
-from ..core.findings import warn
-from ..core.periodic import period_array
-from ..core.units import BOLTZMANN, PS, Quantity, to_count, to_positive
-from ..correlation.correlations import Correlations
+from ..core.conditions import on_other_temperature, run_temperature
+from ..core.findings import caution
+from ..core.progress import progress_bar
+from ..core.spelling import spelled
+from ..core.units import PS, Quantity, to_count, to_positive
+from ..data.dataset import Dataset
 from ..data.source import Source
 from ..data.stretches import Data
 from ..data.windows import is_biased
-from ..diagnostics.intake import gather
+from ..diagnostics.intake import check_memory, take_in
 from ..models.gle_model import GLEModel, to_mass
 from ..potentials.base import Potential
-from ..potentials.harmonic import HarmonicPotential
 from ..potentials.mixture import check_landscape_size
-from ..potentials.tabulated import check_dimensions
-from .biased.window_report import fit_windows
-from .fit_report import with_report
-from .kernel.constant import Choices, fit_constant
+from .fit_report import Outcome, with_report
+from .given_potential import on_given, to_given
+from .kernel.fitted import Choices, KernelFit
+from .kernel.harmonic import fit_harmonic
+from .kernel.on_landscape import fit_on_landscape
 from .modes.scales import check_max_lag
 from .refinement import refining
-
-POTENTIALS = ("harmonic", "free", "pmf")
-OTHER_POTENTIAL = 0.7
-"""In kT, rms. Two estimates of one landscape from a usable run differ by less."""
+from .refinement.refining import Candidate
 
 
 def fit(
@@ -61,7 +59,7 @@ def fit(
         potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for the
             free-energy landscape of up to eight CVs, or a `Potential` of your own. The kernel is
             always fitted against the forces that the data itself shows, and your potential then
-            takes their place in the model.
+            takes their place in the model, with its own errors if it is from `free_energy`.
         max_lag: The longest lag to fit, in ps. By default, until the correlations have decayed.
         n_modes: The number of decaying or oscillating modes. By default, as many as stand out from
             the noise.
@@ -70,9 +68,10 @@ def fit(
         exposure: The time over which each frame was averaged, as by a camera, in ps.
         noise: The standard deviation of white measurement noise, in each CV's unit; 0 for none. By
             default it is found from the data, as rounding is. The model leaves both out.
-        refine: On a landscape. By default the model is simulated, and if it misses the data, its
-            mass and friction are made to vary with position, for up to three CVs. That takes a
-            minute or two for each. False keeps the constant model unseen, and True always refines.
+        refine: On a landscape. By default the model is simulated as the data was made, and if it
+            misses the data, its mass and friction are made position-dependent, for up to three
+            CVs. That can take a minute or two for each. False simulates nothing, and True refines
+            even a model that agrees. Under a bias they depend on position from the start.
         seed: Of those simulations.
         progress: Show their progress. By default, on a terminal.
 
@@ -85,86 +84,91 @@ def fit(
         8 per ps, 0.2 ps
     """
     source = Source(data)
-    described = source.described
-    temperature = run_temperature(described, temperature)
-    given = _given_potential(potential, described)
-    on_landscape = potential == "pmf" if given is None else given.quadratic is None
-    if on_landscape:
-        check_landscape_size(described.n_cvs)
-        source.frames("A landscape needs the frames. Give fit() the file or the Series.")
-    max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
-    n_modes = None if n_modes is None else to_count(n_modes, "n_modes", 0)
-    kt, d = BOLTZMANN * temperature, described.n_cvs
-    limits.check_modes(n_modes or 0, d)
-    mass = None if mass is None else to_mass(mass, d)
-
-    if refine and not on_landscape:
-        raise ValueError('refine=True needs a landscape. Give potential="pmf".')
-    seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
+    cvs = source.described
+    kelvin, given = run_temperature(cvs, temperature), to_given(potential, cvs)
     choices = Choices(
-        temperature=temperature,
-        on_landscape=on_landscape,
+        on_landscape=potential == "pmf" if given is None else given.quadratic is None,
         quadratic=None if given is None else given.quadratic,
-        max_lag=max_lag,
-        n_modes=n_modes,
-        mass=mass,
+        max_lag=None if max_lag is None else to_positive(max_lag, spelled("max_lag"), PS),
+        n_modes=None if n_modes is None else to_count(n_modes, spelled("n_modes"), 0),
+        mass=None if mass is None else to_mass(mass, cvs.n_cvs),
     )
+    _check_possible(source, choices, refine)
+    seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
 
-    supplied = None if potential == "free" else given
-    if on_landscape and is_biased(source.stretches):
-        check_dimensions(d, "A model from biased runs")
-        settings: Any = {"refine": refine, "seed": seed, "progress": progress}
-        with threadpool_limits(1):
-            return fit_windows(
-                source.stretches, choices, supplied, blurring=(exposure, noise), **settings
-            )
-    if UNDER_BIAS in described.doubts or is_biased(source.stretches):
-        raise ValueError(
-            'These frames were sampled under a bias, which only potential="pmf" undoes. Give '
-            "that, or series.without_drive() for the biased system itself."
-        )
-    evidence = gather(source, exposure, noise, all_confined=on_landscape)
-    check_max_lag(evidence.c, max_lag)
+    dataset = take_in(
+        source, kelvin, all_confined=choices.on_landscape, exposure=exposure, noise=noise
+    )
+    check_memory(dataset)
+    check_max_lag(dataset.c, choices.max_lag)
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1):
-        constant, refinement = fit_constant(evidence, choices), None
-        if supplied is not None:
-            _compare(supplied, constant.model.potential, evidence.c, kt)
-        # Data that is not one ensemble has no kinetics to refine a model on.
-        if refine or (refine is None and potential == "pmf" and not evidence.doubts):
-            refinement = refining.refine(
-                evidence, constant, choices, always=bool(refine), seed=seed, progress=progress
-            )
-        return with_report(constant, evidence, refinement, supplied)
+        first = (fit_on_landscape if choices.on_landscape else fit_harmonic)(dataset, choices)
+        # Data that is in doubt has no kinetics to refine a model on, or to test it by.
+        if refine or (refine is None and choices.on_landscape and not dataset.doubts):
+            outcome = _simulated(dataset, first, choices, bool(refine), seed, progress)
+        else:
+            outcome = _outcome(dataset, first, Candidate.of(first, seed))
+        if given is not None and potential != "free":
+            outcome = on_given(outcome, given)
+        inherited = [*on_other_temperature(cvs, kelvin), *outcome.inherited]
+        return with_report(dataclasses.replace(outcome, inherited=inherited))
 
 
-def _given_potential(potential: Any, data: Sampled) -> Potential | None:
-    """The potential that the user supplies; None where it is to come from the data."""
-    if not isinstance(potential, Potential):
-        if potential not in POTENTIALS:
-            raise ValueError(
-                f"potential must be one of {POTENTIALS} or a potential, not {potential!r}."
-            )
-        return HarmonicPotential(np.zeros(data.n_cvs), 0.0) if potential == "free" else None
-    if potential.n_cvs != data.n_cvs:
-        raise ValueError(f"The potential has {potential.n_cvs} CVs, but the data {data.n_cvs}.")
-    lengths = period_array(potential.periods or data.periods)
-    if not np.allclose(lengths, period_array(data.periods), rtol=1e-4, atol=0):
+def _check_possible(source: Source, choices: Choices, refine: bool | None) -> None:
+    limits.check_modes(choices.n_modes or 0, source.described.n_cvs)
+    pmf = spelled('potential="pmf"')
+    if choices.on_landscape:
+        check_landscape_size(source.described.n_cvs)
+        source.frames("A landscape needs the frames. Give fit() the file or the Series.")
+    elif refine:
+        raise ValueError(f"{spelled('refine=True')} needs a landscape. Give {pmf}.")
+    elif is_biased(source.stretches) or (not source.stretches and _is_under_bias(source)):
         raise ValueError(
-            f"The potential has the periods {list(potential.periods)}, but the data "
-            f"{list(data.periods)}. Declare the same periods= for both."
+            f"These frames were sampled under a bias, which only {pmf} undoes. Give that, or "
+            f"{spelled('series.without_drive()')} for the biased system itself."
         )
-    return potential
 
 
-def _compare(given: Potential, own: Potential, c: Correlations, kt: float) -> None:
-    """Warn if a user's potential is plainly not the one that the data sampled."""
-    points = own.sample(2000, kt, np.random.default_rng(0))
-    energies = own.evaluate(points)[0]
-    points += given.nearest_image(c.mean, c.periods) - c.mean
-    difference = np.std(given.evaluate(points)[0] - energies) / kt
-    if difference > OTHER_POTENTIAL:
-        warn(
-            f"The given potential differs from the data's own by {difference:.1f} kT where the "
-            "data lies. That is expected of a biased or short run; otherwise check its units."
+def _is_under_bias(source: Source) -> bool:
+    return any(doubt.code == UNDER_BIAS.code for doubt in source.described.doubts)
+
+
+def _simulated(
+    dataset: Dataset,
+    first: KernelFit,
+    choices: Choices,
+    always: bool,
+    seed: int,
+    progress: bool | None,
+) -> Outcome:
+    """Refine the first model, and compare the result with the data."""
+    try:
+        with progress_bar(None, "Simulating the fit", " runs", progress) as bar:
+            outcome = _outcome(dataset, first, refining.refine(first, choices, always, seed, bar))
+            models = [x for x in (outcome.model, outcome.constant) if x is not None]
+            comparison = compare_with_data(dataset, models, seed, bar)
+        return dataclasses.replace(outcome, comparison=comparison)
+    except Exception as error:  # Minutes of work may lie behind it, and the first model is sound.
+        text = (
+            "The refinement failed ({error}), so this is the model from before it, which was not "
+            "simulated. Test it with validate(), and please report the failure."
         )
+        failed = caution("refinement-failed", text, error=f"{type(error).__name__}: {error}")
+        return _outcome(dataset, first, Candidate.of(first, seed, [failed]))
+
+
+def _outcome(dataset: Dataset, first: KernelFit, best: Candidate) -> Outcome:
+    restored = best.fit.dataset.stretching.restored
+    is_replaced = first.profiles is None and best.model is not first.model
+    return Outcome(
+        dataset=dataset,
+        first=first,
+        last=best.fit,
+        model=restored(best.model),
+        plausible=[restored(member, k) for k, member in enumerate(best.plausible)],
+        constant=first.model if is_replaced else None,
+        is_searched=best.model is not best.fit.model,
+        comparison=None,
+        notes=best.notes,
+    )

@@ -1,4 +1,4 @@
-"""What a fit says of itself: what the data leaves open, and what makes the model doubtful."""
+"""What a fit says of itself: its errors, what the data leaves open, and its findings."""
 
 from __future__ import annotations
 
@@ -7,238 +7,215 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..assessment.local_statistics import DIRECTED, QUANTILES
-from ..core.findings import warn
-from ..core.results import names_where
+from ..assessment.comparison import Comparison
+from ..assessment.verdict import assess, precisions_of
+from ..biases.base import Restraint
+from ..core.findings import Finding, caution, is_enough, note, warn
+from ..core.linalg import diagonal
+from ..core.results import picked_names
 from ..core.units import Array
-from ..correlation.correlations import Correlations
-from ..data.rounding import dithered
-from ..data.stretches import thinned_values
-from ..diagnostics.intake import Evidence, has_several_wells
+from ..data.dataset import Dataset
+from ..data.stretches import total_frames
+from ..diagnostics.overlap import find_overlap, window_mean
 from ..diagnostics.resolution import unresolved
-from ..diagnostics.run_length import on_length, relative_error
-from ..diagnostics.thermostat import warn_of_thermostat
-from ..models.fit_results import FitErrors, FitReport, LocalKinetics
+from ..diagnostics.run_length import mixing_of
+from ..diagnostics.thermostat import on_thermostat
+from ..diagnostics.wells import has_several_wells
+from ..models.fit_results import FitErrors, FitReport
 from ..models.gle_model import GLEModel
-from ..models.sampling import Coverage
+from ..models.sampling import Coverage, Sampling
 from ..models.variation import mode_blocks
-from ..potentials.base import Potential, held_cvs
-from ..potentials.tabulated import MAX_DIMENSIONS
-from .kernel.constant import ConstantFit
+from ..potentials.base import held_cvs
 from .kernel.cross_check import on_disagreement_with_extract
+from .kernel.fitted import KernelFit
+from .landscape.spline_fit import SplineLandscape
 from .modes.parameters import AT_BOUND
-from .refinement.cost import MATTERS, what_is_off
-from .refinement.refining import Refinement
+from .uncertainty import scatter
 
 POOR_FIT = 0.05
 """A misfit beyond the noise that is half of what `validate` tolerates in the MSD."""
+HISTOGRAM_BINS = 200
 
 
-def with_report(
-    constant: ConstantFit,
-    evidence: Evidence,
-    refinement: Refinement | None,
-    given: Potential | None,
-) -> GLEModel:
-    """The model with its errors and its report. Each doubt is also a warning.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What the stages have made, with the models in the CVs themselves."""
 
-    A `given` potential takes the place of the data's own.
-    """
-    c, model, plausible, errors = evidence.c, constant.model, constant.plausible, constant.errors
-    times = np.where(_at_bound(constant, c.dt), np.inf, errors["memory_times"])
-    errors = errors | {"memory_times": times}
-    refined = None if refinement is None else refinement.model
-    if refinement is not None and refined is not None:
-        model, plausible = refined, list(refinement.plausible)
-        errors = scatter(refined, plausible)
-    undetermined, doubts, notes = on_resolution(c, constant.embedding.fit_mass)
-    errors = errors | {name: np.full_like(errors[name], np.inf) for name in undetermined}
-    error = relative_error(model.friction_coefficient, errors["friction_coefficient"])
-    verdict = on_length(c, constant.mixing, error, evidence.doubts)
-    if refinement is not None and refinement.has_added_modes:
-        # The added modes' friction is loosely held, where the passages that they give are not.
-        error = min(max(map(_error_of_crossing, refinement.kinetics)), 1.0)
-        verdict = on_length(c, constant.mixing, error, evidence.doubts, "the passage times")
-    if c.origin == "table":
-        plausible = []
-    (notes if verdict.long_enough or evidence.doubts or not plausible else doubts).append(
-        verdict.text
-    )
-    notes += on_blur(evidence, unresolved(c))
-    if model.potential.quadratic is not None:
-        if (free := ~held_cvs(given or model.potential)).any():
-            notes.append(f"The model lets {names_where(c, free)} diffuse freely.")
-        if not evidence.doubts:
-            doubts += _on_wells(evidence, ~free)
-    for more, found in zip((doubts, notes), _on_simulation(refinement) if refinement else ((), ())):
-        more += found
-    if refined is None:
-        for more, found in zip((doubts, notes), _on_constant_fit(constant, evidence, errors)):
-            more += found
-    for doubt in doubts:
-        warn(doubt)
-    if "total_friction" not in undetermined:
-        warn_of_thermostat(c, model.total_friction, model.gram_velocity)
+    dataset: Dataset
+    first: KernelFit
+    last: KernelFit
+    """The kernel stage's fit, and the one that `model` comes from."""
+    model: GLEModel
+    plausible: Sequence[GLEModel]
+    constant: GLEModel | None
+    """The one that a refined model has replaced."""
+    is_searched: bool
+    comparison: Comparison | None
+    """None where the model was not simulated."""
+    notes: Sequence[Finding]
+    inherited: Sequence[Finding] = ()
+    own_potential: bool = True
 
-    kinetics = () if refinement is None else refinement.kinetics
+
+def with_report(outcome: Outcome) -> GLEModel:
+    """The model with its errors and its report. Each finding that is no mere note is warned of."""
+    dataset, fit, model, c = outcome.dataset, outcome.last, outcome.model, outcome.dataset.c
+    plausible = () if c.origin == "table" else tuple(outcome.plausible)
+    undetermined, findings = _on_resolution(dataset, fit.equations.embedding.fit_mass)
+    errors, at_bound = scatter(model, plausible), _at_bound(outcome)
+    if plausible:
+        # A time that is held at a bound does not move with the noise, but is not known for that.
+        held = at_bound | (errors["memory_times"] < 1e-6 * model.memory_times)
+        errors["memory_times"] = np.where(held, np.inf, errors["memory_times"])
+        errors |= {name: np.full_like(errors[name], np.inf) for name in undetermined}
+    checks, _, kinetics = outcome.comparison or ([], [], ())
     misfits = [x for own in kinetics if np.isfinite(x := own.msd_misfit())]
-    residuals = constant.objective.residuals(constant.embedding) / constant.objective.weights
-    if given is not None:
-        model, *plausible = (dataclasses.replace(m, potential=given) for m in (model, *plausible))
+    on_table = outcome.own_potential and model.potential.spline is not None
     report = FitReport(
         dt=c.dt,
-        max_lag=constant.scales.window,
-        n_modes=len(constant.embedding.modes)
-        if refined is None
-        else len(mode_blocks(refined.drift, c.n_cvs) or ()),
-        misfit=float(np.sqrt(np.mean(np.square(misfits or residuals)))),
-        undetermined=tuple(undetermined),
-        long_enough=verdict.long_enough,
-        notes=(*evidence.doubts, *doubts, *notes),
-        noise=tuple(np.sqrt(evidence.blur.noise[0]).tolist()),
-        exposure=evidence.blur.exposure * c.dt,
-        curves=constant.curves,
+        max_lag=fit.scales.max_lag,
+        n_modes=len(mode_blocks(model.drift, c.n_cvs) or fit.equations.embedding.modes),
+        misfit=float(np.sqrt(np.mean(np.square(misfits or fit.equations.misfit(fit.vector))))),
+        undetermined=undetermined,
+        long_enough=False,
+        notes=tuple(outcome.notes),
+        noise=tuple(np.sqrt(dataset.blur.noise[0]).tolist()),
+        exposure=dataset.blur.exposure * c.dt,
+        curves=outcome.first.curves,
         kinetics=kinetics,
-        constant=None if refined is None else constant.model,
-        plausible=tuple(plausible),
-        fingerprint=evidence.fingerprint,
-        coverage=_coverage(evidence) if given is None and model.potential.spline else None,
+        constant=outcome.constant,
+        plausible=plausible,
+        fingerprint=dataset.fingerprint,
+        coverage=Coverage.of(np.concatenate(dataset.samples), c.periods) if on_table else None,
+        sampling=_sampling(outcome) if dataset.is_reweighted else None,
+        inherited=(*c.inherited, *outcome.inherited),
     )
-    if not plausible:
-        errors = {name: np.nan * error for name, error in errors.items()}
-        assert report.curves is not None
-        curves = dataclasses.replace(report.curves, errors=np.nan * report.curves.errors)
-        report = dataclasses.replace(report, curves=curves)
-    return dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)
+    model = dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)
+    mixing = mixing_of(dataset, ~held_cvs(fit.potential))
+    findings += [
+        *fit.notes,
+        *assess(dataset, mixing, precisions_of(model, dataset), checks).answers,
+    ]
+    if not checks:
+        findings += _on_misfit(fit.equations.floor)
+    findings += [*outcome.notes, *_on_wells(dataset, model), *_on_blur(dataset)]
+    if "total_friction" not in undetermined:
+        findings += on_thermostat(c, model.total_friction, model.gram_velocity)
+    if not (model.varies or outcome.is_searched or unresolved(c).any() or dataset.doubts):
+        findings += on_disagreement_with_extract(model, fit)
+    findings += [*(fit.landscape.notes if fit.landscape else ()), *_on_windows(dataset, model)]
+    findings += _on_slowest_mode(mixing.is_enough) if at_bound.any() else []
+    notes = (*dataset.doubts, *warn(*findings))
+    report = dataclasses.replace(report, notes=notes, long_enough=is_enough(notes))
+    return dataclasses.replace(model, fit_report=report)
 
 
-def scatter(model: GLEModel, plausible: Sequence[GLEModel]) -> dict[str, Array]:
-    """The fields of `FitErrors`, from a sample."""
-    errors = {}
-    for name in (field.name for field in dataclasses.fields(FitErrors)):
-        best = getattr(model, name)
-        # An oscillator that turns overdamped has one more memory time, and cannot be compared.
-        others = [x for other in plausible if (x := getattr(other, name)).shape == best.shape]
-        errors[name] = (
-            np.sqrt(np.mean(np.square(others - best), axis=0))
-            if others
-            else np.inf * np.ones_like(best)
-        )
-    return errors
+def _at_bound(outcome: Outcome) -> Array:
+    """Whether each mode is as slow as the lags allow. Those of a search have no bound."""
+    model, scales = outcome.model, outcome.last.scales
+    slowest = 0.0 if outcome.is_searched else scales.ranges.slowest / scales.dt
+    return np.hypot(1 / model.memory_times, model.frequencies / 2) < AT_BOUND * slowest
 
 
-def _coverage(evidence: Evidence) -> Coverage:
-    samples = thinned_values(evidence.source.stretches, 10**6)
-    return Coverage.of(dithered(samples, evidence.blur.quantum), evidence.c.periods)
+def _on_slowest_mode(has_mixed: bool) -> list[Finding]:
+    text = (
+        "The slowest mode is as slow as the fitted lags allow, so there may be more memory beyond "
+        "them, and more friction than its error admits. "
+    )
+    remedy = "Try a larger {@max_lag}." if has_mixed else "Only a longer run can tell."
+    return [note("slowest-mode", text + remedy)]
 
 
-def _error_of_crossing(kinetics: LocalKinetics) -> float:
-    """The relative error of the times between the outer tenths of a CV's distribution."""
-    across = np.isin(np.take(QUANTILES, DIRECTED), (0.1, 0.9)).all(axis=1)
-    return float(kinetics.passage_errors[across].mean())
-
-
-def on_resolution(c: Correlations, fit_mass: bool) -> tuple[list[str], list[str], list[str]]:
-    """What coarse frames leave undetermined, with the doubts and the notes that say so."""
-    if not (coarse := unresolved(c)).any():
-        return [], [], []
+def _on_resolution(dataset: Dataset, fit_mass: bool) -> tuple[tuple[str, ...], list[Finding]]:
+    """What coarse frames leave undetermined, and the finding that says so."""
+    if not (coarse := unresolved(c := dataset.c)).any():
+        return (), []
     if not fit_mass:
-        return ["friction"], [], [f"Friction faster than one frame ({c.dt:g} ps) is lumped into γ."]
-    doubt = (
-        f"Frames {c.dt:g} ps apart do not resolve the velocity of {names_where(c, coarse)}, so the "
-        "data cannot determine the mass, nor γ and the kernel at shorter times. The model holds "
-        "from one frame on, and so does its friction_coefficient (mass × total friction). For the "
-        "rest, record more often or give mass=."
+        text = "Friction faster than one frame ({dt:g} ps) is lumped into γ."
+        return ("friction",), [note("fast-friction-lumped", text, dt=c.dt)]
+    text = (
+        "Frames {dt:g} ps apart do not resolve the velocity of {cvs:names}, so the data cannot "
+        "determine the mass, nor γ and the kernel at shorter times. The model holds from one frame "
+        "on, and so does its friction_coefficient (mass × total friction). For the rest, record "
+        "more often or give mass=."
     )
-    return ["friction", "mass", "total_friction"], [doubt], []
+    found = caution("unknown-mass", text, dt=c.dt, cvs=picked_names(c, coarse))
+    return ("friction", "mass", "total_friction"), [found]
 
 
-def _on_simulation(refinement: Refinement) -> tuple[list[str], list[str]]:
-    doubts, notes = [], []
-    remedy = (
-        "These CVs probably hide a slow motion. Add a CV that shows it, or choose one that does."
+def _on_misfit(floor: float) -> list[Finding]:
+    """All that can be said of a model that was not simulated."""
+    text = (
+        "The model misses the mean squared displacements by {misfit:.0%} beyond their noise. Try "
+        "another potential or more modes, and check it with validate()."
     )
-    if len(refinement.kinetics) > MAX_DIMENSIONS:
-        remedy = (
-            f"With over {MAX_DIMENSIONS} CVs the mass and the friction cannot vary with position. "
-            "Where this matters, fit fewer CVs."
-        )
-    if off := [text for own in refinement.kinetics for text in what_is_off(own)]:
-        doubts.append(f"Simulated, the model misses the data: {'; '.join(off)}. {remedy}")
-    elif off := [text for own in refinement.kinetics for text in what_is_off(own, brief_too=True)]:
-        notes.append(
-            f"Simulated, the model gives the slow passages, but not every quick swing: {off[0]}."
-        )
-    elif refinement.agrees:
-        notes.append("Simulated, the model agrees with the data, within its errors or a tenth.")
-    else:
-        notes.append(
-            f"Simulated, the model differs from the data, but by less than {MATTERS:.0%} "
-            "beyond the errors."
-        )
-    if refinement.tried and refinement.model is None:
-        notes.append(
-            "A refined model did no better on frames that it had not seen, so the "
-            "constant one is kept."
-        )
-    if refinement.has_added_modes:
-        notes.append(
-            "The slow part of the friction is effective, not physical: it stands for barriers that "
-            "these CVs hide. A further CV may serve better."
-        )
-    return doubts, notes
+    return [caution("model-misses", text, misfit=floor)] if floor > POOR_FIT else []
 
 
-def _on_constant_fit(
-    constant: ConstantFit, evidence: Evidence, errors: dict[str, Array]
-) -> tuple[list[str], list[str]]:
-    model, c, floor = constant.model, evidence.c, constant.objective.floor
-    doubts, notes = [], []
-    if floor > POOR_FIT:
-        doubts.append(
-            f"The model misses the mean squared displacements by {floor:.0%} beyond their noise. "
-            "Try another potential or more modes, and check it with validate()."
-        )
-    if not (unresolved(c).any() or evidence.doubts):
-        doubts += on_disagreement_with_extract(model, errors, evidence, constant.scales.window)
-    if _at_bound(constant, c.dt).any():
-        remedy = (
-            "Try a larger max_lag." if constant.mixing.is_enough else "Only a longer run can tell."
-        )
-        notes.append(
-            "The slowest mode is as slow as the window allows, so there may be more memory beyond "
-            f"it, and more friction than its error admits. {remedy}"
-        )
-    return doubts, notes
-
-
-def _at_bound(constant: ConstantFit, dt: float) -> Array:
-    """Whether each mode is as slow as the window allows."""
-    rates = np.hypot(1 / constant.model.memory_times, constant.model.frequencies / 2)
-    return rates < AT_BOUND * constant.scales.ranges.slowest / dt
-
-
-def on_blur(evidence: Evidence, coarse: Array) -> list[str]:
-    """A note on the rounding, noise and exposure that were allowed for."""
-    c, blur = evidence.c, evidence.blur
+def _on_blur(dataset: Dataset) -> list[Finding]:
+    """The rounding, noise and exposure that were allowed for."""
+    c, blur = dataset.c, dataset.blur
     causes = blur.describe(c, blur.harms_kernel(c))
     if blur.exposure:
         causes.append(f"Each frame is an average over {blur.exposure * c.dt:g} ps")
-    if not causes:
-        return []
-    text = f"{'; '.join(causes)}. The fit allows for that, and the model is of the CVs without it."
-    if blur.noise[0, coarse].any():
-        text += " Motion much faster than a frame looks like noise; to keep it, give noise=0."
-    return [text]
+    text = "{causes}. The fit allows for that, and the model is of the CVs without it."
+    if blur.noise[0, unresolved(c)].any():
+        text += " Motion much faster than a frame looks like noise; to keep it, give {@noise=0}."
+    return [note("blur-allowed", text, causes="; ".join(causes))] if causes else []
 
 
-def _on_wells(evidence: Evidence, held: Array) -> list[str]:
-    """A doubt if a spring holds a CV that has several wells."""
-    several = held & has_several_wells(evidence)
-    if not several.any():
+def _on_wells(dataset: Dataset, model: GLEModel) -> list[Finding]:
+    """Of a harmonic model: the CVs that have no well in it, and those that have several."""
+    if model.potential.quadratic is None:
         return []
-    return [
-        f"{names_where(evidence.c, several)} has several wells, and a harmonic model has one. It "
-        "gives the correlations, but neither the distribution nor the passages between wells, and "
-        'its friction also stands for the barriers. Use potential="pmf".'
-    ]
+    found, held = [], held_cvs(model.potential)
+    if not held.all():
+        text = "The model lets {cvs:names} diffuse freely."
+        found.append(note("free-cv", text, cvs=picked_names(model, ~held)))
+    if not dataset.doubts and (several := held & has_several_wells(dataset)).any():
+        text = (
+            "{cvs:names} has several wells, and a harmonic model has one. It gives the "
+            "correlations, but neither the distribution nor the passages between wells, and its "
+            'friction also stands for the barriers. Use {@potential="pmf"}.'
+        )
+        found.append(caution("several-wells", text, cvs=picked_names(model, several)))
+    return found
+
+
+def _on_windows(dataset: Dataset, model: GLEModel) -> list[Finding]:
+    found, windows = [], dataset.windows
+    if dropped := sum(window.dropped for window in windows):
+        text = "{time:duration} are left out, in which the runs or their bias settled."
+        dt = windows[0].cvs.dt
+        found.append(note("frames-dropped", text, time=dropped * dt))
+    springs = [t for w in windows for t in w.terms if isinstance(t, Restraint) and t.spring]
+    if not springs:
+        return found
+    wells = diagonal(model.potential.curvatures(model.kt / 6)[:-1]).mean(axis=0)
+    factor = max(t.spring / max(wells[model.index(t.cvs[0])], 1e-300) for t in springs)
+    text = (
+        "The springs are stiffer than the landscape's own wells ("
+        + ("{factor:.2g}-fold" if factor < 99 else "by far")
+        + "). A stiff spring can change the friction on a small solute, by 60% for methane in "
+        "water. The errors do not hold that: to see it, repeat a few windows with a softer one."
+    )
+    return found + ([note("stiff-springs", text, factor=factor)] if factor > 1 else [])
+
+
+def _sampling(outcome: Outcome) -> Sampling:
+    """What a model keeps of its windows."""
+    dataset, landscape = outcome.dataset, outcome.last.landscape
+    assert isinstance(landscape, SplineLandscape)
+    windows, samples, c, i = dataset.windows, dataset.samples, dataset.c, dataset.biased[0]
+    edges = np.histogram_bin_edges(np.concatenate(samples)[:, i], HISTOGRAM_BINS)
+    return Sampling(
+        labels=tuple(window.label for window in windows),
+        durations=np.array([total_frames(window.stretches) * c.dt for window in windows]),
+        means=np.array([window_mean(x, c.periods) for x in samples]),
+        overlap=find_overlap(windows, samples).shares,
+        cv=i,
+        edges=edges,
+        histograms=np.array([np.histogram(x[:, i], edges, density=True)[0] for x in samples]),
+        # The errors of a given landscape do not come from these windows.
+        loadings=landscape.loadings if outcome.own_potential else 0 * landscape.loadings,
+    )

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..core.findings import warn
-from ..core.results import Labelled, Result, result
-from ..core.text import paragraph, with_error
+from ..core.findings import Finding, Traceable, caution, warn
+from ..core.results import Labelled, result
+from ..core.text import Display, with_error
 from ..core.units import Array, Quantity
 from ..correlation.stationary import MAX_BLOCKS
 from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches
@@ -26,7 +27,7 @@ FEW_PASSAGES = 10
 
 
 @result("PassageTimes")
-class PassageTimes(Result):
+class PassageTimes(Traceable):
     """How long it takes from entering the source to first reaching the target, in ps.
 
     Attributes:
@@ -37,6 +38,7 @@ class PassageTimes(Result):
         times: The completed passages, of shape (passages,). Their plain average is too low, since
             long ones get cut short.
         unfinished: How long the others had lasted when their run ended.
+        inherited: The findings of the data or the model, and of the count itself.
     """
 
     source: str
@@ -51,14 +53,14 @@ class PassageTimes(Result):
         """The number completed."""
         return len(self.times)
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         route = f"from ({self.source}) to ({self.target})"
         if not self.n_passages:
-            return paragraph(f"No passage {route} in {self.unfinished.sum():.4g} ps of waiting")
-        return paragraph(
+            return [f"No passage {route} in {self.unfinished.sum():.4g} ps of waiting"]
+        return [
             f"Mean first-passage time {route}: {with_error(self.mean, self.error)} ps, from "
             f"{self.n_passages:,} passages and {len(self.unfinished):,} cut short"
-        )
+        ]
 
 
 class PassageCounter:
@@ -156,9 +158,9 @@ def first_passage_times(data: Data, source: RegionLike, target: RegionLike) -> P
         about 30 ps
     """
     stretches = to_stretches(data)
-    for doubt in conditions_of(stretches).doubts:
-        warn(doubt)
-    return _checked(count_passages(stretches, source, target))
+    conditions = conditions_of(stretches)
+    warn(*conditions.doubts)
+    return _checked(count_passages(stretches, source, target), conditions.findings)
 
 
 def simulate_passages(
@@ -195,15 +197,16 @@ def simulate_passages(
         counter.add(model.potential.wrap(frames.values), k == 0)
     if run.interrupted:
         raise Interrupted(counter.result())
-    return _checked(counter.result())
+    return _checked(counter.result(), model.findings)
 
 
-def _checked(passages: PassageTimes) -> PassageTimes:
+def _checked(passages: PassageTimes, inherited: Sequence[Finding]) -> PassageTimes:
     if not passages.n_passages and not len(passages.unfinished):
         raise ValueError(f"No frame lies in the source ({passages.source}). Check its bounds.")
     if passages.n_passages < FEW_PASSAGES:
-        warn(
-            f"Only {passages.n_passages} passages were completed, so their mean time is "
-            f"{'rough' if passages.n_passages else 'unknown'}. Run for longer."
+        mean = "rough" if passages.n_passages else "unknown"
+        text = (
+            f"Only {{count}} passages were completed, so their mean time is {mean}. Run for longer."
         )
-    return passages
+        inherited = [*warn(caution("few-passages", text, count=passages.n_passages)), *inherited]
+    return dataclasses.replace(passages, inherited=inherited)

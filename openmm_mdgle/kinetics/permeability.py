@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy
 
-from ..core.findings import warn
+from ..core.findings import Assessed, caution, warn
 from ..core.jackknife import relative_spread
-from ..core.results import Result, result
-from ..core.text import paragraph, with_error
+from ..core.results import result
+from ..core.text import Display, with_error
 from ..core.units import Array, Quantity, to_cv_values
 from ..models.gle_model import GLEModel
 from ..potentials.tabulated import check_dimensions
-from .rates import on_doubtful_fit
+from .rates import of_the_fit
 
 N_POINTS = {1: 2001, 2: 301, 3: 101}
 OTHER_POINTS = {1: 1, 2: 120, 3: 40}
@@ -25,16 +26,18 @@ UNEQUAL_ENDS = 1.0
 
 
 @result("Permeability")
-class Permeability(Result):
+class Permeability(Assessed):
     """What `permeability` finds.
 
     Attributes:
         value: In the CV's unit per ps. 1 nm/ps is 10⁵ cm/s.
-        error: Its standard error from the data. It is zero for a model that was not fitted.
+        error: Its standard error from the data. It is zero for a model that was not fitted,
+            and NaN if the data gave none.
         unit: The CV's unit.
         positions: From one end to the other, of shape (points,).
         resistance: exp(U/kT) / D at those, in ps per unit². Its integral is 1 / `value`.
-        notes: Doubts, in sentences.
+        notes: Its own findings, and those of the model that bear on it.
+        inherited: All findings of the model.
     """
 
     value: float
@@ -42,12 +45,12 @@ class Permeability(Result):
     unit: str
     positions: Array
     resistance: Array
-    notes: tuple[str, ...] = ()
+    notes: Sequence[str] = ()
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         text = f"Permeability: {with_error(self.value, self.error)} {self.unit or 'units'}/ps"
         in_cm = f", or {with_error(1e5 * self.value, 1e5 * self.error)} cm/s"
-        return "\n".join([text + (in_cm if self.unit == "nm" else ""), *map(paragraph, self.notes)])
+        return [text + (in_cm if self.unit == "nm" else ""), *self.notes]
 
 
 def permeability(
@@ -105,16 +108,26 @@ def permeability(
         return np.array([-np.log(scipy.integrate.trapezoid(resistance, z)), free[-1] - free[0]])
 
     logarithm, step = measures(model)
-    error, noise = model.error_of(measures) if report and report.plausible else (0.0, 0.0)
-    notes = on_doubtful_fit(model)
+    error, noise = 0.0 if report is None else np.nan, 0.0
+    if report is not None and report.plausible:
+        error, noise = model.error_of(measures)
+    notes = of_the_fit(model)
     if abs(step) > UNEQUAL_ENDS + 2 * noise:
-        notes += (
-            f"U differs by {abs(step):.1f} kT between the ends, and their mean is taken as its "
-            "zero. Put both ends in the bulk.",
+        text = (
+            "U differs by {step:.1f} kT between the ends, and their mean is taken as its zero. Put "
+            "both ends in the bulk."
         )
-        warn(notes[-1])
+        notes += warn(caution("unequal-ends", text, step=abs(step)))
     value, spread = float(np.exp(logarithm)), relative_spread(float(error))
-    return Permeability(value, value * spread, model.units[i], z, profiles(model)[1], notes)
+    return Permeability(
+        value,
+        value * spread,
+        model.units[i],
+        z,
+        profiles(model)[1],
+        notes,
+        inherited=model.findings,
+    )
 
 
 def _check_covered(model: GLEModel, points: Array, i: int) -> None:

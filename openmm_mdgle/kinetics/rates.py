@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..core.findings import warn
+from ..core.findings import NOTE, Assessed, Finding, caution, note, warn
 from ..core.jackknife import N_PLAUSIBLE, relative_spread
 from ..core.progress import progress_bar
-from ..core.results import Result, names_where, result
-from ..core.text import duration, paragraph, table, time_unit, with_error
+from ..core.results import names_where, result
+from ..core.spelling import spelled
+from ..core.text import Display, Table, duration, time_unit, with_error
 from ..core.units import Array, to_count, to_positive
 from ..data.tilting import as_table
 from ..integrators.stepping import fastest_backend
@@ -27,7 +29,7 @@ from .shooting import Shooter, Shots
 BUDGET = 2e10
 """For the model's own walkers, as `step_cost` counts. The others get half as much."""
 
-ROUGH = 0.05
+NOISY = 0.05
 """An error of the simulation above this share gets a warning."""
 
 LOW_BARRIER, FEW_TRANSITS = 2.0, 20.0
@@ -44,7 +46,7 @@ CUT_OFF = 0.3
 
 
 @result("Rate")
-class Rate(Result):
+class Rate(Assessed):
     """What `rate` finds. Times are in ps.
 
     Attributes:
@@ -53,14 +55,17 @@ class Rate(Result):
         mean_time: From entering the source, after last being in the target, to reaching the target.
         error: The standard error of `mean_time` from the simulation, which more walkers lower.
         model_error: Its standard error from the data, which only more MD lowers. It is zero for a
-            model that was not fitted. Above `mean_time` it stands for a factor, of 1 + their ratio.
+            model that was not fitted, and NaN if the data gave none. Above `mean_time` it stands
+            for a factor, of 1 + their ratio.
         memoryless_time: Of the model with the same total friction and no memory.
         transition_state_time: What it would be if no walker ever turned back: a lower bound.
         transit_time: How long the crossing itself takes.
         barrier: The height of the lowest pass over the source's well, in kT.
         shares: Of a fit to biased runs, each window's share of the landscape's part of the
             variance, of shape (windows,).
-        notes: Doubts and advice, in sentences.
+        notes: Its own findings, and those of the model that bear on it. `long_enough` and `follows`
+            go by them.
+        inherited: All findings of the model.
     """
 
     source: str
@@ -73,7 +78,7 @@ class Rate(Result):
     transit_time: float
     barrier: float
     shares: Array
-    notes: tuple[str, ...]
+    notes: Sequence[str]
 
     @property
     def rate(self) -> float:
@@ -89,7 +94,7 @@ class Rate(Result):
         """The cells of the table in its summary."""
         size, unit = time_unit(self.mean_time)
         total = float(np.hypot(self.error, self.model_error))
-        data = f"{self.model_error / self.mean_time:.0%}" if self.model_error else "none known"
+        data = f"{self.model_error / self.mean_time:.0%}" if self.model_error > 0 else "none known"
         time = f"{with_error(self.mean_time / size, total / size)} {unit}"
         if self.model_error > self.mean_time:
             data = f"a factor of {float(f'{1 + self.model_error / self.mean_time:.2g}'):g}"
@@ -104,9 +109,9 @@ class Rate(Result):
             ["barrier", f"{self.barrier:.1f} kT"],
         ]
 
-    def summary(self) -> str:
-        head = paragraph(f"Passage from ({self.source}) to ({self.target})")
-        return "\n".join([head, table(self.rows()), *map(paragraph, self.notes)])
+    def display(self) -> Display:
+        head = f"Passage from ({self.source}) to ({self.target})"
+        return [Table(self.rows(), head, headed=False), *self.notes]
 
 
 def rate(
@@ -118,7 +123,7 @@ def rate(
     precision: float = 0.02,
     progress: bool | None = None,
 ) -> Rate:
-    """The mean time that a model takes from one region to another, however high the barrier.
+    """The mean first-passage time (MFPT) from one region to another, however high the barrier.
 
     It is what `first_passage_times` would give on an endless run. Walkers start on the barrier and
     run backwards and forwards in time, so none has to wait for a crossing.
@@ -162,9 +167,7 @@ def rate(
         spread = _spread(model, barrier, shots, seeds[2])
         bar.update()
     height = network.pass_height - network.cells.energies[barrier.waiting.argmax()]
-    doubts = _doubts(shots, height, max(ROUGH, precision))
-    for doubt in doubts:
-        warn(doubt)
+    own = warn(*_on_shots(shots, height, max(NOISY, precision)))
     shares = window_shares(model, barrier)
     return Rate(
         source=regions[0].text,
@@ -177,7 +180,8 @@ def rate(
         transit_time=shots.transit_time,
         barrier=float(height),
         shares=shares,
-        notes=(*doubts, *on_doubtful_fit(model), *notes, *where_to_sample(model, shares)),
+        notes=(*own, *of_the_fit(model), *notes, *where_to_sample(model, shares)),
+        inherited=model.findings,
     )
 
 
@@ -186,29 +190,28 @@ def _steppable(model: GLEModel) -> GLEModel:
         raise TypeError("rate(model, source, target) takes an equilibrium GLEModel, as from fit().")
     if model.n_cvs > MAX_DIMENSIONS:
         raise ValueError(
-            f"rate() takes up to {MAX_DIMENSIONS} CVs, not {model.n_cvs}. Count the passages with "
-            "simulate_passages(), or fit fewer CVs."
+            f"{spelled('rate()')} takes up to {MAX_DIMENSIONS} CVs, not {model.n_cvs}. Count the "
+            "passages with simulate_passages(), or fit fewer CVs."
         )
     if not (held := held_cvs(model.potential)).all():
+        pmf = spelled('potential="pmf"')
         raise ValueError(
             f"Nothing confines {names_where(model, ~held)}, so there is no barrier, no equilibrium "
-            'and no rate. Fit with potential="pmf", or use simulate_passages().'
+            f"and no rate. Fit with {pmf}, or use simulate_passages()."
         )
     if fastest_backend(model) == "numba":
         return model
     return dataclasses.replace(model, potential=as_table(model.potential, model.kt))
 
 
-def on_doubtful_fit(model: GLEModel) -> tuple[str, ...]:
-    """A reminder, for a result that may be read without the fit's own warnings."""
-    if (report := model.fit_report) is None or report.long_enough or not report.plausible:
-        return ()
-    return (
-        "The fit was not content with its data, so the error may be too small. See its report.",
-    )
+def of_the_fit(model: GLEModel) -> list[Finding]:
+    """Its two answers and its warnings, for a result that may be read without them."""
+    notes = model.fit_report.notes if model.fit_report else ()
+    shown = ("long-enough", "no-errors", "model-follows", "exact-landscape")
+    return [finding for finding in notes if finding.severity != NOTE or finding.code in shown]
 
 
-def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[str]:
+def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[Finding]:
     """Refuse a passage through the part of a fitted landscape that was filled in."""
     if model.fit_report is None or (coverage := model.fit_report.coverage) is None:
         return []
@@ -226,17 +229,18 @@ def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[
         )
     if barrier.waiting[~seen].max(initial=0) < CUT_OFF * barrier.waiting.max():
         return []
-    return [
+    text = (
         "The data ends within the source. The time is for the source as far as it was sampled, "
         "and grows in proportion to the room that it has beyond."
-    ]
+    )
+    return [note("source-cut-off", text)]
 
 
 def _spread(model: GLEModel, barrier: Barrier, shots: Shots, seed: Any) -> float:
     """The rms of ln(mean time) over the plausible models."""
     members = model.fit_report.plausible if model.fit_report else ()
     if not members:
-        return 0.0
+        return 0.0 if model.fit_report is None else np.nan
     theory = barrier.grote_hynes_time(model)
     changes = np.log([barrier.grote_hynes_time(member) / theory for member in members])
     variance = np.mean(changes**2)
@@ -279,6 +283,8 @@ def window_shares(model: GLEModel, barrier: Barrier) -> Array:
     report = model.fit_report
     if report is None or report.sampling is None or len(report.plausible) != N_PLAUSIBLE:
         return np.zeros(0)
+    if not report.sampling.loadings.any():  # The landscape was given.
+        return np.zeros(0)
     return report.sampling.shares_of(_landscape_changes(model, barrier))
 
 
@@ -294,36 +300,40 @@ def main_shares(model: GLEModel) -> tuple[Array, str]:
     return window_shares(model, barrier), f"from ({source.text}) to ({target.text})"
 
 
-def where_to_sample(model: GLEModel, shares: Array) -> list[str]:
+def where_to_sample(model: GLEModel, shares: Array) -> list[Finding]:
     """A sentence on the windows in which a further ps of MD lowers the error most."""
     if len(shares) < 3:
         return []
     assert model.fit_report is not None and model.fit_report.sampling is not None
     sampling = model.fit_report.sampling
     best = np.argsort(-shares / sampling.durations)[:3]
-    return [
-        f"More sampling would help most in the windows with "
-        f"{'; '.join(f'{sampling.labels[k]} ({shares[k]:.0%})' for k in best)}. Those are their "
-        "shares of the variance that the landscape puts in the time."
-    ]
+    named = "; ".join(f"{sampling.labels[k]} ({shares[k]:.0%})" for k in best)
+    text = (
+        "More sampling would help most in the windows with {windows}. Those are their shares of "
+        "the variance that the landscape puts in the time."
+    )
+    return [note("where-to-sample", text, windows=named, indices=best)]
 
 
-def _doubts(shots: Shots, height: float, rough: float) -> list[str]:
-    doubts = []
+def _on_shots(shots: Shots, height: float, noisy: float) -> list[Finding]:
+    found = []
     if height < LOW_BARRIER and shots.mean_time < FEW_TRANSITS * shots.transit_time:
-        doubts.append(
-            f"There is no barrier to speak of between the regions ({max(height, 0):.1f} kT), so "
-            "this is not a rate: the times are not exponential, and their mean depends on where "
-            "the regions end. Put the regions in two wells, or use simulate_passages()."
+        text = (
+            "There is no barrier to speak of between the regions ({height:.1f} kT), so this is not "
+            "a rate: the times are not exponential, and their mean depends on where the regions "
+            "end. Put the regions in two wells, or use simulate_passages()."
         )
+        found.append(caution("no-barrier", text, height=max(height, 0)))
     if shots.lost > MOST_LOST:
-        doubts.append(
-            f"{shots.lost:.0%} of the walkers reached neither region in time, so the mean time may "
-            "be too long. Widen the regions, to take in the wells on either side of the barrier."
+        text = (
+            "{share:.0%} of the walkers reached neither region in time, so the mean time may be "
+            "too long. Widen the regions, to take in the wells on either side of the barrier."
         )
-    if shots.error > rough * shots.mean_time:
-        doubts.append(
-            f"The simulation gave the time to {shots.error / shots.mean_time:.0%} only. Move the "
-            "regions nearer to the barrier, or average over several seeds."
+        found.append(caution("lost-walkers", text, share=shots.lost))
+    if (error := shots.error / shots.mean_time) > noisy:
+        text = (
+            "The simulation gave the time to {error:.0%} only. Move the regions nearer to the "
+            "barrier, or average over several seeds."
         )
-    return doubts
+        found.append(caution("rough-simulation", text, error=error))
+    return found

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core.findings import Finding, Traceable, is_followed
 from ..core.results import Result, result
-from ..core.text import paragraph, table
+from ..core.text import Display, Table
 from ..core.units import Array
 from .sampling import Coverage, Sampling
 
-ROUGH = 0.2
+if TYPE_CHECKING:
+    from .gle_model import GLEModel
+
+WELL_KNOWN = 0.2
 """A relative error above this, as from under 25 passages, is too large to state a misfit by."""
 
 
@@ -59,19 +63,19 @@ class LocalKinetics(Result):
 
     def msd_misfit(self, row: int = 1) -> float:
         """The root mean square of ln(model / data). Row 2 is the constant model's."""
-        known = self.msd_errors < ROUGH
+        known = self.msd_errors < WELL_KNOWN
         misses = np.log(self.msd[row][known] / self.msd[0][known])
         return float(np.sqrt(np.mean(misses**2))) if known.any() else np.nan
 
     def passage_factor(self, row: int = 1) -> float:
         """The largest factor between the model's passage times and the data's well known ones."""
-        known = self.passage_errors < ROUGH
+        known = self.passage_errors < WELL_KNOWN
         misses = np.log(self.passage_times[row][known] / self.passage_times[0][known])
         return float(np.exp(np.abs(misses).max())) if known.any() else np.nan
 
 
 @result("FitReport")
-class FitReport(Result):
+class FitReport(Traceable):
     """What `fit` chose, how well it did, and what the data left open.
 
     Attributes:
@@ -81,8 +85,8 @@ class FitReport(Result):
         misfit: The root mean square relative error of the mean squared displacements. Where the
             model was simulated, that is of its local ones.
         undetermined: The names of the model's terms that the data cannot give.
-        long_enough: Whether the run gives the friction to 10%, with errors that can be trusted.
-        notes: Doubts and advice, in sentences.
+        long_enough: Whether the data is enough, by the `notes`. See `follows` too.
+        notes: Its own findings, with the doubts of its data.
         noise: The standard deviation of the white noise that was allowed for, in each CV.
         exposure: The time over which each frame was averaged, in ps.
         curves: The mean squared displacements, as measured and as fitted.
@@ -92,6 +96,7 @@ class FitReport(Result):
         fingerprint: Of the data, by which `validate` knows it again.
         coverage: Of a fit on a landscape: where there were frames.
         sampling: Of a fit to biased runs: the windows and their overlap.
+        inherited: The other findings of the data, and those of a given landscape.
     """
 
     dt: float
@@ -100,25 +105,30 @@ class FitReport(Result):
     misfit: float
     undetermined: tuple[str, ...]
     long_enough: bool
-    notes: tuple[str, ...]
+    notes: tuple[Finding, ...]
     noise: tuple[float, ...] = ()
     exposure: float = 0.0
     curves: FittedCurves | None = None
     kinetics: tuple[LocalKinetics, ...] = ()
-    constant: Any = None
-    plausible: tuple[Any, ...] = ()
+    constant: GLEModel | None = None
+    plausible: tuple[GLEModel, ...] = ()
     fingerprint: tuple[float, ...] = ()
     coverage: Coverage | None = None
     sampling: Sampling | None = None
 
-    def summary(self) -> str:
+    @property
+    def follows(self) -> bool | None:
+        """Whether the model follows the data, or None if that was not or could not be tested."""
+        return is_followed(self.notes)
+
+    def display(self) -> Display:
         if not self.max_lag:  # Nothing was fitted to lags.
-            return "\n".join(map(paragraph, self.notes))
+            return self.notes
         modes = "1 mode" if self.n_modes == 1 else f"{self.n_modes} modes"
         head = f"Fitted with {modes} to lags from {self.dt:g} to {self.max_lag:g} ps"
         if not self.kinetics:
             head += f", with a misfit of {self.misfit:.1%} in the mean squared displacements."
-            return "\n".join(map(paragraph, [head, *self.notes]))
+            return [head, *self.notes]
         head += " and simulated" if self.constant is None else ", and refined by simulation"
         head += f", with a misfit of {self.misfit:.1%} in the local mean squared displacements."
         rows = [["", "local MSD off by", "passage times within"]]
@@ -132,7 +142,7 @@ class FitReport(Result):
             ]
             both = (f"{new} (constant: {old})" for new, old in zip(*cells))
             rows.append([own.name, *(cells[0] if self.constant is None else both)])
-        return "\n".join([paragraph(head), table(rows), *map(paragraph, self.notes)])
+        return [head, Table(rows), *self.notes]
 
 
 def _or_unknown(value: float, style: str) -> str:

@@ -526,7 +526,7 @@ def constant_for(model: GLEModel, what: str) -> GLEModel:
     if model.varies and model.fit_report is not None and model.fit_report.constant is not None:
         text = "{use} needs one mass and one kernel, so it takes this fit's constant model."
         notes = warn(caution("constant-model", text, use=what))
-        found = {"notes": notes, "inherited": model.findings}
+        found: dict[str, Any] = {"notes": notes, "inherited": model.findings}
         return dataclasses.replace(model.fit_report.constant, **model.labels | found)
     check_constant(model, what)
     return model

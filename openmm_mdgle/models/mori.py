@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import field
 from typing import ClassVar
 
 import numpy as np
 
+from ..core.findings import Finding, Traceable
 from ..core.jackknife import significance
 from ..core.results import Labelled, Result, result
-from ..core.text import matrix_text, paragraph, quoted
+from ..core.text import Display, Table, matrix_table, quoted
 from ..core.units import Array, Quantity
 from .interpolation import interpolate, to_times
 
@@ -69,7 +72,7 @@ class MoriTerms(Result):
 
 
 @result("MoriGLE")
-class MoriGLE(MoriTerms, Labelled):
+class MoriGLE(MoriTerms, Labelled, Traceable):
     """What `extract` finds: the terms of Ä = −K δA − γ Ȧ − ∫Γ(t − s) Ȧ(s) ds + F.
 
     Matrices are of shape (d, d), and per unit mass. Functions of time give (..., d, d).
@@ -97,7 +100,8 @@ class MoriGLE(MoriTerms, Labelled):
         long_enough: Whether the run gives the total friction to 10%, with errors that can be
             trusted.
         advice: The verdict on the run's length, and any doubts, in sentences.
-        notes: The same as findings.
+        notes: Its own findings, with the doubts of its data.
+        inherited: The other findings of its data.
         names: One for each of the d CVs.
         units: Of each CV, as text for labels.
         periods: Of each CV, in its unit, or None for one that has none.
@@ -110,15 +114,15 @@ class MoriGLE(MoriTerms, Labelled):
     noise_threshold: float
     long_enough: bool
     advice: str
-    notes: tuple[str, ...] = ()
+    notes: Sequence[Finding] = field(default=(), kw_only=True)
 
     _cubic: ClassVar[bool] = True
 
-    def summary(self) -> str:
-        def show(title: str, term: str) -> str:
-            return matrix_text(title, self.names, getattr(self, term), getattr(self.errors, term))
+    def display(self) -> Display:
+        def show(title: str, term: str) -> Table:
+            return matrix_table(title, self.names, getattr(self, term), getattr(self.errors, term))
 
-        lines = [
+        lines: list[str | Table] = [
             f"Mori GLE of {quoted(self.names)}, {self.form} form, up to {self.max_lag:g} ps",
             show("Mean", "mean"),
             show("Gram matrix of the values, G_A", "gram_position"),
@@ -132,9 +136,9 @@ class MoriGLE(MoriTerms, Labelled):
             lines.append(show(title, term) if found else f"{title}: zero within its error")
         reach = self.max_lag if self.memory_time is None else self.memory_time
         lines += [
-            matrix_text("Kernel Γ(0) (ps⁻²)", self.names, self.kernel(0), self.errors.kernel(0)),
+            matrix_table("Kernel Γ(0) (ps⁻²)", self.names, self.kernel(0), self.errors.kernel(0)),
             show(f"Total friction γ + ∫Γ up to {reach:.3g} ps (ps⁻¹)", "total_friction"),
         ]
         if self.free:
             lines.append(f"Not confined within this run, so treated as free: {quoted(self.free)}")
-        return "\n".join([*lines, paragraph(self.advice)])
+        return [*lines, *self.notes] if self.notes else [*lines, self.advice]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from ..core.results import Result, result
-from ..core.text import paragraph, quoted
+from ..core.findings import Traceable
+from ..core.results import result
+from ..core.text import Display, quoted
 
 
 @result("Regime")
-class Regime(Result):
+class Regime(Traceable):
     """What `classify` finds, and the cross-correlation that stood out most from its noise.
 
     Attributes:
@@ -19,6 +20,7 @@ class Regime(Result):
         coefficient: Their correlation coefficient there.
         significance: The size of `coefficient`, in standard errors.
         threshold: The `significance` from which they count as correlated.
+        inherited: The findings of the data.
     """
 
     driven: bool
@@ -46,7 +48,7 @@ class Regime(Result):
         coupling = "correlated" if self.correlated else "uncorrelated"
         return f"{coupling} {'non-equilibrium' if self.driven else 'equilibrium'}"
 
-    def summary(self) -> str:
+    def display(self) -> Display:
         evidence = "There is one CV, so nothing to couple to."
         if self.pair is not None:
             evidence = (
@@ -54,6 +56,4 @@ class Regime(Result):
                 f"of {self.lag:g} ps: a coefficient of {self.coefficient:.2g}, which is "
                 f"{self.significance:.1f} standard errors (the threshold is {self.threshold:.1f})."
             )
-        return "\n".join(
-            [f"Regime: {self.name}", paragraph(evidence), paragraph(self.stationarity)]
-        )
+        return [f"Regime: {self.name}", evidence, self.stationarity]

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core import jackknife
+from ..core.findings import NOTE, Finding, Traceable, to_findings
 from ..core.results import result
+from ..core.text import Display
 from ..core.units import Array, Quantity
 from .tabulated import TabulatedPotential
 
 
 @result("FreeEnergy")
-class FreeEnergy(TabulatedPotential):
+class FreeEnergy(TabulatedPotential, Traceable):
     """What `free_energy` finds: a `TabulatedPotential` with errors.
 
     Args:
@@ -21,15 +24,36 @@ class FreeEnergy(TabulatedPotential):
         periods: A period or None for each axis.
         deviations: Changes of `energies` that the data's noise could have made, along the first
             axis. Their squares add up to the variance.
+        notes: Its own findings, with the doubts of its data.
+        inherited: The other findings of its data.
     """
 
     deviations: Array
+    notes: tuple[Finding, ...]
 
     def __init__(
-        self, axes: Sequence[Quantity], energies: Quantity, *, periods: Quantity, deviations: Array
+        self,
+        axes: Sequence[Quantity],
+        energies: Quantity,
+        *,
+        periods: Quantity,
+        deviations: Array,
+        notes: Sequence[str] = (),
+        inherited: Sequence[Finding] = (),
     ) -> None:
         super().__init__(axes, energies, periods=periods)
-        self._assign(deviations=deviations)
+        self._assign(deviations=deviations, notes=to_findings(notes, NOTE), inherited=inherited)
+
+    @property
+    def plausible(self) -> list[TabulatedPotential]:
+        """Landscapes that the data could as well have given."""
+        return list(map(self._moved, jackknife.balanced(self.deviations)))
+
+    def _moved(self, shift: Array) -> TabulatedPotential:
+        return TabulatedPotential(self.axes, self.energies + shift, periods=self.periods)
+
+    def display(self) -> Display:
+        return [*super().display(), *self.notes]
 
     def error(self, points: Quantity, reference: Quantity = None) -> Array:
         """The standard error of U(points) − U(reference), in kJ/mol, for each of (..., d) points.
@@ -41,8 +65,7 @@ class FreeEnergy(TabulatedPotential):
             deepest = np.unravel_index(self.energies.argmin(), self.energies.shape)
             reference = [axis[i] for axis, i in zip(self.axes, deepest)]
         changes = []
-        for shift in self.deviations:
-            moved = TabulatedPotential(self.axes, self.energies + shift, periods=self.periods)
+        for moved in map(self._moved, self.deviations):
             here, there = (moved.energy(x) - self.energy(x) for x in (points, reference))
             changes.append(here - there.mean())
         return np.linalg.norm(changes, axis=0)

@@ -12,10 +12,8 @@ import scipy
 from ...core import jackknife, periodic
 from ...core.conditions import on_other_temperature, run_temperature
 from ...core.findings import (
-    WARNING,
     Finding,
     note,
-    verbatim,
     warn,
 )
 from ...core.linalg import diagonal, transposed
@@ -96,7 +94,7 @@ def response(
     notes = warn_of_doubts(source, c)
     mixing = find_mixing(c, free[:d], source.subsample, np.zeros(d))
     if not (notes or mixing.is_enough):
-        notes += warn(verbatim("too-short", WARNING, on_length(c, mixing, 0.0, []).text))
+        notes += warn(on_length(c, mixing))
     notes += _on_noise(steps, c.names)
     terms = None
     try:

@@ -15,7 +15,7 @@ from ...correlation.timescales import relaxation_times
 from ...data.source import accumulate
 from ...data.stretches import Stretch, every_nth
 from ...models.linear_response import StepResponse
-from ..modes.scales import choose_window
+from ..modes.scales import choose_max_lag
 
 LATE_LAGS = 4096
 """Evenly spaced lags that cover the whole curve, so that no slow ringing is missed."""
@@ -29,11 +29,11 @@ def step_response(
     both: Sequence[Stretch], pair: Correlations, free: Array, kt: float, *, reversible: bool
 ) -> StepResponse:
     """From the frames of (A, B) and their correlations, up to where those have stopped changing."""
-    max_lag = choose_window(pair, pair.msd_stack, 4 * relaxation_times(pair)[~free].max(initial=0))
+    max_lag = choose_max_lag(pair, pair.msd_stack, 4 * relaxation_times(pair)[~free].max(initial=0))
     lags, stack = _curve(pair, max_lag, reversible)
     if lags[-1] < max_lag - pair.dt:
         every = int(np.ceil(max_lag / pair.dt / (LATE_LAGS - 1)))
-        late = _correlations_like(pair, every_nth(both, every) if every > 1 else both)
+        late = _correlations_like(pair, [every_nth(x, every) for x in both] if every > 1 else both)
         more, curve = _curve(late, max_lag, reversible)
         beyond = more > lags[-1] * (1 + 1e-9)
         lags, stack = np.append(lags, more[beyond]), np.hstack([stack, curve[:, beyond]])

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 
 from ... import limits
-from ...core.findings import warn
-from ...core.units import BOLTZMANN, PS, Quantity, to_positive
+from ...core.findings import Finding, caution, doubt, warn
+from ...core.units import PS, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.tables import with_derivatives
 from ...correlation.timescales import well_sampled_lags
 from ...data.blur import Blur
+from ...data.dataset import Dataset
 from ...data.source import DENSE_LAGS, Source
 from ...data.stretches import Data, total_frames
 from ...data.velocities import kinetic_correlations
+from ...data.windows import Window
 from ...diagnostics import usability
 from ...diagnostics.blur import find_blur
 from ...diagnostics.confinement import confined_directions, free_mask
-from ...diagnostics.equilibrium import find_doubts, warn_of_doubts
+from ...diagnostics.equilibrium import find_doubts
 from ...diagnostics.regimes import check_form, stationary_regime
 from ...diagnostics.resolution import MIN_LAGS, check_resolved
-from ...diagnostics.run_length import find_mixing, on_length
-from ...diagnostics.thermostat import warn_of_thermostat
+from ...diagnostics.run_length import Precision, find_mixing, on_length
+from ...diagnostics.thermostat import on_thermostat
 from ...models.mori import MoriGLE
 from ...potentials.base import Potential
 from ...potentials.mixture import check_landscape_size
@@ -33,11 +34,11 @@ from ..landscape.free_energy import estimate_landscape
 from .terms import solve_terms
 
 GROWTH = 8
-"""By how much the window grows while the kernel has not decayed. Each try reads all frames."""
+"""By how much the lags grow while the kernel has not decayed. Each try reads all frames."""
 MOST_ELEMENTS = 2**17
-"""The window grows to no more lags × d² than this, which take a few seconds to solve for."""
+"""It grows to no more lags × d² than this, which take a few seconds to solve for."""
 FRAMES_PER_LAG = 25
-"""A run shorter than this many windows gives only noise at the window's end."""
+"""A run shorter than this many of the longest lag gives only noise there."""
 
 
 def extract(
@@ -82,32 +83,33 @@ def extract(
         usability.check_no_winding(c, None if free is None else free_mask(directions))
     else:
         form = "landscape"
-    doubts = warn_of_doubts(source, c, all_confined=landscape is not None)
-    if blurred:
-        warn(blurred)
-        doubts.append(blurred)
+    doubts = warn(*find_doubts(source, c, all_confined=landscape is not None), *blurred)
     unbounded = free_mask(directions) & (landscape is None)
-    judge = functools.partial(
-        on_length, c, find_mixing(c, unbounded, source.subsample, blur.quantum), doubts=doubts
-    )
+    mixing = find_mixing(c, unbounded, source.subsample, blur.quantum)
+    notes: list[Finding] = []
     if form == "uncorrelated" and stationary_regime(c, directions).correlated:
-        warn(
+        text = (
             "The uncorrelated form was asked for, but the CVs are correlated (see classify()). "
             'It drops couplings that are really there: use form="general".'
         )
+        notes += warn(caution("correlated-cvs", text))
+
+    def judge(precision: Precision) -> list[Finding]:
+        return [*doubts, on_length(c, mixing, [precision], doubts)]
+
     while True:
         projected = c
         if landscape is not None:
             projected = kinetic_correlations(source.stretches, c.n_dense, landscape)
         gle = solve_terms(
-            c, projected, directions, _window(projected, n_lags, max_lag), form, judge
+            c, projected, directions, _lags_to_solve(projected, n_lags, max_lag), form, judge
         )
         if max_lag or gle.memory_time or not _can_extend(source, n_lags, c.n_cvs):
             break
         n_lags *= GROWTH
         c = _checked_correlations(source, n_lags, blurred)
-    warn_of_thermostat(c, gle.total_friction, gle.gram_velocity)
-    return dataclasses.replace(gle, advice=" ".join([*doubts, gle.advice])) if doubts else gle
+    notes += warn(*on_thermostat(c, gle.total_friction, gle.gram_velocity))
+    return dataclasses.replace(gle, notes=(*gle.notes, *notes))
 
 
 def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur) -> Potential:
@@ -119,7 +121,9 @@ def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur
     if potential == "pmf":
         check_landscape_size(cvs.n_cvs)
         # The kernel does not depend on the force's scale, so any temperature will do.
-        return estimate_landscape(source, BOLTZMANN * (cvs.temperature or 300.0), blur).potential
+        windows, kelvin = [Window(source.stretches, (), cvs)], cvs.temperature or 300.0
+        as_it_is = Dataset(source=source, windows=windows, temperature=kelvin, blur=blur)
+        return estimate_landscape(as_it_is).potential
     if not isinstance(potential, Potential) or potential.quadratic or potential.n_cvs != cvs.n_cvs:
         raise ValueError(
             'potential must be "pmf", or a landscape, such as a TabulatedPotential, of the same '
@@ -135,29 +139,27 @@ def lags_for(max_lag: float, source: Source) -> int:
     return n_lags
 
 
-def _blur(source: Source, n_lags: int) -> tuple[Blur, str]:
-    """How the values were measured, and what to say if that distorts the kernel."""
+def _blur(source: Source, n_lags: int) -> tuple[Blur, list[Finding]]:
+    """How the values were measured, and a doubt if that distorts the kernel."""
     c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     usability.check_undriven(c)
     usability.check_values(c)
     blur, _ = find_blur(c, source.subsample)
-    if not (causes := blur.describe(c, blur.harms_kernel(c))):
-        return blur, ""
-    return blur, (
-        f"{'; '.join(causes)}. That adds a constant to the mean squared displacement, which "
-        "distorts the kernel and its integral. Use fit(), which allows for it."
+    causes = "; ".join(blur.describe(c, blur.harms_kernel(c)))
+    text = (
+        "{causes}. That adds a constant to the mean squared displacement, which distorts the "
+        "kernel and its integral. Use {@fit()}, which allows for it."
     )
+    return blur, [doubt("blurred", text, causes=causes)] if causes else []
 
 
-def _checked_correlations(source: Source, n_lags: int, blurred: str) -> Correlations:
+def _checked_correlations(source: Source, n_lags: int, blurred: list[Finding]) -> Correlations:
     c = source.correlations(max(n_lags, usability.MIN_SEGMENT))
     try:
         usability.check_velocities(c)
         check_resolved(c)
     except ValueError as refusal:
-        raise ValueError(
-            " ".join([*find_doubts(source, c), blurred, str(refusal)]).strip()
-        ) from None
+        raise ValueError(" ".join(map(str, [*find_doubts(source, c), *blurred, refusal]))) from None
     if c.has_velocities:
         return c
     if c.origin != "frames":
@@ -166,7 +168,7 @@ def _checked_correlations(source: Source, n_lags: int, blurred: str) -> Correlat
     return kinetic_correlations(stretches, max(n_lags, usability.MIN_SEGMENT))
 
 
-def _window(c: Correlations, n_lags: int, max_lag: float | None) -> int:
+def _lags_to_solve(c: Correlations, n_lags: int, max_lag: float | None) -> int:
     """The number of lags to solve on."""
     known = int(np.isfinite(c.msd_stack[:, : c.n_dense, 0, 0]).all(axis=0).sum())
     if max_lag is None:

@@ -7,8 +7,7 @@ place's kernel. So windows, metadynamics and plain runs all add to the same sums
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,38 +15,51 @@ import scipy
 
 from ...assessment.local_statistics import spaced
 from ...core import jackknife, periodic
-from ...core.periodic import Periods
 from ...core.units import Array
-from ...data.stretches import Chunk, Stretch, chunks, total_frames
-from ...diagnostics.wells import emptiest_angle
+from ...data.dataset import Dataset
+from ...diagnostics.wells import opened
 
-N_BLOCKS = 16
-"""Each holds the same share of every window."""
-
-KNOTS = {1: 21, 2: 17, 3: 11}
-PLAIN_KNOTS = 7
-"""Along a biased CV, by the number of CVs, and along any other."""
-
-FRAMES_PER_KNOT = 1500
+KNOTS, SPREAD_KNOTS = 11, {1: 21, 2: 17, 3: 11}
+"""Along a CV; and by the number of CVs, along one over which a bias has spread the frames."""
+FEWEST_KNOTS, FRAMES_PER_KNOT = 3, 1500
+EVEN_SHARE = 0.65
+"""Knots lie as the frames do, but for this share."""
 
 
 class Places:
-    """The knots along each CV. Places are numbered through all CVs in turn."""
+    """The knots along each CV of a dataset. Places are numbered through all CVs in turn."""
 
-    def __init__(self, samples: Array, periods: Periods, biased: Sequence[int]) -> None:
-        self.periods, self.knots = periods, []
-        for i, (x, period) in enumerate(zip(samples.T, periods)):
-            most = KNOTS[len(periods)] if i in biased else PLAIN_KNOTS
-            count = int(np.clip(len(x) // FRAMES_PER_KNOT, 3, most))
-            if period:
-                cut = emptiest_angle(x, period)
-                x = cut + (x - cut) % period
-            self.knots.append(spaced(x, np.linspace(0.01, 0.99, count), even=0.7))
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset, self.periods, self.knots = dataset, dataset.c.periods, []
+        for i, (x, period) in enumerate(zip(np.concatenate(dataset.samples).T, self.periods)):
+            is_spread = dataset.is_reweighted and i in dataset.biased
+            most = SPREAD_KNOTS[len(self.periods)] if is_spread else KNOTS
+            n = int(np.clip(len(x) // FRAMES_PER_KNOT, FEWEST_KNOTS, most))
+            shares = (np.arange(n) + 0.5) / n if period else np.linspace(0.015, 0.985, n)
+            self.knots.append(spaced(opened(x, period), shares, EVEN_SHARE))
         self.firsts = np.cumsum([0, *map(len, self.knots)])
         self.count = int(self.firsts[-1])
         self.following = np.arange(1, self.count + 1)
         self.following[self.firsts[1:] - 1] = self.firsts[:-1]
-        self.axes = np.repeat(range(len(periods)), np.diff(self.firsts))
+        self.axes = np.repeat(range(len(self.periods)), np.diff(self.firsts))
+
+    @cached_property
+    def spreads(self) -> Array:
+        """The room that each CV has within a window, as about a standard deviation."""
+        ranges = [
+            [np.ptp(np.quantile(opened(*pair), [0.02, 0.98])) for pair in zip(x.T, self.periods)]
+            for x in self._dataset.samples
+        ]
+        return self._dataset.shares @ np.array(ranges) / 4
+
+    @cached_property
+    def overlaps(self) -> Array:
+        """(places, knots): the mean of each hat, over the frames of each place."""
+        total = np.zeros((self.count, self.count))
+        for samples, share in zip(self._dataset.samples, self._dataset.shares):
+            weights = self.weights(samples)
+            total += (weights.T @ weights).toarray() * share / len(samples)
+        return total / np.maximum(total.sum(axis=1, keepdims=True) / len(self.knots), 1e-300)
 
     def locate(self, values: Array) -> Array:
         """The fractional place of (..., d) values along each CV."""
@@ -76,22 +88,22 @@ class Places:
 class PlaceSums:
     """Accumulates runs. `lags` are in frames."""
 
-    def __init__(self, places: Places, lags: Array) -> None:
-        self._places, self._lags, d = places, lags.astype(np.int64), len(places.knots)
-        self._sums = np.zeros((N_BLOCKS, places.count, d + 1, 2 * d, len(lags)))
+    def __init__(self, places: Places, lags: Array, n_blocks: int) -> None:
+        self.places, self.lags, d = places, lags.astype(np.int64), len(places.knots)
+        self._sums = np.zeros((n_blocks, places.count, d + 1, 2 * d, len(lags)))
 
     def add(self, values: Array, forces: Array, blocks: Array, weight: float = 1.0) -> None:
         """(runs, frames, d) values and ∇U / kT, with the block of each frame."""
         from .place_kernel import add_products
 
-        places, sums = self._places, np.zeros_like(self._sums)
+        places, sums = self.places, np.zeros_like(self._sums)
         steps = periodic.shortest(np.diff(values, axis=1), places.periods)
         located = places.locate(values[:, :-1] + steps / 2)
         for own, force, where, block in zip(steps, forces, located, blocks):
             path = np.vstack([np.zeros(own.shape[1]), np.cumsum(own, axis=0)])
             totals = np.zeros((2 * own.shape[1], len(path) + 1))
             np.cumsum(np.hstack([path - path.mean(axis=0), force]).T, axis=1, out=totals[:, 1:])
-            add_products(totals, own, where, block, self._lags, places.following, sums)
+            add_products(totals, own, where, block, self.lags, places.following, sums)
         self._sums += weight * sums
 
     @property
@@ -105,12 +117,3 @@ class PlaceSums:
         means = stack[..., :-1] / np.maximum(stack[..., :1, -1:], 1e-300)
         msd, force_msd = np.split(means, 2, axis=3)
         return msd, force_msd
-
-
-def blocked(stretches: Sequence[Stretch]) -> Iterator[tuple[Chunk, Array]]:
-    """The chunks of one window, each with the block of its (runs, frames)."""
-    total, done = total_frames(stretches), 0
-    for chunk in chunks(stretches):
-        shape = chunk.values.shape[:2]
-        yield chunk, (done + np.arange(math.prod(shape)).reshape(shape)) * N_BLOCKS // total
-        done += math.prod(shape)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...core import jackknife
+from ...core.findings import Finding, caution, is_enough, note
 from ...core.linalg import diagonal, symmetric_part
 from ...core.units import Array
 from ...correlation.correlations import Correlations
 from ...diagnostics import run_length
 from ...diagnostics.confinement import free_mask, inverse_gram
-from ...diagnostics.run_length import Verdict
 from ...models.interpolation import interpolate
 from ...models.mori import MoriGLE, MoriTerms
 from . import volterra
@@ -69,11 +69,11 @@ def solve_terms(
     directions: Array,
     n_lags: int,
     form: str,
-    judge: Callable[[float], Verdict],
+    judge: Callable[[run_length.Precision], Sequence[Finding]] = lambda _: (),
 ) -> MoriGLE:
     """The terms from `projected`: `c` itself, or with ∇U for δA.
 
-    `judge` gives the verdict on the run, from the relative error of the total friction.
+    `judge` gives the findings on the run, from the precision of the total friction.
     """
     d, n_blocks = c.n_cvs, len(c.block_weights)
     matrix, rows = projected.matrix_stack[:, :n_lags], directions if projected is c else np.eye(d)
@@ -114,13 +114,13 @@ def solve_terms(
         terms["gram_position"] = np.where(np.diag(free), np.inf, terms["gram_position"])
     memory_time = None if plateau is None else float(lags[plateau])
     coefficient = np.linalg.solve(stacks["gram_velocity"], stacks["total_friction"])
-    verdict = run_length.on_extraction(
-        judge(run_length.relative_error(coefficient[0], c.error_of(coefficient))),
-        memory_time,
-        step_error=run_length.relative_error(
-            stacks["kernel_samples"][0, 0], bias["kernel_samples"][0]
-        ),
+    error = run_length.relative_error(coefficient[0], c.error_of(coefficient))
+    step_error = run_length.relative_error(
+        stacks["kernel_samples"][0, 0], bias["kernel_samples"][0]
     )
+    notes = [*judge(run_length.Precision("the total friction", error))]
+    notes = [x for x in notes if plateau is not None or x.code != "long-enough"]
+    notes += _on_kernel(plateau is not None, step_error)
     return MoriGLE(
         **values,
         **c.labels,
@@ -130,9 +130,28 @@ def solve_terms(
         form=form,
         memory_time=memory_time,
         noise_threshold=jackknife.threshold(d * d, n_blocks),
-        long_enough=verdict.long_enough,
-        advice=verdict.text,
+        long_enough=is_enough(notes),
+        advice=" ".join(notes),
+        notes=notes,
+        inherited=c.inherited,
     )
+
+
+def _on_kernel(is_level: bool, step_error: float) -> list[Finding]:
+    """Whether the range of lags and the frame spacing suit the kernel."""
+    found = []
+    if not is_level:
+        text = (
+            "∫Γ has not levelled off within {@max_lag}, so the total friction is incomplete. Raise "
+            "{@max_lag}, with a longer run if need be, or use {@fit()}."
+        )
+        found.append(caution("kernel-not-level", text))
+    if step_error > run_length.FRICTION_BAR:
+        text = (
+            "The first lags of Γ are uncertain by {error:.0%}; if they matter, record more often."
+        )
+        found.append(note("rough-first-lags", text, error=step_error))
+    return found
 
 
 def _plateau(running: Array, c: Correlations) -> int | None:

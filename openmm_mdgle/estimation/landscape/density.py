@@ -1,149 +1,166 @@
-"""The density of samples, as a penalised-likelihood spline.
+"""The density of the CVs without any bias, as a spline of greatest penalised likelihood.
 
 Smoothing a histogram widens the wells, and the kernel then has to make up the missing force. Here
-ln p itself is a cubic spline, fitted to the samples without binning. Its penalty is on third
-differences, so it costs a Gaussian nothing and keeps the data's mean and variance. The penalty's
-weight is chosen by cross-validation between long blocks of the run, which allows for the
-correlation of successive frames.
+ln p itself is a cubic spline, fitted to the samples without binning. Window k samples p exp(−βV_k),
+normalised for itself, and a plain run is a window with V = 0. This is what MBAR and WHAM solve, and
+it is convex. The penalty is on third differences, so it costs a Gaussian nothing. Its weight is
+cross-validated between long blocks, which allows for the correlation of successive frames.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy
 
-from ...core import jackknife
+from ...core import periodic
 from ...core.units import Array
-from ...correlation.stationary import MAX_BLOCKS
 from ...potentials import splines
 from ...potentials.splines import Axis, contract
+from ..priors import LIGHTER_PENALTY
 
-N_BLOCKS, N_FOLDS = 24, 3
-PER_CELL = 4
-"""Nodes of the midpoint rule, along each axis."""
-CELLS = {1: 64, 2: 32, 3: 11}
-OPEN_GAP = 0.35
-"""An angle that avoids this share of the circle is better served by knots where it does go."""
-FEWEST_CELLS = 6
-"""Enough for two wells, as of a CV that takes two values."""
-
-
-def axis_for(values: Array, period: float | None, most: int, finest: float) -> Axis:
-    """Knots for values: `most` cells, or fewer if they would be narrower than `finest`."""
-
-    def n_cells(length: float) -> int:
-        return int(np.clip(length / finest, min(FEWEST_CELLS, most), most)) if finest else most
-
-    low, high = values.min(), values.max()
-    if period:
-        # An angle that keeps to part of the circle gets its knots there, as if it were open.
-        turns = np.sort(values % period)
-        gaps = np.diff(turns, append=turns[0] + period)
-        if gaps.max() < OPEN_GAP * period:
-            return Axis(0.0, period / n_cells(period), n_cells(period), period)
-        low = turns[(gaps.argmax() + 1) % len(turns)]
-        high = low + period - gaps.max()
-    margin = 0.06 * (high - low)
-    length = high - low + 2 * margin
-    return Axis(low - margin, length / n_cells(length), n_cells(length), None)
+N_FOLDS, FEWEST_RUNS_OF_BLOCKS = 3, 8
+"""The blocks of each window go to the folds in turn, in at least so many unbroken runs."""
+FEWEST_PER_CELL, MOST_PER_CELL = 4, 16
+"""Nodes of the midpoint rule along each axis. Narrow windows need more."""
+REACH = 2
+"""In cells: how far from its samples one of several windows is taken to have had its chance."""
+PENALTY_STEP = 5.0
+"""From one weight of the penalty to the next. The search ends two steps past the best."""
+STEP_SHARES = 0.5 ** np.arange(6)
 
 
 class Density:
-    """ln p as a tensor-product spline. p is normalised by the midpoint rule."""
+    """The likelihood of each window's `samples`, whose `biases` give βV at (n, d) points.
 
-    def __init__(self, axes: list[Axis], per_cell: Sequence[int] = ()) -> None:
-        self.axes, self.shape = axes, tuple(axis.size for axis in axes)
-        self.nodes = nodes = [
-            a.lower + (np.arange(a.n_cells * n) + 0.5) * a.spacing / n
-            for a, n in zip(axes, per_cell or [PER_CELL] * len(axes))
+    One of several windows is normalised only over where it has been: one that never left its well
+    says nothing of how deep another is.
+    """
+
+    def __init__(
+        self, axes: list[Axis], samples: Sequence[Array], biases: Sequence[Callable[[Array], Array]]
+    ) -> None:
+        self.axes, self.shape, self._samples = axes, tuple(axis.size for axis in axes), samples
+        widths = [[periodic.spread(x, a.period) for x, a in zip(own.T, axes)] for own in samples]
+        wanted = np.ceil([axis.spacing for axis in axes] / np.maximum(np.min(widths, 0), 1e-300))
+        per_cell = np.clip(wanted, FEWEST_PER_CELL, MOST_PER_CELL).astype(int).tolist()
+        nodes = [
+            axis.lower + (np.arange(axis.n_cells * n) + 0.5) * axis.spacing / n
+            for axis, n in zip(axes, per_cell)
         ]
+        self._grid = tuple(map(len, nodes))
         self._bases = [axis.basis(points) for axis, points in zip(axes, nodes)]
         self._pairs = [(b[:, :, None] * b[:, None]).reshape(len(b), -1).T for b in self._bases]
-        self._penalty = splines.roughness(axes, 3)  # Only quadratics go free.
+        self._penalty = splines.roughness(axes, 3)
+        points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        self.design = splines.design_matrix(axes, points)
+        """Each basis function at each node."""
+        self._where = [self._reached(x, per_cell) for x in samples]
+        self._tilts = [-bias(points[where]) for bias, where in zip(biases, self._where)]
 
-    def basis_sums(self, samples: Array) -> Array:
-        """Each basis function, summed over the samples: all that the likelihood needs of them."""
-        index, weight = splines.covering(self.axes, samples)
-        return np.bincount(index.ravel(), weight.ravel(), np.prod(self.shape))
+    def _reached(self, samples: Array, per_cell: Sequence[int]) -> Array:
+        if len(self._samples) == 1:
+            return np.arange(math.prod(self._grid))
+        places = [
+            np.floor((x - axis.lower) / axis.spacing * n).astype(int)
+            for x, axis, n in zip(samples.T, self.axes, per_cell)
+        ]
+        visited = np.zeros(self._grid, bool)
+        visited.flat[np.ravel_multi_index(places, self._grid, mode="wrap")] = True
+        modes = ["wrap" if axis.period else "constant" for axis in self.axes]
+        sizes = [2 * REACH * n + 1 for n in per_cell]
+        return np.flatnonzero(scipy.ndimage.maximum_filter(visited, sizes, mode=modes))
 
-    def cross_validated(self, samples: Array) -> tuple[Array, Array]:
-        """The coefficients, at the penalty that best predicts blocks left out, and their noise.
+    def block_sums(self, n_blocks: int) -> Array:
+        """(windows, blocks, coefficients): each basis function, summed over the samples."""
+        sums = np.zeros((len(self._samples), n_blocks, math.prod(self.shape)))
+        for own, samples in zip(sums, self._samples):
+            for total, block in zip(own, np.array_split(samples, n_blocks)):
+                for part in np.array_split(block, 1 + len(block) // 20000):
+                    index, weight = splines.covering(self.axes, part)
+                    total += np.bincount(index.ravel(), weight.ravel(), len(total))
+        return sums
 
-        That is one deviation for each of `MAX_BLOCKS` blocks, to first order.
-        """
-        pieces = np.zeros((math.lcm(N_BLOCKS, MAX_BLOCKS), np.prod(self.shape)))
-        for k, block in enumerate(np.array_split(samples, len(pieces))):
-            for part in np.array_split(block, 1 + len(block) // 20000):
-                pieces[k] += self.basis_sums(part)
-        folds = pieces.reshape(N_BLOCKS // N_FOLDS, N_FOLDS, -1, pieces.shape[1]).sum(axis=(0, 2))
-        point, weight = self._best(folds, len(samples))
-        means = jackknife.leave_one_out(pieces.reshape(MAX_BLOCKS, -1, len(point)).sum(axis=1))
-        means /= means.sum(axis=1, keepdims=True)
-        shifts = jackknife.deviations(means, jackknife.block_weights(np.ones(MAX_BLOCKS)))
-        noise = scipy.linalg.cho_solve(self._curvature(self._density(point), weight), shifts.T).T
-        return point.reshape(self.shape), noise.reshape(-1, *self.shape)
+    def cross_validated(self, sums: Array) -> tuple[Array, float]:
+        """The coefficients, and the weight of the penalty that best predicts blocks left out."""
+        n_windows, n_blocks, size = sums.shape
+        n_runs = max(n_blocks // n_windows, FEWEST_RUNS_OF_BLOCKS)
+        turns = (np.arange(n_blocks) * n_runs // n_blocks + np.arange(n_windows)[:, None]) % N_FOLDS
+        folds = [np.einsum("wb,wbc->wc", turns == k, sums) for k in range(N_FOLDS)]
+        total, n_samples = sums.sum(axis=1), sums.sum()
+        weight = max(1 / size, 100 / n_samples)
+        fits = [self._fit(total, weight, None)] * N_FOLDS
+        best_score, best_weight, best_fit = -np.inf, weight, fits[0]
+        while weight > max(1e-4 / n_samples, best_weight / PENALTY_STEP**2.5):
+            fits = [self._fit(total - fold, weight, start) for fold, start in zip(folds, fits)]
+            score = sum(self._likelihood(fold, fit)[0] for fold, fit in zip(folds, fits))
+            if score > best_score:
+                best_score, best_weight, best_fit = score, weight, fits[0]
+            weight /= PENALTY_STEP
+        weight = best_weight / LIGHTER_PENALTY
+        return self._fit(total, weight, best_fit), weight
 
-    def _best(self, folds: Array, n_samples: int) -> tuple[Array, float]:
-        """The coefficients and the penalty's weight, from the basis sums of each fold."""
-        total = folds.sum(axis=0)
-        weight = max(1.0 / np.prod(self.shape), 100 / n_samples)
-        fits = [self.fit(total, weight, None)] * N_FOLDS
-        best = -np.inf, weight, fits[0]
-        while weight > 1e-4 / n_samples:
-            fits = [self.fit(total - fold, weight, start) for fold, start in zip(folds, fits)]
-            score = sum(map(self._likelihood, folds, fits)) / n_samples
-            if score > best[0]:
-                best = score, weight, fits[0]
-            elif weight < best[1] / 10:
+    def _likelihood(self, sums: Array, point: Array) -> tuple[float, Any]:
+        """Its logarithm for (windows, coefficients) sums, and the `chances` that it rests on."""
+        chances, norms = self.chances(point)
+        return float(sums.sum(axis=0) @ point - sums.sum(axis=1) @ norms), chances
+
+    def _fit(self, sums: Array, weight: float, start: Array | None) -> Array:
+        """Newton's method. Far from the answer it errs, and its steps are damped."""
+        sums, point = sums / sums.sum(), np.zeros(sums.shape[1]) if start is None else start
+        shares, observed = sums.sum(axis=1), sums.sum(axis=0)
+
+        def loss(c: Array) -> tuple[float, Any]:
+            likelihood, chances = self._likelihood(sums, c)
+            return weight / 2 * c @ self._penalty @ c - likelihood, chances
+
+        (value, chances), damping = loss(point), 0.0
+        for _ in range(200):
+            gradient = (shares @ chances) @ self.design - observed + weight * self._penalty @ point
+            while True:
+                factor = self.curvature(chances, shares, weight, damping)
+                step = scipy.linalg.cho_solve(factor, gradient, check_finite=False)
+                # Halving a step is far cheaper than solving for a damped one.
+                trials = (
+                    (point - share * step, loss(point - share * step)) for share in STEP_SHARES
+                )
+                if better := next((x for x in trials if x[1][0] <= value + 1e-13), None):
+                    break
+                damping = max(10 * damping, 1e-4)
+            point, (value, chances) = better
+            if gradient @ step < 1e-6 and not damping:
                 break
-            weight /= 5
-        # The best density is smoother than the best force: a light touch keeps barriers high.
-        weight = best[1] / 3
-        return self.fit(total, weight, best[2]), weight
-
-    def _likelihood(self, sums: Array, point: Array) -> float:
-        return float(sums @ point)
-
-    def _density(self, point: Array) -> Array:
-        return np.exp(np.minimum(contract(point.reshape(self.shape), self._bases), 50))
-
-    def _curvature(self, p: Array, weight: float) -> Any:
-        """The Cholesky factor of the loss's Hessian."""
-        hessian = self._hessian(p, weight)
-        return scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
-
-    def _hessian(self, p: Array, weight: float) -> Array:
-        d, n = len(self.axes), math.prod(self.shape)
-        hessian = contract(p, self._pairs).reshape(np.repeat(self.shape, 2))
-        hessian = hessian.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
-        hessian = hessian.reshape(n, -1) + weight * self._penalty
-        hessian.flat[:: n + 1] += 1e-13
-        return hessian
-
-    def fit(self, sums: Array, weight: float, start: Array | None) -> Array:
-        """Newton's method. The Poisson form of the likelihood normalises p by itself."""
-        means = sums / sums.sum()
-        n_nodes = np.prod([len(basis) for basis in self._bases])
-        point = np.full(len(means), -np.log(n_nodes)) if start is None else start
-
-        def loss(c: Array) -> tuple[float, Array]:
-            p = self._density(c)
-            return p.sum() - means @ c + weight / 2 * c @ self._penalty @ c, p
-
-        value, p = loss(point)
-        for _ in range(100):
-            gradient = contract(p, [b.T for b in self._bases]).ravel() - means
-            gradient += weight * self._penalty @ point
-            factor = self._curvature(p, weight)
-            step = scipy.linalg.cho_solve(factor, gradient, check_finite=False)
-            decrement = gradient @ step
-            while (trial := loss(point - step))[0] > value + 1e-14:
-                step /= 2
-            point, (value, p) = point - step, trial
-            if decrement < 1e-6:
-                break
+            damping = damping / 10 if damping > 1e-7 else 0.0
         return point
+
+    def chances(self, point: Array) -> tuple[Any, Array]:
+        """Each window's distribution on the nodes, as sparse rows, and its log normaliser."""
+        levels, rows, norms = contract(point.reshape(self.shape), self._bases).ravel(), [], []
+        for where, tilt in zip(self._where, self._tilts):
+            exponent = levels[where] + tilt
+            weights = np.exp(exponent - exponent.max())
+            rows.append(weights / weights.sum())
+            norms.append(exponent.max() + np.log(weights.sum()))
+        starts = np.cumsum([0, *map(len, rows)])
+        parts = np.concatenate(rows), np.concatenate(self._where), starts
+        return scipy.sparse.csr_matrix(parts, (len(rows), len(levels))), np.array(norms)
+
+    def moments(self, chances: Any, shares: Array) -> tuple[Array, Array]:
+        """Of the basis functions: their mean in each window, and their mean products in all."""
+        d, n = len(self.axes), math.prod(self.shape)
+        products = contract((shares @ chances).reshape(self._grid), self._pairs)
+        products = products.reshape(np.repeat(self.shape, 2))
+        products = products.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2)).reshape(n, n)
+        return (chances @ self.design).toarray(), products
+
+    def curvature(self, chances: Any, shares: Array, weight: float, damping: float = 0.0) -> Any:
+        """The Cholesky factor of the loss's Hessian."""
+        means, hessian = self.moments(chances, shares)
+        n = len(hessian)
+        hessian += weight * self._penalty - means.T * shares @ means
+        hessian += 1 / n**2  # The level of ln p is free, and this holds it.
+        hessian.flat[:: n + 1] += (damping + 1e-9) / n
+        return scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)

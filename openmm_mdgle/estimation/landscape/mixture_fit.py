@@ -13,10 +13,11 @@ import numpy as np
 import scipy
 
 from ...core import jackknife, periodic
+from ...core.findings import Finding
 from ...core.linalg import transposed
 from ...core.units import BOLTZMANN, Array
 from ...correlation.stationary import MAX_BLOCKS
-from ...diagnostics.wells import emptiest_angle
+from ...diagnostics.wells import opened
 from ...potentials.mixture import WIDEST, MixturePotential, mixture_of
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -41,19 +42,16 @@ class Gaussians(NamedTuple):
 
 
 class MixtureLandscape(NamedTuple):
-    """As `Landscape`, with the other sizes that the frames do not rule out."""
+    """As `SplineLandscape`, with the other sizes that the frames do not rule out."""
 
     potential: MixturePotential
     fitter: MixtureFitter
     rivals: list[Gaussians]
-
-    def plausible(self) -> list[MixturePotential]:
-        """Landscapes that the data could as well have given."""
-        return self.fitter.plausible(self.potential)
+    notes: tuple[Finding, ...] = ()
 
     def with_errors(self) -> MixturePotential:
         """As `free_energy` returns it."""
-        return dataclasses.replace(self.potential, plausible=tuple(self.plausible()))
+        return dataclasses.replace(self.potential, plausible=self.fitter.plausible(self.potential))
 
     def others(self) -> list[MixtureLandscape]:
         """The landscapes of the rival sizes."""
@@ -68,10 +66,8 @@ class MixtureFitter:
     ) -> None:
         self._periods, self._lengths, self._kt = periods, periodic.period_array(periods), kt
         self._middle = np.where(samples.min(axis=0) < 0, 0.0, self._lengths / 2)
-        samples = samples[:: -(-len(samples) // FINAL_SAMPLES)].copy()
-        for i in np.flatnonzero(self._lengths).tolist():
-            cut = emptiest_angle(samples[:, i], self._lengths[i])
-            samples[:, i] = cut + (samples[:, i] - cut) % self._lengths[i]
+        columns = samples[:: -(-len(samples) // FINAL_SAMPLES)].T
+        samples = np.column_stack(list(map(opened, columns, periods)))
         self._samples, self._blocks = samples, np.arange(len(samples)) * MAX_BLOCKS // len(samples)
         self._spread = np.atleast_2d(np.cov(samples.T))
         # In these axes the data has unit variance, and a step's components are independent.
@@ -113,7 +109,7 @@ class MixtureFitter:
         """Fitted to all frames."""
         return self._potential(self._relaxed(mixture, slice(None), FINAL_ROUNDS))
 
-    def plausible(self, potential: MixturePotential) -> list[MixturePotential]:
+    def plausible(self, potential: MixturePotential) -> tuple[MixturePotential, ...]:
         """The mixture, moved by one round's answer to each error that the blocks could make."""
         own = Gaussians(potential.weights, potential.centers, potential.covariances)
         sums = self._sums(own, slice(None))[1]
@@ -132,7 +128,7 @@ class MixtureFitter:
                 covariances=root @ transposed(root),
             )
             members.append(self._potential(self._bounded(member)))
-        return members
+        return tuple(members)
 
     def _potential(self, mixture: Gaussians) -> MixturePotential:
         centers = self._middle + periodic.shortest(mixture.centers - self._middle, self._periods)

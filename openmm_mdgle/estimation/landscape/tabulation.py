@@ -2,62 +2,23 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy
 
-from ...core import jackknife, periodic
+from ...core import periodic
 from ...core.units import Array
-from ...potentials.free_energy import FreeEnergy
 from ...potentials.splines import Axis, contract
-from ...potentials.tabulated import TabulatedPotential
 
 MOST_POINTS = {1: 4000, 2: 600, 3: 120}
 """On a periodic axis of the table, however narrow its well."""
-
-
 BEND = 0.06
 """Away from all samples, x times this share of the data's range adds (x − 1)² kT."""
-
-
 REACH = 15.0
 """In kT. Unsampled points above it are left to the table's own steep fill."""
-
-
 HELD = 0.5
 """Within this many BENDs of a sample, the likelihood keeps the spline from falling."""
-
-
 SLACK = 2.0
 """In kT. The way from a lone sample on a well's rim may rightly lead this far downhill."""
-
-
-class Landscape(NamedTuple):
-    """A table, and for each block of the data a deviation of its energies."""
-
-    potential: TabulatedPotential
-    deviations: Array
-
-    def plausible(self) -> list[TabulatedPotential]:
-        """Landscapes that the data could as well have given."""
-        axes, energies = self.potential.nodes
-        return [
-            TabulatedPotential(axes, energies + shift, periods=self.potential.periods)
-            for shift in jackknife.balanced(self.deviations)
-        ]
-
-    def with_errors(self) -> FreeEnergy:
-        """As `free_energy` returns it."""
-        axes, energies = self.potential.nodes
-        return FreeEnergy(
-            axes, energies, periods=self.potential.periods, deviations=self.deviations
-        )
-
-
-def onto_axis(axis: Axis, values: Array, period: float | None) -> Array:
-    """Values, with an angle brought onto the turn that the knots are on."""
-    return axis.lower + (values - axis.lower) % period if period else values
 
 
 def tabulate(
@@ -68,7 +29,7 @@ def tabulate(
     Last come the matrices that take coefficients onto that grid.
     The bend is gentle, because the stiffest place that walkers reach sets the safe step.
     """
-    grids, bases, homes, units = [], [], [], []
+    grids, bases, units = [], [], []
     for axis, period, values in zip(axes, periods, samples.T):
         step, margin = axis.spacing / 2, axis.n_cells // 4
         grid = axis.lower + step * np.arange(-margin, 2 * axis.n_cells + margin + 1)
@@ -82,13 +43,10 @@ def tabulate(
             inside = start + (grid - start) % period
         grids.append(grid)
         bases.append(axis.continued_basis(inside))
-        nearest = np.round((values - grid[0]) / (grid[1] - grid[0])).astype(int)
-        homes.append(nearest % len(grid))
         units.append((grid[1] - grid[0]) / (BEND * axis.length))
     energies = -contract(coefficients, bases)
 
-    unsampled = np.ones(energies.shape, dtype=bool)
-    unsampled[tuple(homes)] = False
+    unsampled = _unsampled(grids, samples)
     padded, middle = periodic.padded_table(unsampled, periods)
     distance, nearest = scipy.ndimage.distance_transform_edt(padded, units, return_indices=True)
     energies = _never_falling(periodic.padded_table(energies, periods)[0], distance, nearest)[
@@ -99,6 +57,30 @@ def tabulate(
     energies += rise[middle]
     reached = energies[~unsampled].min() + REACH
     return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies), bases
+
+
+def _unsampled(grids: list[Array], samples: Array) -> Array:
+    """Which points of the grid are the nearest to no sample."""
+    unsampled = np.ones([len(grid) for grid in grids], bool)
+    homes = (
+        np.round((x - g[0]) / (g[1] - g[0])).astype(int) % len(g) for x, g in zip(samples.T, grids)
+    )
+    unsampled[tuple(homes)] = False
+    return unsampled
+
+
+def within_reach(
+    deviations: list[Array], grids: list[Array], samples: Array, periods: periodic.Periods
+) -> Array:
+    """Away from the samples the spline's noise has no bound. There it is that of the nearest."""
+    padded, middle = periodic.padded_table(_unsampled(grids, samples), periods)
+    distance, nearest = scipy.ndimage.distance_transform_edt(padded, return_indices=True)
+    held = []
+    for shift in deviations:
+        table = periodic.padded_table(shift, periods)[0][tuple(nearest)]
+        smooth = scipy.ndimage.gaussian_filter(table, 1.0)
+        held.append(np.where(distance > 0, smooth, table)[middle])
+    return np.array(held)
 
 
 def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:

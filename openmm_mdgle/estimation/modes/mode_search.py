@@ -10,10 +10,11 @@ import numpy as np
 
 from ...core.progress import progress_bar
 from ...core.units import Array
+from ..priors import LEAST_FLOOR
 from .effort import Effort
 from .least_squares import levenberg_marquardt
 from .model_curves import ModelCurves
-from .objective import LEAST_FLOOR, Objective, Target
+from .objective import Objective, Target
 from .parameters import Embedding, Mode, Ranges
 
 NOISE_FACTOR = 4.0

@@ -13,16 +13,10 @@ import numpy as np
 from ...core import jackknife
 from ...core.linalg import symmetric_power
 from ...core.units import Array
+from ..priors import LEAST_FLOOR, RINGING, WHITENED_MASS
 from .effort import Effort
 from .model_curves import Lags, ModelCurves
 from .parameters import Embedding, with_measured
-
-LEAST_FLOOR = 0.002
-"""No displacement is trusted beyond this relative error: the MD's own step errs by as much."""
-RINGING = 1.0
-"""The weight of a prior against modes that ring for long, which the MSD is nearly blind to."""
-MASS_PRIOR = 3.0
-"""The width of a weak prior on T, which keeps an undetermined mass from going to zero."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,9 +170,9 @@ class Objective:
         if not embedding.fit_mass:
             return values, rows
         home = np.eye(embedding.d)[np.tril_indices(embedding.d)]
-        pull = (embedding.vector()[: len(home)] - home) / MASS_PRIOR
+        pull = (embedding.vector()[: len(home)] - home) / WHITENED_MASS
         return np.append(values, pull), np.vstack(
-            [rows, np.eye(len(home), rows.shape[1]) / MASS_PRIOR]
+            [rows, np.eye(len(home), rows.shape[1]) / WHITENED_MASS]
         )
 
     def cost(self, embedding: Embedding, response: ModelCurves | None = None) -> float:

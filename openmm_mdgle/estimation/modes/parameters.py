@@ -87,6 +87,12 @@ class Embedding:
         """Where u lies in z."""
         return slice(len(self.stiffness_root), len(self.stiffness_root) + self.d)
 
+    @property
+    def of_friction(self) -> slice:
+        """Where L lies in the `vector`."""
+        size = self.d * (self.d + 1) // 2
+        return slice(size, 2 * size) if self.fit_mass else slice(0, size)
+
     def _free_parts(self) -> list[tuple[str, tuple[Array, Array]]]:
         lower = np.tril_indices(self.d)
         parts = [("velocity_root", lower)] if self.fit_mass else []

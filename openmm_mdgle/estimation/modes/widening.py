@@ -1,4 +1,4 @@
-"""The search for modes, repeated in ever wider windows while memory presses on their end."""
+"""The search for modes, repeated over ever longer lags while memory presses on their end."""
 
 from __future__ import annotations
 
@@ -14,31 +14,32 @@ from .parameters import Embedding
 from .scales import Scales, Setup
 
 CRAMPED = 0.25
-"""With this share of the friction in modes as slow as the window allows, a wider one is tried."""
+"""With this share of the friction in modes as slow as the lags allow, longer ones are tried."""
 COLLAPSE = 0.5
 """A wider fit that keeps less of the friction has taken a slow decay for part of an oscillation."""
 
 
 class Found(NamedTuple):
-    """The best embedding in one window."""
+    """The best embedding in one range of lags."""
 
     scales: Scales
     objective: Objective
     embedding: Embedding
 
 
-def search_windows(setups: Iterator[Setup], n_modes: int | None) -> Found:
-    """Fit in the first of these windows, and in each next one that the last fit calls for."""
-    found = _search(next(setups), n_modes)
+def search_lag_ranges(setups: Iterator[Setup], n_modes: int | None) -> Found:
+    """Fit in the first of these ranges, and in each next one that the last fit calls for."""
+    found = search_in(next(setups), n_modes)
     while found.embedding.share_at_bound() >= CRAMPED and (wider := next(setups, None)):
-        other = _search(wider, n_modes)
+        other = search_in(wider, n_modes)
         if _friction(other.embedding) < COLLAPSE * _friction(found.embedding):
             break
         found = other
     return found
 
 
-def _search(setup: Setup, n_modes: int | None) -> Found:
+def search_in(setup: Setup, n_modes: int | None) -> Found:
+    """Fit in one range of lags."""
     start, ranges = setup.memoryless_start(), setup.scales.ranges
     objective, best = mode_search.search(setup.target, start, ranges, n_modes)
     return Found(setup.scales, objective, best.embedding)

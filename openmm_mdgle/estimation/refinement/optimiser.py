@@ -13,7 +13,6 @@ import numpy as np
 from ...assessment.local_statistics import occupancy
 from ...core.jackknife import MEDIAN_DEVIATION
 from ...core.units import Array
-from ...integrators.step_size import rough_step
 from .cost import Cost
 from .family import Family
 from .trials import Job, Trials
@@ -41,13 +40,9 @@ IDLE, PATIENCE = 0.01, 4
 class Solution(NamedTuple):
     """A vector of a family, and the weighted Jacobian there."""
 
+    family: Family
     vector: Array
     jacobian: Array
-
-    def moved(self, changes: Array, pulls: Array) -> Array:
-        """To first order, for rows of changes of the weighted data and of the prior's centre."""
-        curvature = self.jacobian.T @ self.jacobian + np.eye(len(self.vector))
-        return self.vector + np.linalg.solve(curvature, (changes @ self.jacobian + pulls).T).T
 
     def correction(self, misses: Array) -> Array:
         """A short step against weighted misses."""
@@ -55,45 +50,44 @@ class Solution(NamedTuple):
 
 
 class _Misses:
-    """A goal's residuals, as they would be had the walkers shared their time as the data did.
+    """A cost's residuals, as they would be had the walkers shared their time as the data did.
 
     Most of a run's noise is in how long it stayed in each well. No friction changes that.
     """
 
-    def __init__(self, goal: Cost) -> None:
-        self._goal, self._data = goal, occupancy(goal.data.counts)
+    def __init__(self, cost: Cost) -> None:
+        self._cost, self._data = cost, occupancy(cost.data.counts)
         self._gram = np.zeros((len(self._data),) * 2)
-        self._moments = np.zeros((len(self._data), len(goal.weights)))
+        self._moments = np.zeros((len(self._data), len(cost.weights)))
 
     def learn(self, sums: Array) -> None:
         """From the flat sums of trials of one model."""
         shares = occupancy(sums[:, 1])
         shares -= shares.mean(axis=0)
         self._gram += shares.T @ shares
-        self._moments += shares.T @ self._goal.residuals(sums)
+        self._moments += shares.T @ self._cost.residuals(sums)
 
     def __call__(self, sums: Array) -> Array:
         ridge = SHARES_RIDGE * np.diag(np.diag(self._gram)) + 1e-12 * np.eye(len(self._gram))
         slopes = np.linalg.solve(self._gram + ridge, self._moments)
-        return self._goal.residuals(sums) - (occupancy(sums[..., 1, :, :]) - self._data) @ slopes
+        return self._cost.residuals(sums) - (occupancy(sums[..., 1, :, :]) - self._data) @ slopes
 
 
 def optimise(
     family: Family,
     start: Array,
-    goal: Cost,
+    cost: Cost,
     trials: Trials,
     rng: np.random.Generator,
-    *,
     rounds: int,
     budget: float,
 ) -> Solution:
     """Lower the cost, with the prior's, in so many rounds or until `trials` has spent `budget`."""
-    vector, n, idle, radius = start, family.size, 0, FIRST_RADIUS
-    misses = _Misses(goal)
-    gram, moments = np.zeros((n, n)), np.zeros((n, len(goal.weights)))
+    vector, n, idle, radius = start, len(start), 0, FIRST_RADIUS
+    misses = _Misses(cost)
+    gram, moments = np.zeros((n, n)), np.zeros((n, len(cost.weights)))
     for round_ in range(rounds):
-        trials.adapt_to(rough_step(now := family.model(vector)))
+        trials.adapt_to(now := family.model(vector))
         fresh = n if round_ == 0 else (n + 1) // 2
         if round_ and trials.spent + (2 * fresh + 3 * REPEATS) * trials.cost_of(now) > budget:
             break
@@ -104,7 +98,7 @@ def optimise(
             for move, seed in zip(moves, seeds)
             for sign in (1, -1)
         ]
-        misses.learn(repeats := trials.measure([now], seeds[fresh:])[0])
+        misses.learn(repeats := trials.repeated(now, seeds[fresh:]))
         residuals = misses(trials.run(jobs))
         gram += moves.T @ moves
         effects = (residuals[::2] - residuals[1::2]) / 2
@@ -117,7 +111,7 @@ def optimise(
         # The valley bends, so a long step climbs its side. A short one leads back down.
         for size in (radius, radius * CORRECTION):
             options.append(options[-1] + _step(jacobian, here, options[-1], size))
-            here = misses(trials.measure([family.model(options[-1])], seeds[fresh:])[0].sum(axis=0))
+            here = misses(trials.repeated(family.model(options[-1]), seeds[fresh:]).sum(axis=0))
             costs.append(here @ here + options[-1] @ options[-1])
         best = options[np.argmin(costs)]
         gain, kept = costs[0] - min(costs), MEMORY ** np.sqrt(10 * np.mean((best - vector) ** 2))
@@ -126,7 +120,7 @@ def optimise(
         idle = idle + 1 if gain < IDLE * min(costs) else 0
         if idle == PATIENCE:
             break
-    return Solution(vector, jacobian)
+    return Solution(family, vector, jacobian)
 
 
 def _directions(n: int, count: int, rng: np.random.Generator) -> Array:

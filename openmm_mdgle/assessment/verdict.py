@@ -1,0 +1,205 @@
+"""The one assessment, which `fit`, `validate`, `rate` and the report share.
+
+It answers two questions apart: is the data enough, and does the model follow it?
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.findings import Finding, Traceable, caution, is_enough, note, said_once
+from ..core.linalg import diagonal
+from ..core.results import result
+from ..core.text import Display, Table
+from ..core.units import Array
+from ..data.dataset import Dataset
+from ..diagnostics.run_length import (
+    LANDSCAPE_BAR,
+    LOCAL_FRICTION_BAR,
+    Mixing,
+    Precision,
+    on_length,
+    relative_error,
+)
+from ..models.fit_results import LocalKinetics
+from ..models.gle_model import GLEModel
+from ..potentials.tabulated import MAX_DIMENSIONS
+from .checks import BRIEF_HEADINGS, FAIL, HEADINGS, PASS, RULE, UNCLEAR, Check, Curve
+from .local_statistics import DIRECTED, QUANTILES
+
+TO_JUDGE = 1 / 3
+"""With less than this share of the mixing that is enough, even the errors are guesses."""
+BULK = 0.85
+"""A local error is the largest over this share of the frames: the data's rim is always rough."""
+MOST_NAMED = 3
+DETAIL = "Fine detail, which does not decide the verdict:"
+
+
+@result("Validation")
+class Validation(Traceable):
+    """What `validate` finds. It prints the deciding checks; `details` gives all.
+
+    Attributes:
+        checks: Each quantity that was compared, at the point that decided its verdict.
+        curves: What those were made from, for `plot_validation`.
+        notes: Remarks, as findings.
+        doubts: Why this data can pass no model.
+        answers: The findings behind `long_enough` and `follows`, as a fit to this data has them.
+        inherited: The other findings of the data, and those of the model.
+    """
+
+    checks: tuple[Check, ...]
+    curves: tuple[Curve, ...]
+    notes: Sequence[str]
+    doubts: Sequence[str] = ()
+    answers: tuple[Finding, ...] = ()
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Its own, and then those of what it was made from."""
+        return said_once([*self.answers, *super().findings])
+
+    @property
+    def failures(self) -> list[Check]:
+        """The checks that count against the model."""
+        return [check for check in self.checks if check.decisive and check.verdict == FAIL]
+
+    @property
+    def long_enough(self) -> bool:
+        """Whether the data is enough: to test the model, and to fit it if it was fitted to them."""
+        return is_enough(self.answers) and not (self.doubts or self._untested())
+
+    @property
+    def follows(self) -> bool | None:
+        """Whether the model follows the data, or None if this data cannot tell."""
+        if self.failures:
+            return False
+        tested = any(c.verdict == PASS and c.kind == "msd" for c in self.checks)
+        return True if tested and not (self.doubts or self._untested()) else None
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed, and the data was good enough for each to have."""
+        return bool(self.follows)
+
+    def _untested(self) -> list[str]:
+        return [check.name for check in self.checks if check.decisive and not check.precise]
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def verdict(self) -> str:
+        """A sentence or two."""
+        doubts = list(map(str, self.doubts))
+        if self.failures:
+            failed = f"The model fails: {'; '.join(check.name for check in self.failures)}."
+            return " ".join([failed, *doubts])
+        if doubts:
+            return " ".join(["This data cannot test the model.", *doubts])
+        if not self.passed:
+            names = f": {'; '.join(self._untested())}" if self._untested() else ""
+            return f"The run is too short to test the model{names}."
+        unclear = [c.name for c in self.checks if c.decisive and c.verdict == UNCLEAR]
+        rest = f" It is unclear on: {'; '.join(unclear)}." if unclear else ""
+        return f"The model passes.{rest}"
+
+    def details(self) -> str:
+        """Every check, with the point that decided it and the values there, in a wide table."""
+        rows = [HEADINGS, *(check.row() for check in self.checks)]
+        if (n := sum(check.decisive for check in self.checks)) < len(self.checks):
+            rows.insert(1 + n, [DETAIL, *[""] * (len(HEADINGS) - 1)])
+        return Table(rows).text(width=10**6)
+
+    def display(self) -> Display:
+        deciding = [check.brief_row() for check in self.checks if check.decisive]
+        more = " Checks of fine detail, which do not decide, are in details() and in the report."
+        return [
+            self.verdict,
+            *(answer for answer in self.answers[:1] if answer not in self.doubts),
+            Table([BRIEF_HEADINGS, *deciding]),
+            RULE + (more if len(deciding) < len(self.checks) else ""),
+            *self.notes,
+        ]
+
+
+def assess(
+    dataset: Dataset,
+    mixing: Mixing,
+    precisions: Sequence[Precision],
+    checks: Sequence[Check] = (),
+    curves: Sequence[Curve] = (),
+) -> Validation:
+    """Both answers. Without `checks` of a simulation, the second is left open."""
+    checks = tuple(sorted(checks, key=lambda check: not check.decisive))
+    found = Validation(checks, tuple(curves), (), dataset.doubts)
+    length = on_length(
+        dataset.c,
+        mixing,
+        precisions,
+        dataset.doubts,
+        n_windows=len(dataset.windows),
+        untested=found._untested(),
+    )
+    if mixing.seen < TO_JUDGE * mixing.needed and not dataset.doubts:
+        found = dataclasses.replace(found, doubts=(length,))
+    return dataclasses.replace(found, answers=(length, *_on_following(found, dataset.c.n_cvs)))
+
+
+def _on_following(found: Validation, n_cvs: int) -> list[Finding]:
+    if found.follows is None:
+        return []
+    if found.follows:
+        text = "Simulated as the data was made, the model follows it: no check fails."
+        return [note("model-follows", text)]
+    named = [f"{x.name} ({x.figure(x.miss, FAIL)})" for x in found.failures]
+    if len(named) > MOST_NAMED:
+        named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED} more"]
+    remedy = (
+        "If {@fit()} finds no better, these CVs probably hide a slow motion. Add a CV that shows "
+        "it; no bias need act on that."
+    )
+    if n_cvs > MAX_DIMENSIONS:
+        remedy = (
+            f"With over {MAX_DIMENSIONS} CVs the mass and the friction cannot vary with position. "
+            "Where this matters, fit fewer CVs."
+        )
+    text = "Simulated as the data was made, the model misses the data: {misses}. " + remedy
+    checks = [check.name for check in found.failures]
+    return [caution("model-misses", text, misses="; ".join(named), checks=checks)]
+
+
+def precisions_of(model: GLEModel, dataset: Dataset) -> list[Precision]:
+    """How well a dataset has given the model that was fitted to it."""
+    report, errors, found = model.fit_report, model.errors, []
+    if report is None or errors is None or not report.plausible:
+        return []
+    if any(finding.code == "effective-friction" for finding in report.findings):
+        # The added modes' friction is loosely held, where the passages that they give are not.
+        error = min(max(map(_error_of_crossing, report.kinetics)), 1.0)
+        found.append(Precision("the passage times", error))
+    elif dataset.is_reweighted:
+        points = dataset.points(2000)
+        local = model.error_of(lambda m: np.log(diagonal(m.friction_coefficient_at(points))))
+        found.append(Precision("the local friction", _over_the_bulk(local), LOCAL_FRICTION_BAR))
+    else:
+        error = relative_error(model.friction_coefficient, errors.friction_coefficient)
+        found.append(Precision("the total friction", error))
+    if model.potential.quadratic is None:
+        points = dataset.points(2000)
+        error = _over_the_bulk(model.error_of(lambda m: m.potential.evaluate(points)[0])) / model.kt
+        found += [Precision("the landscape", error, LANDSCAPE_BAR, "kT")] if error else []
+    return found
+
+
+def _over_the_bulk(errors: Array) -> float:
+    return float(np.max(np.quantile(errors, BULK, axis=0)))
+
+
+def _error_of_crossing(kinetics: LocalKinetics) -> float:
+    """The relative error of the times between the outer tenths of a CV's distribution."""
+    across = np.isin(np.take(QUANTILES, DIRECTED), (0.1, 0.9)).all(axis=1)
+    return float(kinetics.passage_errors[across].mean())

@@ -1,0 +1,44 @@
+"""What the fit believes before it sees the data, and the misfit that it takes for noise.
+
+Widths are standard deviations of Gaussian priors.
+"""
+
+# The landscape
+LIGHTER_PENALTY = 3.0
+"""The spline's penalty is the cross-validated one over this. The best density is smoother than the
+best force, and would lower the barriers."""
+LOOSE_FORCE = 0.1
+"""By about this share the curvature of a smooth landscape misses that of one place's own frames."""
+
+# The modes
+RINGING = 1.0
+"""The weight of a prior against modes that ring for long, which the MSD is nearly blind to."""
+WHITENED_MASS = 3.0
+"""The width of a weak prior that keeps an undetermined mass from going to zero."""
+STRENGTH, RATE, MASS = 0.4, 0.5, 0.6
+"""How far the refinement may move a mode's coupling, and the logarithms of a rate and a mass."""
+ADDED_STIFFNESS, ADDED_TIMES = 0.3, (1 / 30, 1 / 4)
+"""An added mode starts as a spring of this share of the CV's own. Each CV gets two, at these
+shares of its slowest passage time."""
+
+# The profiles of the couplings, as ln g
+SHARED, FAST, SLOW, ADDED = 0.4, 0.25, 0.5, 1.1
+"""Of all fitted modes together, and on top of that of each kind. A friction that varies threefold
+is one width of `SHARED` each way; a hidden barrier may be anywhere, or nowhere."""
+ACROSS = 0.5
+"""The share of a kind's own width along a CV that is not its own."""
+SMOOTHNESS, NARROW = 2.0, 1.0
+"""Correlation lengths in knots: of the fitted modes' profiles, and of the added ones'."""
+CROSSED_SPEED = 0.5
+"""Of the logarithm of the factor that one CV puts on another's speed."""
+
+# Floors: relative misses of the MSD that count as noise
+LEAST_FLOOR = 0.002
+"""No displacement is trusted beyond this: the MD's own step errs by as much."""
+POOLED_FLOOR, PLACE_FLOOR = 0.007, 0.005
+"""Places differ, so that no one kernel gives their mean better than this. And for one of them."""
+LOCAL_FLOOR, PASSAGE_FLOOR = 0.08, 0.05
+"""In the refinement. Ringing within a well, which no small model fits, must not outvote the
+passages."""
+CLOSE_FLOOR = 0.04
+"""No small model of a molecule, and no landscape from a finite run, does better than this."""

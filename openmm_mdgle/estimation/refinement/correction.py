@@ -1,0 +1,56 @@
+"""Correcting the identity in each place by what it misses on the model's own walkers."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ...assessment.walkers import N_WALKERS, Walkers
+from ...core.linalg import diagonal
+from ...integrators.step_size import safe_step
+from ..kernel.fitted import KernelFit
+from ..kernel.places import PlaceSums
+from .budgets import (
+    CORRECTION_LENGTH,
+    CORRECTION_ROUNDS,
+    CORRECTION_STEPS,
+    CORRECTION_VALUES,
+    SETTLED,
+)
+
+
+def corrected(fit: KernelFit, seed: int, bar: Any) -> KernelFit:
+    """A fit by place, solved again with the identity's own error taken off."""
+    assert fit.local is not None
+    local, walkers, points = (
+        fit.local,
+        Walkers(fit.dataset, fit.model, seed),
+        fit.dataset.points(500),
+    )
+    for key in range(1, CORRECTION_ROUNDS + 1):
+        sums, before = PlaceSums(local.places, local.lags, 1), fit.model
+        length = _add_walkers(sums, fit, walkers, key, bar)
+        equations = fit.equations.allowing_for(local.targets_of(sums), fit.vector)
+        vector, widening = equations.solve(fit.vector), np.sqrt(1 + 1 / length)
+        fit = dataclasses.replace(fit, equations=equations, vector=vector, widening=widening)
+        old, new = (diagonal(m.friction_coefficient_at(points)) for m in (before, fit.model))
+        if np.sqrt(np.mean(np.log(new / old) ** 2)) < SETTLED:
+            break
+    return fit
+
+
+def _add_walkers(sums: PlaceSums, fit: KernelFit, walkers: Walkers, key: int, bar: Any) -> float:
+    """Each window's count as much as its frames do. Return their length over the data's."""
+    dataset, c, made = fit.dataset, fit.dataset.c, 0
+    for k, share in enumerate(dataset.shares):
+        step = safe_step(biased := walkers.under_bias(fit.model, k))
+        affordable = min(CORRECTION_VALUES / c.n_cvs, CORRECTION_STEPS / np.ceil(c.dt / step))
+        total = share * min(CORRECTION_LENGTH * c.n_frames, affordable)
+        shape = N_WALKERS, max(round(total / N_WALKERS), 2 * int(sums.lags[-1]))
+        y = walkers.sharp(biased, k, key, shape, interval=c.dt, step=step)[0]
+        sums.add(y, dataset.force(fit.potential, k, y), np.zeros(shape, int), share / shape[1])
+        made += y[..., 0].size
+        bar.update()
+    return made / c.n_frames
