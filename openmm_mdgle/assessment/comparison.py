@@ -37,6 +37,8 @@ MOST_FLOATS, MOST_STEPS = 2**23, 2**28
 """What one model's trajectories may hold and take, in all windows together."""
 LAGS_PER_WALKER, LAGS_PER_RUN = 6, 30
 """A walker is at least so many times the longest lag, and the data so many."""
+LAGS_PER_OCTAVE, WINDOW_LAGS_PER_OCTAVE = 6, 2
+"""That are compared: of one run, and of each of several windows, whose points add up."""
 STEP_FACTOR = 1.3
 """Over the safe step. That errs by under 2%, a fifth of the tightest tolerance."""
 
@@ -75,7 +77,7 @@ def compare_with_data(
     observed, checks = [], []
     for k, window in enumerate(dataset.windows):
         c = dataset.measured(window)[1]
-        lags = _lags(c, model, free)
+        lags = _lags(c, model, free, len(dataset.windows))
         least = LAGS_PER_WALKER * max(round(lags[-1] / c.dt), int(bins.lags[-1]) * bins.stride)
         runs: list[Sequence[Stretch]] = [window.stretches]
         for m, candidate in enumerate(models, 1):
@@ -113,14 +115,16 @@ def _size(
     return n_walkers, max(total // n_walkers, least)
 
 
-def _lags(c: Correlations, model: GLEModel, free: Array) -> Array:
+def _lags(c: Correlations, model: GLEModel, free: Array, n_windows: int) -> Array:
     """Log-spaced lags, for as long as anything happens and the data knows it to its tolerance."""
     times = [10 * relaxation_times(c)[~free].max(initial=0), 20 * model.memory_times.max(initial=0)]
     if free.any():
         slowest = np.abs(np.linalg.eigvals(model.total_friction)).min()
         times.append(20 / slowest if slowest else np.inf)
     most = min(c.n_frames / LAGS_PER_RUN, MOST_FLOATS / (LAGS_PER_WALKER * N_WALKERS * c.n_cvs))
-    picks = lag_indices(c, min(max(*times, 100 * c.dt), most * c.dt), per_octave=6, first=8)
+    density = LAGS_PER_OCTAVE if n_windows == 1 else WINDOW_LAGS_PER_OCTAVE
+    longest = min(max(*times, 100 * c.dt), most * c.dt)
+    picks = lag_indices(c, longest, per_octave=density, first=density + 2)
     errors = diagonal(c.error_of(c.msd_stack[:, picks])) / diagonal(c.msd[picks])
     known = np.logical_and.accumulate(np.all(errors < TOLERANCES["msd"], axis=1))
     return c.lags[picks[: max(np.count_nonzero(known), 8)]]

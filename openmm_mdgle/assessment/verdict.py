@@ -155,14 +155,19 @@ def _on_following(found: Validation, n_cvs: int) -> list[Finding]:
     if found.follows:
         text = "Simulated as the data was made, the model follows it: no check fails."
         return [note("model-follows", text)]
-    named = [f"{x.name} ({x.figure(x.miss, FAIL)})" for x in found.failures]
+    named = [f"{x.row()[0]} ({x.figure(x.miss, FAIL)})" for x in found.failures]
     if len(named) > MOST_NAMED:
         named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED} more"]
     remedy = (
         "If {@fit()} finds no better, these CVs probably hide a slow motion. Add a CV that shows "
         "it; no bias need act on that."
     )
-    if n_cvs > MAX_DIMENSIONS:
+    if {check.kind for check in found.failures} <= {"msd", "correlation"}:
+        remedy = (
+            "Each of those is at its worst lag, where a vibration may ring in ways that a few modes "
+            "cannot follow. No distribution, local MSD or passage time fails."
+        )
+    elif n_cvs > MAX_DIMENSIONS:
         remedy = (
             f"With over {MAX_DIMENSIONS} CVs the mass and the friction cannot vary with position. "
             "Where this matters, fit fewer CVs."

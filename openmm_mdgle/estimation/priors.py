@@ -22,9 +22,11 @@ ADDED_STIFFNESS, ADDED_TIMES = 0.3, (1 / 30, 1 / 4)
 shares of its slowest passage time."""
 
 # The profiles of the couplings, as ln g
-SHARED, FAST, SLOW, ADDED = 0.4, 0.25, 0.5, 1.1
-"""Of all fitted modes together, and on top of that of each kind. A friction that varies threefold
-is one width of `SHARED` each way; a hidden barrier may be anywhere, or nowhere."""
+SHARED, FAST, SLOW, OWN = 0.4, 0.25, 0.5, 0.3
+"""Of all fitted modes together, on top of that of each kind, and on top of that of each mode. One
+width of `SHARED` each way is a friction that varies fivefold."""
+ADDED = 1.1
+"""Of an added mode. A hidden barrier may be anywhere, or nowhere."""
 ACROSS = 0.5
 """The share of a kind's own width along a CV that is not its own."""
 SMOOTHNESS, NARROW = 2.0, 1.0

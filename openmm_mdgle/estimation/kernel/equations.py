@@ -141,7 +141,7 @@ class Equations:
 def _groups_of(embedding: Embedding, of_variables: Array) -> Array:
     """The group whose factor multiplies each of an embedding's parameters, or −1."""
     groups, first = (
-        [np.full(embedding.of_friction.start, -1), 2 * np.tril_indices(embedding.d)[1]],
+        [np.full(embedding.of_friction.start, -1), np.tril_indices(embedding.d)[1]],
         0,
     )
     for mode in embedding.modes:

@@ -1,7 +1,7 @@
 """The one family of profiles: how the couplings of the modes may vary along each CV.
 
-Each CV has a group of fast modes, with its share of γ, and a group of slow ones. All groups share
-one smooth profile, and each has its own on top. A mode that the refinement adds is a group alone.
+Each mode is a group, and so is each CV's share of γ. A group's profile is a sum of smooth curves:
+one that all share, one for its kind (the fast or the slow modes of one CV), and one of its own.
 """
 
 from __future__ import annotations
@@ -13,10 +13,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ...core.linalg import thin_root
 from ...core.units import Array
 from ...models.gle_model import GLEModel
 from ...models.variation import Profile, Variation, mode_blocks
-from ..priors import ACROSS, ADDED, FAST, NARROW, SHARED, SLOW, SMOOTHNESS
+from ..priors import ACROSS, ADDED, FAST, NARROW, OWN, SHARED, SLOW, SMOOTHNESS
 from .places import Places
 
 KEPT_SHARE = 0.03
@@ -25,43 +26,52 @@ KEPT_SHARE = 0.03
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Profiles:
-    """Its parameters have a standard Gaussian prior. Those of the added modes come last."""
+    """Its parameters have a standard Gaussian prior. Those of any added modes come last."""
 
     places: Places
     speeds: Array
     """(knots, d): the logarithms of the factors on each CV's speed. They are measured."""
     groups: Array
-    """Of each fitted auxiliary variable: 2 i in a fast mode of CV i, and 2 i + 1 in a slow one."""
+    """Of each fitted auxiliary variable. The first d groups are those of γ."""
+    kinds: Array
+    """Of each group: 2 i for a fast one of CV i, and 2 i + 1 for a slow one."""
+    held: Array | None = None
+    """(knots, groups): a solution to start from, in which each group's own curve then stays."""
     added: Sequence[int] = ()
     """The CV of each added mode."""
 
     @classmethod
     def for_modes(cls, model: GLEModel, places: Places, speeds: Array) -> Profiles:
-        """Sort a constant model's modes into groups."""
+        """For the modes of a constant model."""
         d, root, groups = model.n_cvs, model.velocity_root, np.zeros(model.n_auxiliary, int)
-        thermal = np.linalg.norm(root, axis=1)
+        thermal, kinds = np.linalg.norm(root, axis=1), list(range(0, 2 * d, 2))
         for block in mode_blocks(model.drift, d) or ():
-            own = (np.abs(root @ model.drift[:d, d + block]).sum(axis=1) / thermal).argmax()
+            own = int((np.abs(root @ model.drift[:d, d + block]).sum(axis=1) / thermal).argmax())
             rate = np.abs(np.linalg.eigvals(model.drift[np.ix_(d + block, d + block)])).min()
+            groups[block] = len(kinds)
             # Slow is what outlasts a free flight across the room that the CV has.
-            groups[block] = 2 * own + (1 if rate < thermal[own] / places.spreads[own] else 0)
-        return cls(places, speeds, groups)
+            kinds.append(2 * own + (1 if rate < thermal[own] / places.spreads[own] else 0))
+        return cls(places, speeds, groups, np.array(kinds))
+
+    def around(self, parameters: Array, added: Sequence[int]) -> Profiles:
+        """For a search, which can afford to move whole kinds only, and may add modes."""
+        held = np.pad(self.basis @ parameters, [(0, 0), (0, len(added))])
+        return dataclasses.replace(self, held=held, added=added)
 
     @cached_property
     def basis(self) -> Array:
         """From the parameters to ln g at each knot: (knots, groups, parameters)."""
-        d = len(self.places.knots)
-        n_groups, used = 2 * d + len(self.added), np.union1d(2 * np.arange(d), self.groups)
-        parts = []
+        d, kinds, parts = len(self.places.knots), self.kinds, []
         for i in range(d):
-            own = np.where(used % 2, SLOW, FAST) * np.where(used // 2 == i, 1, ACROSS)
-            widths = np.zeros((n_groups, len(used)))
-            widths[used] = np.linalg.cholesky(SHARED**2 + np.diag(own**2))
+            of_kind = np.where(kinds % 2, SLOW, FAST) * np.where(kinds // 2 == i, 1, ACROSS)
+            covariance = SHARED**2 + (kinds[:, None] == kinds) * of_kind**2
+            covariance += OWN**2 * np.eye(len(kinds)) if self.held is None else 0
+            widths = np.pad(thin_root(covariance), [(0, len(self.added)), (0, 0)])
             parts.append(self._along(i, SMOOTHNESS, widths))
-        for group, cv in enumerate(self.added, 2 * d):
+        for cv, alone in zip(self.added, np.eye(len(widths))[len(kinds) :, :, None]):
             for i in range(d):
                 length, width = (NARROW, ADDED) if i == cv else (SMOOTHNESS, ACROSS * ADDED)
-                parts.append(self._along(i, length, width * np.eye(n_groups)[:, [group]]))
+                parts.append(self._along(i, length, width * alone))
         return np.concatenate(parts, axis=2)
 
     def _along(self, i: int, length: float, widths: Array) -> Array:
@@ -72,14 +82,13 @@ class Profiles:
 
     def variation(self, parameters: Array, frictions: Array) -> Variation:
         """`frictions` are (d, d, d): each CV's share of γ."""
-        logarithms, d = self.basis @ parameters, len(frictions)
-        shares = np.zeros((logarithms.shape[1], d, d))
-        shares[: 2 * d : 2] = frictions
+        logarithms = self.basis @ parameters + (0 if self.held is None else self.held)
+        shares = np.pad(frictions, [(0, logarithms.shape[1] - len(frictions)), (0, 0), (0, 0)])
         profiles = tuple(
             Profile(i, knots, self.speeds[self.places.axes == i], logarithms[self.places.axes == i])
             for i, knots in enumerate(self.places.knots)
         )
-        groups = np.append(self.groups, 2 * d + np.arange(len(self.added)))
+        groups = np.append(self.groups, len(self.kinds) + np.arange(len(self.added)))
         return Variation(groups.astype(int), shares, profiles)
 
 

@@ -1,6 +1,6 @@
 """The models that the search may choose from, as vectors with a standard Gaussian prior.
 
-They start from the kernel stage's model. Each of its modes may change its strength and its rates,
+At zero they are the kernel stage's model. Each of its modes may change its strength and its rates,
 and its profiles may change. Each CV may also gain slow modes. Those stand for what the CV hides:
 peaked on a barrier, they hold back a walker that has not waited there.
 """
@@ -32,14 +32,13 @@ class Family:
         self._base, self._profiles, d = fit.model, fit.profiles, fit.model.n_cvs
         self._blocks = [d + block for block in mode_blocks(fit.model.drift, d) or ()]
         owners = [(i, time) for i, times in enumerate(added) for time in times]
-        self._drift, of_profiles = (
-            np.pad(fit.model.drift, (0, len(owners))),
-            fit.equations.split(fit.vector)[1],
-        )
+        self._drift = np.pad(fit.model.drift, (0, len(owners)))
         self._added = np.arange(len(fit.model.drift), len(self._drift))
         n_profiles = 0
         if fit.profiles is not None:
-            self._profiles = dataclasses.replace(fit.profiles, added=[i for i, _ in owners])
+            self._profiles = fit.profiles.around(
+                fit.equations.split(fit.vector)[1], [i for i, _ in owners]
+            )
             n_profiles = self._profiles.basis.shape[2]
             for row, (i, time) in zip(self._added, owners):
                 coupling = np.sqrt(ADDED_STIFFNESS) * fit.model.velocity_root[i]
@@ -54,9 +53,7 @@ class Family:
             len(owners),
         ]
         self._ends = np.cumsum(sizes)
-        self.start = np.zeros(self._ends[-1])
-        """The kernel stage's own solution."""
-        self.start[self._ends[-3] :][: len(of_profiles)] = of_profiles
+        self.size = int(self._ends[-1])
 
     def model(self, vector: Array, like: GLEModel | None = None) -> GLEModel:
         """The model at a vector. With `like`, on that one's potential and with its mass."""
@@ -72,7 +69,7 @@ class Family:
         drift[:d, :d] *= (factors := np.outer(stronger, stronger) / heavier)
         variation = None
         if self._profiles is not None:
-            shares = stepping_form(self._base)[0].frictions[: 2 * d : 2]
+            shares = stepping_form(self._base)[0].frictions[:d]
             variation = self._profiles.variation(of_profiles, shares * factors)
         return dataclasses.replace(like, mass=like.mass * heavier, drift=drift, variation=variation)
 

@@ -147,7 +147,7 @@ class _Refiner:
     ) -> _Tried:
         fit, trials = last.fit, last.trials
         family = Family(fit, self._is_coarse and fit.equations.embedding.fit_mass, added)
-        start = family.start.copy()
+        start = np.zeros(family.size)
         if last.solution is not None:
             start[: len(last.solution.vector)] = last.solution.vector
         found = optimise(family, start, self._cost(trials), trials, self._rng, rounds, budget)
