@@ -1,4 +1,5 @@
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -35,9 +36,9 @@ def rank(parts):
 def imports(path):
     """The package's own modules that a file imports, also inside its functions."""
     here = path.relative_to(PACKAGE).parts
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            node.body.clear()  # Those never run.
+    # What only a type checker imports never runs.
+    source = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text("utf-8"))
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = PACKAGE.joinpath(*here[: -node.level], *(node.module or "").split("."))
             modules = [base / alias.name for alias in node.names] if base.is_dir() else [base]

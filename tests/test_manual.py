@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and their names and links are real."""
 
+import ast
 import re
 import warnings
 from pathlib import Path
@@ -37,11 +38,25 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     if page.name == "README.md":
         mean, error = map(float, re.search(r"mean time +(\S+) ± (\S+) ps", printed).groups())
         assert abs(mean - 39) < 3 * error < 45
+        # Transition-state theory gives 8 ps, and must not pass.
+        assert 39 / 1.8 < mean < 39 * 1.8
 
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in mdgle.__all__ if not re.search(rf"`{name}\b", text)] == ["__version__"]
+
+
+def test_the_page_of_warnings_lists_every_code_with_its_severity():
+    severities, made = {"doubt": "doubt", "caution": "warning", "note": "note"}, set()
+    for path in (ROOT / "openmm_mdgle").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in severities:
+                made.add((node.args[0].value, severities[node.func.id]))
+    text = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    rows = re.findall(r"^\| (`.*?) \| (doubt|warning|note) \|", text, re.MULTILINE)
+    listed = {(code, severity) for codes, severity in rows for code in re.findall("`(.*?)`", codes)}
+    assert listed ^ made == {("declared", "doubt")}
 
 
 @pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("docs/*/*.md")], ids=lambda page: page.name)

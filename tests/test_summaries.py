@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import openmm_mdgle as mdgle
-from openmm_mdgle.core.text import table
+from openmm_mdgle.core.text import Table
 from tests.io.test_formats import RESULTS
 
 
-@pytest.mark.parametrize("path", [p for p in RESULTS if p.parent.name == "2"], ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", [p for p in RESULTS if p.parent.name != "1"], ids=lambda p: p.stem)
 def test_a_notebook_shows_the_same_words(path):
     result = mdgle.load(path)
     page = result._repr_html_()
@@ -36,6 +36,6 @@ def test_any_table_fits_and_loses_no_cell(n_columns, width, n_words):
         ["word " * n_words + "end", *(f"{i}{j:02}".ljust(width, "x") for j in range(n_columns))]
         for i in range(3)
     ]
-    text = table(rows)
+    text = Table(rows).text()
     assert max(map(len, text.splitlines())) <= 96
     assert all(text.split().count(cell) == 1 for row in rows for cell in row[1:])

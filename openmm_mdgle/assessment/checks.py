@@ -150,9 +150,9 @@ class Curve(Result):
     errors: Array
 
 
-def judge(kind: str, md: Measured, model: Measured) -> Judgement:
-    """The one rule by which a model follows the data or misses it."""
-    relative, tolerance = kind in RELATIVE, TOLERANCES[kind]
+def judge(kind: str, md: Measured, model: Measured, share: float = 1.0) -> Judgement:
+    """The one rule by which a model follows the data, within a `share` of its kind's tolerance."""
+    relative, tolerance = kind in RELATIVE, share * TOLERANCES[kind]
     with np.errstate(divide="ignore", invalid="ignore"):
         if relative:
             misses, tolerance = np.abs(np.log(model.value / md.value)), np.log1p(tolerance)

@@ -25,9 +25,10 @@ def local_checks(
     return [check for check in found if check is not None]
 
 
-def _sides(estimates: Sequence[Estimate], i: int, chosen: Array, unit: float) -> list[Measured]:
-    values = [unit * np.exp(e.value[i, chosen]) for e in estimates]
-    return [Measured(x, x * e.error[i, chosen]) for x, e in zip(values, estimates)]
+def measured(estimate: Estimate, i: int, chosen: Array, unit: float = 1.0) -> Measured:
+    """Some of the quantities of CV i, from their logarithms."""
+    values = unit * np.exp(estimate.value[i, chosen])
+    return Measured(values, values * estimate.error[i, chosen])
 
 
 def _msd(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
@@ -40,7 +41,8 @@ def _msd(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str) -> C
         f"in {bins.lags[lag] * bins.dt:.3g} ps"
         for place, lag in zip(*np.divmod(chosen, len(bins.lags)))
     ]
-    return compare("local msd", f"local MSD of {name}", places, _sides(estimates, i, chosen, 1.0))
+    sides = [measured(x, i, chosen) for x in estimates]
+    return compare("local msd", f"local MSD of {name}", places, sides)
 
 
 def _passages(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str) -> Check | None:
@@ -51,7 +53,7 @@ def _passages(bins: LocalBins, estimates: Sequence[Estimate], i: int, name: str)
     if not wanted.any():
         return None
     places = [f"from {start:.0%} to {end:.0%}" for start, end in routes[wanted]]
-    sides = _sides(estimates, i, passages[wanted], bins.dt)
+    sides = [measured(x, i, passages[wanted], bins.dt) for x in estimates]
     check = compare("quantiles", f"passage (ps) between quantiles of {name}", places, sides)
     return check if check.precise or check.verdict == FAIL else None
 

@@ -164,8 +164,8 @@ def _on_following(found: Validation, n_cvs: int) -> list[Finding]:
     )
     if {check.kind for check in found.failures} <= {"msd", "correlation"}:
         remedy = (
-            "Each of those is at its worst lag, where a vibration may ring in ways that a few modes "
-            "cannot follow. No distribution, local MSD or passage time fails."
+            "Each of those is at its worst lag, where a vibration may ring in ways that a few "
+            "modes cannot follow. No distribution, local MSD or passage time fails."
         )
     elif n_cvs > MAX_DIMENSIONS:
         remedy = (

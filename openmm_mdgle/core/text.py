@@ -27,7 +27,7 @@ def with_error(value: float, error: float | None) -> str:
     if not error:
         return f"{value + 0.0:.4g}"
     if not np.isfinite(error):
-        return f"{value + 0.0:.3g} ± ?"
+        return f"{value + 0.0:.3g} (error unknown)"
     rounded = round(value, 1 - int(np.floor(np.log10(error))))
     return f"{rounded + 0.0:.7g} ± {float(f'{error:.2g}'):g}"
 

@@ -179,7 +179,7 @@ def _owner(stretch: Stretch) -> int | None:
 
 def count_blocks(stretches: Sequence[Stretch]) -> int:
     """How many blocks the errors of these frames come from."""
-    return MAX_BLOCKS if _owner(stretches[0]) == _owner(stretches[-1]) else WINDOW_BLOCKS
+    return WINDOW_BLOCKS if len(set(map(_owner, stretches))) > 1 else MAX_BLOCKS
 
 
 def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) -> Iterator[Chunk]:

@@ -220,8 +220,11 @@ def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[
     for k, (role, region) in enumerate(zip(("source", "target"), network.regions)):
         if not seen[network.basins == k].any():
             raise no_data_in(role, region, model)
-    if np.mean(~seen[barrier.picks]) > UNSAMPLED:
-        top = cells.values[barrier.flux.argmax()]
+    # Over a pass that is filled in far above all frames, the flux is lost in round-off.
+    above_all = network.pass_height > cells.energies[seen].max()
+    if above_all or np.mean(~seen[barrier.picks]) > UNSAMPLED:
+        at_pass = np.abs(cells.energies - network.pass_height).argmin()
+        top = cells.values[at_pass if above_all else barrier.flux.argmax()]
         raise ValueError(
             "There is no data on the barrier between the regions, near "
             f"{', '.join(f'{name} = {x:.3g}' for name, x in zip(model.names, top))}, so its height "

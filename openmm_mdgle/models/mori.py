@@ -67,8 +67,8 @@ class MoriTerms(Result):
         times = to_times(t, 0.0, self.max_lag, "The kernel", "Give extract() a larger max_lag.")
         return interpolate(self.lags, samples, times, cubic=self._cubic)
 
-    def summary(self) -> str:
-        return f"Terms of a Mori GLE of {len(self.mean)} CVs, up to {self.max_lag:g} ps"
+    def display(self) -> Display:
+        return [f"Terms of a Mori GLE of {len(self.mean)} CVs, up to {self.max_lag:g} ps"]
 
 
 @result("MoriGLE")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.periodic import Periods, period_array
 from ..core.results import Result, result
-from ..core.text import duration
+from ..core.text import Display, duration
 from ..core.units import Array
 
 BINS = {1: 128, 2: 40, 3: 16}
@@ -74,5 +74,5 @@ class Sampling(Result):
         variances = np.sum((self.loadings @ changes) ** 2, axis=1)
         return variances / max(variances.sum(), 1e-300)
 
-    def summary(self) -> str:
-        return f"{len(self.labels)} windows, with {duration(self.durations.sum())} in all"
+    def display(self) -> Display:
+        return [f"{len(self.labels)} windows, with {duration(self.durations.sum())} in all"]

@@ -69,20 +69,24 @@ def test_the_landscape_is_pymbars(windows):
 @pytest.mark.slow
 def test_the_errors_of_the_landscape_and_the_rate_over_twenty_seeds():
     truth = mdgle.rate(membrane.membrane(), *ACROSS, seed=0)
-    of_landscape, of_rate = [], []
+    of_landscape, of_diffusion, of_rate = [], [], []
     for seed in range(20):
         runs = membrane.windows(seed + 1, 5000)
-        model = mdgle.fit(runs, potential="pmf", n_modes=1, refine=False, max_lag=1.5)
+        model = mdgle.fit(runs, potential="pmf")
 
         def levels(m):
             return m.potential.energy(Z) - m.potential.energy(Z).mean()
 
         exact = membrane.energy(Z) - membrane.energy(Z).mean()
         of_landscape.append((levels(model) - exact) / model.error_of(levels))
+        misses = np.log(model.diffusion_at(Z).ravel() * membrane.friction(Z) / KT)
+        of_diffusion.append(misses / model.error_of(lambda m: np.log(m.diffusion_at(Z).ravel())))
         found = mdgle.rate(model, *ACROSS, seed=0, precision=0.05)
         of_rate.append(
             (found.mean_time - truth.mean_time) / np.hypot(found.model_error, found.error)
         )
+    print([np.sqrt(np.mean(np.square(x))) for x in (of_landscape, of_diffusion, of_rate)])
+    assert 0.7 < np.sqrt(np.mean(np.square(of_diffusion))) < 1.5
     assert 0.7 < np.sqrt(np.mean(np.square(of_landscape))) < 1.5
     assert 0.7 < np.sqrt(np.mean(np.square(of_rate))) < 1.5
 

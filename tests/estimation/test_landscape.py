@@ -108,3 +108,30 @@ def test_the_rim_of_a_short_run_does_not_shrink_the_safe_step(period):
     potential = landscape_of(rng.normal(size=(1000, 2)) @ mixing.T, periods=[period, None])
     # In units of the well's own curvature. The safe step goes as the inverse square root.
     assert np.abs(np.linalg.eigvalsh(mixing.T @ potential.curvatures(KT) @ mixing)).max() < 16 * KT
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run is too short")
+def test_the_errors_of_a_default_fit_and_its_rate_over_twenty_seeds():
+    truth, wells = mdgle.double_well(), ((None, -1), (1, None))
+    exact, scores = mdgle.rate(truth, *wells, seed=0, precision=0.01), []
+
+    def barrier(model):
+        return model.potential.energy(0.0) - model.potential.energy([-1.0, 1.0]).mean()
+
+    for seed in range(100, 120):
+        model = mdgle.fit(
+            mdgle.simulate(truth, 400_000, 0.01, stride=2, seed=seed), potential="pmf"
+        )
+        found = mdgle.rate(model, *wells, seed=0)
+        assert model.fit_report.follows is not False
+        scores.append(
+            [
+                (barrier(model) - barrier(truth)) / model.error_of(barrier),
+                (model.friction_coefficient[0, 0] - 8) / model.errors.friction_coefficient[0, 0],
+                (found.mean_time - exact.mean_time) / np.hypot(found.model_error, found.error),
+            ]
+        )
+    spread = np.sqrt(np.mean(np.square(scores), axis=0))
+    print(spread)
+    assert np.all((spread > 0.7) & (spread < 1.5)), spread

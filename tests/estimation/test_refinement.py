@@ -5,12 +5,15 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.assessment.local_statistics import spaced
 from openmm_mdgle.cli import main
-from openmm_mdgle.estimation.refinement import refining
+from openmm_mdgle.estimation.refinement import budgets, refining
 from tests.assessment.test_validation import Page
 from tests.estimation.test_landscape import REGIONS
 from tests.networks import KT
@@ -161,8 +164,8 @@ def test_a_periodic_cv_in_a_file_of_several_runs_gets_its_mass_and_friction(roto
 
 @pytest.fixture
 def short(monkeypatch):
-    monkeypatch.setattr(refining, "NARROW_ROUNDS", 1)
-    monkeypatch.setattr(refining, "WIDE_ROUNDS", 1)
+    monkeypatch.setattr(budgets, "FIRST_ROUNDS", 1)
+    monkeypatch.setattr(budgets, "LAST_ROUNDS", 1)
     return uneven_diffusion(32, 600, 0.05, 2)
 
 
@@ -184,14 +187,77 @@ def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
 
     def spoilt(*arguments, **options):
         solution = optimise(*arguments, **options)
-        return solution._replace(vector=-2 * solution.vector)
+        return solution._replace(vector=solution.vector + 2)
 
     monkeypatch.setattr(refining, "optimise", spoilt)
-    monkeypatch.setattr(refining, "speed_profiles", lambda evidence: [])
-    with pytest.warns(mdgle.MdgleWarning, match="misses the data.*times the data's|it takes"):
+    with pytest.warns(mdgle.MdgleWarning, match="misses the data.*local MSD"):
         model = mdgle.fit(short, potential="pmf", refine=True)
     assert not model.varies
     assert "did no better" in " ".join(model.fit_report.notes)
+    assert model.fit_report.follows is False
+
+
+@pytest.mark.parametrize("stage", ["fit_by_place", "optimise", "Trials"])
+def test_a_refinement_that_raises_leaves_the_model_from_before_it(short, monkeypatch, stage):
+    def broken(*_):
+        raise FloatingPointError("no luck")
+
+    before = mdgle.fit(short, potential="pmf", refine=False, n_modes=0)
+    monkeypatch.setattr(refining, stage, broken)
+    with pytest.warns(mdgle.MdgleWarning, match="refinement failed.*no luck") as caught:
+        model = mdgle.fit(short, potential="pmf", refine=True, n_modes=0)
+    assert "refinement-failed" in [warning.message.finding.code for warning in caught]
+    np.testing.assert_array_equal(model.drift, before.drift)
+    np.testing.assert_array_equal(*(m.errors.friction_coefficient for m in (model, before)))
+    assert model.fit_report.follows is None
+
+
+@given(st.integers(0, 1000), st.floats(0, 0.9995), st.sampled_from([0.3, 0.65]))
+def test_knots_differ_however_many_values_are_the_same(seed, share, even):
+    values = np.random.default_rng(seed).normal(size=5000)
+    values = np.minimum(values, np.quantile(values, 1 - share))
+    assert np.diff(spaced(values, np.linspace(0.015, 0.985, 21), even)).min() > 1e-4 * np.ptp(
+        values
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::openmm_mdgle.MdgleWarning")
+def test_a_count_that_rests_at_its_ceiling_is_refined():
+    broken = np.clip(overdamped(30_000, 16, 3, 5)[..., 0] - 1, 0, 1)
+    count = 8 - np.sum(broken**2 * (3 - 2 * broken), axis=0)
+    assert np.mean(count == 8) > 0.3
+    model = mdgle.fit(mdgle.Series(count, 1.0, temperature=300), potential="pmf")
+    assert "refinement-failed" not in [finding.code for finding in model.findings]
+    (own,) = model.fit_report.kinetics
+    assert model.varies
+    assert own.msd_misfit() < own.msd_misfit(2)
+
+
+@pytest.mark.slow
+def test_added_slow_modes_stand_for_a_barrier_that_the_cv_hides():
+    """x follows y loosely, so it shows a third of the 4 kT that y has to cross."""
+    axes = np.linspace(-3.5, 3.5, 57), np.linspace(-2, 2, 41)
+    x, y = np.meshgrid(*axes, indexing="ij")
+    hidden = mdgle.TabulatedPotential(axes, KT * (4 * (y**2 - 1) ** 2 + 2 * (x - y) ** 2))
+    truth = mdgle.GLEModel.from_exponentials(
+        [1.0, 1.0], hidden, [[4.0, 8.0]], [0.1], temperature=300, names=["x", "y"]
+    )
+    data = mdgle.simulate(truth, 500_000, 0.01, n_walkers=4, stride=4, seed=0).select("x")
+    with warnings.catch_warnings(action="ignore", category=mdgle.MdgleWarning):
+        model = mdgle.fit(data, potential="pmf")
+    assert "effective-friction" in [finding.code for finding in model.findings]
+    constant, ends = model.fit_report.constant, [(None, -1.6), (1.6, None)]
+    assert model.memory_times[-1] > 1.0
+    n = int(np.ceil(data.dt / min(map(mdgle.safe_step, (model, constant)))))
+    seen = mdgle.first_passage_times(data, *ends)
+    found, before = (
+        mdgle.simulate_passages(m, 50_000 * n, data.dt / n, *ends, n_walkers=64, stride=n, seed=1)
+        for m in (model, constant)
+    )
+    print(seen.mean, seen.error, found.mean, before.mean)
+    assert abs(found.mean - seen.mean) < min(3 * np.hypot(seen.error, found.error), 0.2 * seen.mean)
+    assert abs(before.mean - seen.mean) > 5 * np.hypot(seen.error, before.error)
 
 
 def test_what_cannot_be_refined_or_drawn_is_refused(short):

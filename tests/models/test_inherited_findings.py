@@ -95,4 +95,4 @@ def test_a_model_from_pulls_has_their_findings_and_errors(tmp_path):
     assert found(profile) == [("gaussian-work", "note"), ("drift", "note")]
     assert set(found(model)) >= set(found(profile))
     assert 0.05 < model.errors.total_friction[0, 0] / model.total_friction[0, 0] < 0.5
-    assert "± ?" in str(dataclasses.replace(model, errors=None))
+    assert "(error unknown)" in str(dataclasses.replace(model, errors=None))

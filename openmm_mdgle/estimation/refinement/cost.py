@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...assessment.checks import PASS, judge
+from ...assessment.local_checks import measured
 from ...assessment.local_statistics import (
     FEWEST_ARRIVALS,
     Estimate,
@@ -21,6 +23,10 @@ PLAIN_MISS = 5.0
 """In errors. One miss of this size is no chance, among a few hundred."""
 WILD = 4.0
 """A logarithm that is off by more, as when no walker arrives, says only that."""
+NEAR = 2 / 3
+"""A local MSD is refined from this share of its tolerance, which is a tenth."""
+BRIEF = 0.03
+"""A passage that takes a smaller share of the slowest is a swing within a well."""
 OWN_NOISE = 0.6
 """The passages' noise is mostly shared, so their pattern is known to this share of their errors."""
 SHORT_TRIAL = 0.25
@@ -37,10 +43,10 @@ class Cost:
         self.data, self._passage = data, is_passage(data.value.shape[-1])
         # A trial must see a passage a few times to say anything of it.
         self.known = data.known & (data.counts * length >= FEWEST_ARRIVALS / 2)
-        self._floors = np.where(self._passage, PASSAGE_FLOOR, LOCAL_FLOOR)
+        floors = np.where(self._passage, PASSAGE_FLOOR, LOCAL_FLOOR)
         error = np.where(self._passage, OWN_NOISE, 1.0) * data.error
         error *= np.sqrt(max(1, SHORT_TRIAL / length))
-        self.weights = (1 / np.hypot(error, self._floors))[self.known]
+        self.weights = (1 / np.hypot(error, floors))[self.known]
 
     def residuals(self, sums: Array) -> Array:
         """Weighted misses, from flat sums of shape (..., 2, d, quantities)."""
@@ -53,11 +59,25 @@ class Cost:
         error = np.sqrt(self.data.error**2 + simulated.error**2 + floor**2)
         return np.where(self.known, (simulated.value - self.data.value) / error, 0.0)
 
-    def is_within_noise(self, sums: Array, *, closely: bool = False) -> bool:
-        """Whether nothing is left to gain. That is stricter than the assessment's tolerances."""
-        squares = self.misses(sums, CLOSE_FLOOR if closely else self._floors) ** 2
-        for part, allowed in [(~self._passage, LOCAL_NOISE), (self._passage, PASSAGE_NOISE)]:
-            count = np.maximum(self.known[:, part].sum(axis=1), 1)
-            if np.any(squares[:, part].sum(axis=1) / count > allowed):
-                return False
-        return bool(squares.max() < PLAIN_MISS**2)
+    def is_within_noise(self, sums: Array) -> bool:
+        """Whether nothing is left to gain, in any CV's local MSD or passages."""
+        squares = self.misses(sums, CLOSE_FLOOR) ** 2
+        local = _is_noise(squares, self.known & ~self._passage, LOCAL_NOISE)
+        return local and _is_noise(squares, self.known & self._passage, PASSAGE_NOISE)
+
+    def is_worth_refining(self, sums: Array) -> bool:
+        """Whether a local MSD nears what the assessment tolerates, or slow passages are off."""
+        data, simulated = self.data, estimate(sums)
+        for i, chosen in enumerate(self.known & ~self._passage):
+            seen, made = (measured(x, i, chosen) for x in (data, simulated))
+            if chosen.any() and judge("local msd", seen, made, share=NEAR).verdict != PASS:
+                return True
+        times = np.where(self.known & self._passage, np.exp(data.value), 0.0)
+        squares = self.misses(sums, PASSAGE_FLOOR) ** 2
+        return not _is_noise(squares, times > BRIEF * times.max(), PASSAGE_NOISE)
+
+
+def _is_noise(squares: Array, counted: Array, allowed: float) -> bool:
+    squares = np.where(counted, squares, 0.0)
+    means = squares.sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
+    return bool(means.max() <= allowed and squares.max() < PLAIN_MISS**2)

@@ -96,7 +96,10 @@ class _Refiner:
 
     def result(self, always: bool) -> Candidate:
         first, cost = self._first, self._cost(self._first.trials, self._blocks)
-        agrees = cost.is_within_noise(first.sums, closely=self._is_coarse)
+        # Coarse frames show the friction directly, so that a smaller miss is worth mending.
+        agrees = not cost.is_worth_refining(first.sums)
+        if self._is_coarse:
+            agrees = cost.is_within_noise(first.sums)
         is_constant = first.fit.profiles is None
         # Between coarse frames a walker may cross a barrier, which a constant fit cannot see.
         suspect = is_constant and self._is_coarse and has_several_wells(self._dataset).any()
@@ -128,7 +131,8 @@ class _Refiner:
         if best.fit.profiles is None:
             by_place = fit_by_place(self._dataset, self._choices)
             best = self._tried(corrected(by_place, self._seed, self._bar))
-        if self._is_close(best) or not self._dataset.has_passages:
+        # With no spring to hold it, a walker leaves its place, and the identity is only a start.
+        if not self._dataset.has_passages:
             return best
         best = self._searched(best, budgets.FIRST_ROUNDS, budgets.FIRST_SHARE * budget)
         if self._is_close(best):
@@ -164,7 +168,7 @@ class _Refiner:
         return Cost(self._estimate(blocks), trials.length)
 
     def _is_close(self, tried: _Tried) -> bool:
-        return self._cost(tried.trials).is_within_noise(tried.sums, closely=True)
+        return self._cost(tried.trials).is_within_noise(tried.sums)
 
     def _best_size(self, landscape: MixtureLandscape, cost: Cost) -> _Tried:
         """The same kernel on the mixture whose passages are clearly the best."""
