@@ -52,7 +52,9 @@ def test_the_page_of_warnings_lists_every_code_with_its_severity():
     for path in (ROOT / "openmm_mdgle").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") in severities:
-                made.add((node.args[0].value, severities[node.func.id]))
+                code = node.args[0]  # A code that several modules use is a constant of its name.
+                code = getattr(code, "value", None) or code.id.lower().replace("_", "-")
+                made.add((code, severities[node.func.id]))
     text = (ROOT / "docs" / "warnings.md").read_text("utf-8")
     rows = re.findall(r"^\| (`.*?) \| (doubt|warning|note) \|", text, re.MULTILINE)
     listed = {(code, severity) for codes, severity in rows for code in re.findall("`(.*?)`", codes)}
