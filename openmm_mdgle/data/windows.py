@@ -39,8 +39,8 @@ class Window:
     stretches: Sequence[Stretch]
     terms: tuple[Bias, ...]
     cvs: Sampled
-    dropped: int = 0
-    """Frames left out at the starts."""
+    dropped: float = 0.0
+    """The time that is left out at the starts, in ps."""
     hills: tuple[Hills, ...] = ()
     """Those that some of the `terms` are the mean of."""
     to_values: Callable[[Array], Array] = np.asarray
@@ -145,7 +145,7 @@ def _window(index: int, bias: tuple[Bias, ...], group: list[Stretch], cvs: Sampl
         raise ValueError(
             f"The window with {window.label} ends before it has settled. Run it for longer."
         )
-    dropped = total_frames(group) - total_frames(kept)
+    dropped = (total_frames(group) - total_frames(kept)) * cvs.dt
     return dataclasses.replace(window, stretches=kept, dropped=dropped)
 
 

@@ -34,6 +34,8 @@ from .uncertainty import scatter
 
 POOR_FIT = 0.05
 """A misfit beyond the noise that is half of what `validate` tolerates in the MSD."""
+UNMOVED = 1e-6
+"""A memory time with a smaller relative error is held at a bound of the fit."""
 HISTOGRAM_BINS = 200
 
 
@@ -65,7 +67,7 @@ def with_report(outcome: Outcome) -> GLEModel:
     errors, at_bound = scatter(model, plausible), _at_bound(outcome)
     if plausible:
         # A time that is held at a bound does not move with the noise, but is not known for that.
-        held = at_bound | (errors["memory_times"] < 1e-6 * model.memory_times)
+        held = at_bound | (errors["memory_times"] < UNMOVED * model.memory_times)
         errors["memory_times"] = np.where(held, np.inf, errors["memory_times"])
         errors |= {name: np.full_like(errors[name], np.inf) for name in undetermined}
     checks, _, kinetics = outcome.comparison or ([], [], ())
@@ -186,8 +188,7 @@ def _on_windows(dataset: Dataset, model: GLEModel) -> list[Finding]:
     found, windows = [], dataset.windows
     if dropped := sum(window.dropped for window in windows):
         text = "{time:duration} are left out, in which the runs or their bias settled."
-        dt = windows[0].cvs.dt
-        found.append(note("frames-dropped", text, time=dropped * dt))
+        found.append(note("frames-dropped", text, time=dropped))
     springs = [t for w in windows for t in w.terms if isinstance(t, Restraint) and t.spring]
     if not springs:
         return found
