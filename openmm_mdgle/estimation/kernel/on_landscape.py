@@ -89,7 +89,8 @@ def fit_by_place(dataset: Dataset, choices: Choices) -> KernelFit:
         search_in(local.pooled, choices.n_modes).embedding, scales.ranges
     )
     constant = scales.to_model(embedding, landscape.potential, dataset.temperature)
-    profiles = Profiles.for_modes(constant, places, speeds)
+    # Passage times call for a search, whose thousands of trials each profile would slow.
+    profiles = Profiles.for_modes(constant, places, speeds, by_kind=dataset.has_passages)
     equations = Equations(
         local.targets,
         embedding,

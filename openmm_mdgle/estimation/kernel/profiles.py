@@ -41,16 +41,20 @@ class Profiles:
     """The CV of each added mode."""
 
     @classmethod
-    def for_modes(cls, model: GLEModel, places: Places, speeds: Array) -> Profiles:
-        """For the modes of a constant model."""
+    def for_modes(
+        cls, model: GLEModel, places: Places, speeds: Array, *, by_kind: bool
+    ) -> Profiles:
+        """For the modes of a constant model. `by_kind` makes one group of each kind."""
         d, root, groups = model.n_cvs, model.velocity_root, np.zeros(model.n_auxiliary, int)
         thermal, kinds = np.linalg.norm(root, axis=1), list(range(0, 2 * d, 2))
         for block in mode_blocks(model.drift, d) or ():
             own = int((np.abs(root @ model.drift[:d, d + block]).sum(axis=1) / thermal).argmax())
             rate = np.abs(np.linalg.eigvals(model.drift[np.ix_(d + block, d + block)])).min()
-            groups[block] = len(kinds)
             # Slow is what outlasts a free flight across the room that the CV has.
-            kinds.append(2 * own + (1 if rate < thermal[own] / places.spreads[own] else 0))
+            kind = 2 * own + (1 if rate < thermal[own] / places.spreads[own] else 0)
+            if not (by_kind and kind in kinds):
+                kinds.append(kind)
+            groups[block] = kinds.index(kind) if by_kind else len(kinds) - 1
         return cls(places, speeds, groups, np.array(kinds))
 
     def around(self, parameters: Array, added: Sequence[int]) -> Profiles:
