@@ -18,7 +18,7 @@ from ..core.findings import DOUBT, NOTE, Finding, collecting_warnings, said_once
 from ..core.text import Table, quoted
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, to_stretches, total_frames
-from ..data.windows import is_biased
+from ..data.windows import is_biased, to_windows
 from ..diagnostics.regimes import classify
 from ..estimation.kernel.extraction import extract
 from ..io import hdf5
@@ -101,7 +101,8 @@ def write_report(
     if validation is None and stretches:
         validation = validate(model, stretches)
     title, small = f"GLE model of {quoted(model.names)}", model.n_cvs <= MOST_CVS
-    plain = bool(stretches) and not is_biased(stretches)
+    # A bias that never acted is no reason to leave the plain run's plots out.
+    plain = to_windows(stretches)[0].stretches if stretches and not is_biased(stretches) else []
     findings = [
         x for part in (model, rate, validation, driven) if part is not None for x in part.findings
     ]
@@ -113,8 +114,8 @@ def write_report(
         *([] if validation is None else _validation(validation, small)),
         *_profiles(model),
         "<h2>Memory kernel</h2>",
-        *_kernel(model, stretches if plain else [], small),
-        *(_correlations(stretches, small) if plain else []),
+        *_kernel(model, plain, small),
+        *(_correlations(plain, small) if plain else []),
         *([] if driven is None else _driven(driven)),
         "<h2>The model in numbers</h2>",
         _summary(model),

@@ -75,8 +75,8 @@ class Check(Result):
     """One quantity, at the point that decided the model's verdict.
 
     `md`, `gle` and `memoryless` are each (value, standard error) there. For a check on the
-    orthogonal force, `gle` is what the model requires and there is no `memoryless`. For the local
-    MSD they are the root mean square of ln(value / data) over all places and lags.
+    orthogonal force, `gle` is what the model requires and there is no `memoryless`. The local MSD
+    is decided by the root mean square of all its misses, which is in `miss`.
     """
 
     name: str
@@ -101,7 +101,7 @@ class Check(Result):
     def figure(self, miss: Sequence[float], verdict: str) -> str:
         """What decided a verdict, such as "31% > 19%". Files of earlier releases lack it."""
         if not miss:
-            return ""
+            return "not kept" if verdict else ""
         size, bound, error = miss
         scale, unit = (100, "%") if self.kind in RELATIVE else (1, "")
         if verdict == UNCLEAR and size <= bound:
@@ -113,10 +113,9 @@ class Check(Result):
 
     def row(self) -> list[str]:
         """Its cells under `HEADINGS`."""
+        point = [f"{self.name} {self.where}".strip(), with_error(*self.md), with_error(*self.gle)]
         return [
-            f"{self.name} {self.where}".strip(),
-            with_error(*self.md),
-            with_error(*self.gle),
+            *([f"{self.name}, rms", "", ""] if self.kind in OVERALL else point),
             self.tolerance,
             self.figure(self.miss, self.verdict),
             self.verdict,
@@ -198,15 +197,12 @@ def compare(
     # The blocks of a short run may agree by chance. The model's tell what its error should be.
     expected = np.minimum(models[0].error * np.sqrt(longer), most_widening * (md.error + 1e-300))
     md = Measured(md.value, np.fmax(md.error, expected))
-    own, *others = judgements = [judge(kind, md, model) for model in models]
-    tolerance, where = TOLERANCES[kind], places[own.point]
+    own, *others = (judge(kind, md, model) for model in models)
+    tolerance = TOLERANCES[kind]
     numbers = [(float(x.value[own.point]), float(x.error[own.point])) for x in (md, *models)]
-    if kind in OVERALL:
-        numbers = [(0.0, 0.0), *((float(np.log1p(x.miss)), x.error) for x in judgements)]
-        where = f"(rms of ln, worst {where})"
     return Check(
         name=name,
-        where=where,
+        where=places[own.point],
         md=numbers[0],
         gle=numbers[1],
         memoryless=numbers[2] if others else None,

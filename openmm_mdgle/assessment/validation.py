@@ -22,7 +22,7 @@ from ..models.gle_model import GLEModel
 from .checks import FAIL
 from .comparison import Regions, compare_with_data, free_cvs
 from .orthogonal import force_checks
-from .verdict import Validation, assess, precisions_of
+from .verdict import Validation, assess
 
 
 def validate(
@@ -82,8 +82,9 @@ def validate(
         more, plotted, found = force_checks(biased, dataset.source.stretches, free)
         checks, curves, notes = checks + more, curves + plotted, [*notes, *warn(*found)]
     is_own = _was_fitted_to(model, dataset)
-    precisions = precisions_of(model, dataset) if is_own else []
-    validation = assess(dataset, mixing_of(dataset, free), precisions, checks, curves)
+    validation = assess(
+        dataset, mixing_of(dataset, free), model if is_own else None, checks, curves
+    )
     # What the model's own data lacked says nothing of this data.
     inherited = [*cvs.inherited, *(finding.as_note() for finding in model.findings)]
     notes += _remarks(model, dataset, validation, is_own)

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..core.findings import Finding, Traceable, caution, is_enough, note, said_once
+from ..core.findings import DOUBT, Finding, Traceable, caution, is_enough, note, said_once
 from ..core.linalg import diagonal
 from ..core.results import result
 from ..core.text import Display, Table
@@ -27,7 +28,7 @@ from ..diagnostics.run_length import (
 from ..models.fit_results import LocalKinetics
 from ..models.gle_model import GLEModel
 from ..potentials.tabulated import MAX_DIMENSIONS
-from .checks import BRIEF_HEADINGS, FAIL, HEADINGS, PASS, RULE, UNCLEAR, Check, Curve
+from .checks import BRIEF_HEADINGS, FAIL, HEADINGS, RULE, UNCLEAR, Check, Curve
 from .local_statistics import DIRECTED, QUANTILES
 
 TO_JUDGE = 1 / 3
@@ -70,23 +71,20 @@ class Validation(Traceable):
     @property
     def long_enough(self) -> bool:
         """Whether the data is enough: to test the model, and to fit it if it was fitted to them."""
-        return is_enough(self.answers) and not (self.doubts or self._untested())
+        return is_enough(self.answers) and not (self.doubts or _untested(self.checks))
 
     @property
     def follows(self) -> bool | None:
         """Whether the model follows the data, or None if this data cannot tell."""
         if self.failures:
             return False
-        tested = any(c.verdict == PASS and c.kind == "msd" for c in self.checks)
-        return True if tested and not (self.doubts or self._untested()) else None
+        tested = any(check.kind == "msd" for check in self.checks)
+        return True if tested and not (self.doubts or _untested(self.checks)) else None
 
     @property
     def passed(self) -> bool:
         """Whether no check failed, and the data was good enough for each to have."""
         return bool(self.follows)
-
-    def _untested(self) -> list[str]:
-        return [check.name for check in self.checks if check.decisive and not check.precise]
 
     def __bool__(self) -> bool:
         return self.passed
@@ -101,7 +99,7 @@ class Validation(Traceable):
         if doubts:
             return " ".join(["This data cannot test the model.", *doubts])
         if not self.passed:
-            names = f": {'; '.join(self._untested())}" if self._untested() else ""
+            names = f": {'; '.join(_untested(self.checks))}" if _untested(self.checks) else ""
             return f"The run is too short to test the model{names}."
         unclear = [c.name for c in self.checks if c.decisive and c.verdict == UNCLEAR]
         rest = f" It is unclear on: {'; '.join(unclear)}." if unclear else ""
@@ -129,24 +127,33 @@ class Validation(Traceable):
 def assess(
     dataset: Dataset,
     mixing: Mixing,
-    precisions: Sequence[Precision],
+    fitted: GLEModel | None,
     checks: Sequence[Check] = (),
     curves: Sequence[Curve] = (),
 ) -> Validation:
-    """Both answers. Without `checks` of a simulation, the second is left open."""
+    """Both answers. Without `checks` of a simulation, the second is left open.
+
+    A model that was `fitted` to this data shows by its errors and its doubts what the data gave.
+    """
     checks = tuple(sorted(checks, key=lambda check: not check.decisive))
-    found = Validation(checks, tuple(curves), (), dataset.doubts)
-    length = on_length(
-        dataset.c,
-        mixing,
-        precisions,
-        dataset.doubts,
-        n_windows=len(dataset.windows),
-        untested=found._untested(),
-    )
-    if mixing.seen < TO_JUDGE * mixing.needed and not dataset.doubts:
-        found = dataclasses.replace(found, doubts=(length,))
+    own = fitted.fit_report.notes if fitted and fitted.fit_report else ()
+    doubts = said_once([*dataset.doubts, *(x for x in own if x.severity == DOUBT)])
+    precisions = [] if fitted is None else _precisions(fitted, dataset)
+    settings: Any = {"n_windows": len(dataset.windows), "untested": _untested(checks)}
+    length = on_length(dataset.c, mixing, precisions, doubts, **settings)
+    cannot_judge = mixing.seen < TO_JUDGE * mixing.needed and not doubts
+    found = Validation(checks, tuple(curves), (), (length,) if cannot_judge else dataset.doubts)
     return dataclasses.replace(found, answers=(length, *_on_following(found, dataset.c.n_cvs)))
+
+
+def _untested(checks: Sequence[Check]) -> list[str]:
+    """The deciding checks that are too noisy, and the MSDs unless one of them is decided."""
+    is_decided = any(check.kind == "msd" and check.verdict != UNCLEAR for check in checks)
+    return [
+        check.name
+        for check in checks
+        if check.decisive and (not check.precise or (check.kind == "msd" and not is_decided))
+    ]
 
 
 def _on_following(found: Validation, n_cvs: int) -> list[Finding]:
@@ -177,27 +184,31 @@ def _on_following(found: Validation, n_cvs: int) -> list[Finding]:
     return [caution("model-misses", text, misses="; ".join(named), checks=checks)]
 
 
-def precisions_of(model: GLEModel, dataset: Dataset) -> list[Precision]:
+def _precisions(model: GLEModel, dataset: Dataset) -> list[Precision]:
     """How well a dataset has given the model that was fitted to it."""
-    report, errors, found = model.fit_report, model.errors, []
+    report, errors = model.fit_report, model.errors
     if report is None or errors is None or not report.plausible:
         return []
-    if any(finding.code == "effective-friction" for finding in report.findings):
-        # The added modes' friction is loosely held, where the passages that they give are not.
-        error = min(max(map(_error_of_crossing, report.kinetics)), 1.0)
-        found.append(Precision("the passage times", error))
-    elif dataset.is_reweighted:
-        points = dataset.points(2000)
-        local = model.error_of(lambda m: np.log(diagonal(m.friction_coefficient_at(points))))
-        found.append(Precision("the local friction", _over_the_bulk(local), LOCAL_FRICTION_BAR))
-    else:
+    if model.potential.quadratic is not None:
         error = relative_error(model.friction_coefficient, errors.friction_coefficient)
-        found.append(Precision("the total friction", error))
-    if model.potential.quadratic is None:
-        points = dataset.points(2000)
-        error = _over_the_bulk(model.error_of(lambda m: m.potential.evaluate(points)[0])) / model.kt
-        found += [Precision("the landscape", error, LANDSCAPE_BAR, "kT")] if error else []
-    return found
+        return [Precision("the total friction", error)]
+    points = dataset.points(2000)
+    best, *others = (
+        diagonal(m.friction_coefficient_at(points)) for m in (model, *report.plausible)
+    )
+    if report.kinetics and any(finding.code == "effective-friction" for finding in report.notes):
+        # The added modes' friction is loosely held, where the passages that they give are not.
+        found = Precision(
+            "the passage times", min(max(map(_error_of_crossing, report.kinetics)), 1)
+        )
+    elif dataset.has_passages:
+        changes = np.mean(others, axis=1) / best.mean(axis=0) - 1
+        found = Precision("the total friction", float(np.sqrt(np.mean(changes**2, axis=0)).max()))
+    else:  # Such runs are made for a rate, and their average over places is not the system's.
+        local = np.sqrt(np.mean(np.log(np.divide(others, best)) ** 2, axis=0))
+        found = Precision("the local friction", _over_the_bulk(local), LOCAL_FRICTION_BAR)
+    error = _over_the_bulk(model.error_of(lambda m: m.potential.evaluate(points)[0])) / model.kt
+    return [found, *([Precision("the landscape", error, LANDSCAPE_BAR, "kT")] if error else [])]
 
 
 def _over_the_bulk(errors: Array) -> float:

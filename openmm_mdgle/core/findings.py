@@ -211,7 +211,7 @@ def warn(*findings: Finding) -> tuple[Finding, ...]:
     return findings
 
 
-NOT_ENOUGH = ("too-short", "no-errors", "kernel-not-level", "profile-undetermined")
+NOT_ENOUGH = ("too-short", "in-doubt", "no-errors", "kernel-not-level", "profile-undetermined")
 """The codes that, like any doubt, say that the data is not enough."""
 
 

@@ -45,7 +45,9 @@ class Window:
     """Those that some of the `terms` are the mean of."""
     to_values: Callable[[Array], Array] = np.asarray
     """Where the frames are in other coordinates than the bias, the way back to the CVs."""
-    _felt: dict[Potential, Potential] = dataclasses.field(default_factory=dict, init=False)
+    _felt: dict[int, tuple[Potential, Potential]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     @cached_property
     def source(self) -> Source:
@@ -74,9 +76,11 @@ class Window:
 
     def felt(self, potential: Potential, kt: float) -> Potential:
         """The potential with this window's bias: the one that its frames moved on."""
-        if self.terms and potential not in self._felt:
-            self._felt[potential] = tilted(potential, self.energy, kt)
-        return self._felt[potential] if self.terms else potential
+        if not self.terms:
+            return potential
+        if id(potential) not in self._felt:  # It is kept too, so that no other gets its id.
+            self._felt[id(potential)] = potential, tilted(potential, self.energy, kt)
+        return self._felt[id(potential)][1]
 
 
 def _energy(term: Bias, cvs: Sampled, values: Array) -> Array:
@@ -98,6 +102,13 @@ def bias_of(stretch: Stretch) -> tuple[Bias, ...]:
     return tuple(filter(acts, stretch.bias))
 
 
+def has_lost_its_bias(run: Sampled) -> bool:
+    """Whether it is marked as biased, but was rebuilt without that bias."""
+    return any(doubt.code == UNDER_BIAS.code for doubt in run.doubts) and not getattr(
+        run, "bias", ()
+    )
+
+
 def is_biased(stretches: Sequence[Stretch]) -> bool:
     """Whether some stretch has a known bias."""
     return any(map(bias_of, stretches))
@@ -114,7 +125,8 @@ def to_windows(stretches: Sequence[Stretch]) -> list[Window]:
         if group is None or (apart and not bias):
             groups.append((bias, group := []))
         group.append(stretch)
-    doubts = tuple(doubt for doubt in described.doubts if doubt.code != UNDER_BIAS.code)
+    is_lost = any(map(has_lost_its_bias, stretches))
+    doubts = tuple(x for x in described.doubts if is_lost or x.code != UNDER_BIAS.code)
     conditions: Any = described.conditions | {"doubts": doubts}
     return [_window(k, *group, Sampled(**conditions)) for k, group in enumerate(groups)]
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.findings import Finding, said_once, warn
-from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..data.dataset import Dataset
 from ..data.source import Source
+from ..data.windows import Window
 from .confinement import confined_directions, free_mask
 from .jumps import on_jumps
 from .runs import on_disagreement, on_relaxation
@@ -38,9 +38,7 @@ def on_equilibrium(dataset: Dataset, *, all_confined: bool, kinetic: bool) -> li
         return find_doubts(source, c, all_confined=all_confined, kinetic=kinetic)
     doubts = [*c.doubts, *(on_jumps(c, dataset.subsample) if kinetic else [])]
     for window in dataset.windows:
-        # A window need not mix in the CVs that its bias leaves alone. Its neighbours test those.
-        held = np.isin(range(c.n_cvs), window.biased or range(c.n_cvs))
-        for found in _on_stationarity(*dataset.measured(window), all_confined, held):
+        for found in _on_stationarity(*dataset.measured(window), all_confined, window):
             text, values = "In the window with {source}: " + found.template, dict(found.values)
             doubts.append(
                 Finding(found.code, found.severity, text, values | {"source": window.label})
@@ -49,14 +47,18 @@ def on_equilibrium(dataset: Dataset, *, all_confined: bool, kinetic: bool) -> li
 
 
 def _on_stationarity(
-    source: Source, c: Correlations, all_confined: bool, held: Array | None = None
+    source: Source, c: Correlations, all_confined: bool, window: Window | None = None
 ) -> list[Finding]:
-    """Of one of several windows, only the CVs that are `held` are checked."""
+    """Of a run by itself, or of one `window` among several."""
+    if len(c.lags) <= 2:  # Independent snapshots have no order in time.
+        return []
     confined, subsample = ~free_mask(confined_directions(c)), source.subsample
-    if held is None:
+    if window is None:
         held, drifts = np.ones(c.n_cvs, bool), drifting(c, confined)
     else:
-        drifts = held & drifting(c, held, LARGE_IN_A_WINDOW)
+        # It need not mix where no spring holds it, since its neighbours join it to the rest.
+        held = np.isin(range(c.n_cvs), window.biased or range(c.n_cvs))
+        drifts = held & window.is_umbrella & drifting(c, held, LARGE_IN_A_WINDOW)
     if subsample is None:
         return on_drift(c, drifts)
     # Runs that disagree or relax also look like drift, which would be the wrong cause to name.

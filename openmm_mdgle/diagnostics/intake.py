@@ -20,7 +20,6 @@ from ..potentials.tabulated import check_dimensions
 from . import usability
 from .blur import find_blur
 from .equilibrium import on_equilibrium
-from .ringing import on_ringing
 from .windows import on_biases
 
 FEWEST_IN_A_WINDOW = 48
@@ -70,13 +69,10 @@ def take_in(
         blur=blur,
         fingerprint=fingerprint(c),
     )
-    doubts = on_biases(dataset)
-    if len(c.lags) > 2:
-        doubts += on_equilibrium(dataset, all_confined=all_confined, kinetic=kinetic)
-    else:  # Independent snapshots have no order in time.
-        doubts += c.doubts
-    doubts += on_ringing(dataset) if kinetic else []
-    dataset.doubts += warn(*doubts)
+    doubts = on_biases(dataset) + on_equilibrium(
+        dataset, all_confined=all_confined, kinetic=kinetic
+    )
+    dataset.doubts = warn(*doubts)
     if not kinetic:
         return dataset
     dataset = _thinned(dataset, thinning) if thinning > 1 and source.stretches else dataset

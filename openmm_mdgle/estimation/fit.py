@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import secrets
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from .. import limits
 from ..assessment.comparison import compare_with_data
-from ..biases.base import UNDER_BIAS
 from ..core.conditions import on_other_temperature, run_temperature
-from ..core.findings import caution
+from ..core.findings import Finding, caution
 from ..core.progress import progress_bar
 from ..core.spelling import spelled
 from ..core.units import PS, Quantity, to_count, to_positive
 from ..data.dataset import Dataset
 from ..data.source import Source
 from ..data.stretches import Data
-from ..data.windows import is_biased
+from ..data.windows import has_lost_its_bias, is_biased
 from ..diagnostics.intake import check_memory, take_in
 from ..models.gle_model import GLEModel, to_mass
 from ..potentials.base import Potential
@@ -31,6 +31,8 @@ from .kernel.on_landscape import fit_on_landscape
 from .modes.scales import check_max_lag
 from .refinement import refining
 from .refinement.refining import Candidate
+
+UNTESTED = ("refinement-failed", "other-potential")
 
 
 def fit(
@@ -101,61 +103,69 @@ def fit(
     )
     check_memory(dataset)
     check_max_lag(dataset.c, choices.max_lag)
+    # Data that is in doubt has no kinetics to refine a model on, or to test it by.
+    simulates = refine or (refine is None and choices.on_landscape and not dataset.doubts)
+    shown = progress if simulates else False
     # The matrices are small, so threads cost more than they give.
-    with threadpool_limits(1):
+    with threadpool_limits(1), progress_bar(None, "Simulating the fit", " runs", shown) as bar:
         first = (fit_on_landscape if choices.on_landscape else fit_harmonic)(dataset, choices)
-        # Data that is in doubt has no kinetics to refine a model on, or to test it by.
-        if refine or (refine is None and choices.on_landscape and not dataset.doubts):
-            outcome = _simulated(dataset, first, choices, bool(refine), seed, progress)
+        if simulates:
+            outcome = _refined(dataset, first, choices, bool(refine), seed, bar)
         else:
             outcome = _outcome(dataset, first, Candidate.of(first, seed))
         if given is not None and potential != "free":
             outcome = on_given(outcome, given)
+        # The data cannot test a model on a potential that it plainly did not sample.
+        if simulates and not any(x.code in UNTESTED for x in outcome.notes):
+            outcome = _compared(outcome, seed, bar)
         inherited = [*on_other_temperature(cvs, kelvin), *outcome.inherited]
         return with_report(dataclasses.replace(outcome, inherited=inherited))
 
 
 def _check_possible(source: Source, choices: Choices, refine: bool | None) -> None:
     limits.check_modes(choices.n_modes or 0, source.described.n_cvs)
-    pmf = spelled('potential="pmf"')
+    pmf, stretches = spelled('potential="pmf"'), source.stretches
     if choices.on_landscape:
         check_landscape_size(source.described.n_cvs)
         source.frames("A landscape needs the frames. Give fit() the file or the Series.")
     elif refine:
         raise ValueError(f"{spelled('refine=True')} needs a landscape. Give {pmf}.")
-    elif is_biased(source.stretches) or (not source.stretches and _is_under_bias(source)):
+    is_lost = (
+        any(map(has_lost_its_bias, stretches)) if stretches else has_lost_its_bias(source.described)
+    )
+    if is_lost or (not choices.on_landscape and is_biased(stretches)):
         raise ValueError(
-            f"These frames were sampled under a bias, which only {pmf} undoes. Give that, or "
-            f"{spelled('series.without_drive()')} for the biased system itself."
+            f"These frames were sampled under a bias, which only {pmf} undoes, of a Series that "
+            f"holds that bias. Give that, or {spelled('series.without_drive()')} for the biased "
+            "system itself."
         )
 
 
-def _is_under_bias(source: Source) -> bool:
-    return any(doubt.code == UNDER_BIAS.code for doubt in source.described.doubts)
-
-
-def _simulated(
-    dataset: Dataset,
-    first: KernelFit,
-    choices: Choices,
-    always: bool,
-    seed: int,
-    progress: bool | None,
+def _refined(
+    dataset: Dataset, first: KernelFit, choices: Choices, always: bool, seed: int, bar: Any
 ) -> Outcome:
-    """Refine the first model, and compare the result with the data."""
     try:
-        with progress_bar(None, "Simulating the fit", " runs", progress) as bar:
-            outcome = _outcome(dataset, first, refining.refine(first, choices, always, seed, bar))
-            models = [x for x in (outcome.model, outcome.constant) if x is not None]
-            comparison = compare_with_data(dataset, models, seed, bar)
-        return dataclasses.replace(outcome, comparison=comparison)
+        return _outcome(dataset, first, refining.refine(first, choices, always, seed, bar))
     except Exception as error:  # Minutes of work may lie behind it, and the first model is sound.
-        text = (
-            "The refinement failed ({error}), so this is the model from before it, which was not "
-            "simulated. Test it with validate(), and please report the failure."
+        failed = _on_failure(
+            "The refinement failed ({error}), so this is the model from before it", error
         )
-        failed = caution("refinement-failed", text, error=f"{type(error).__name__}: {error}")
         return _outcome(dataset, first, Candidate.of(first, seed, [failed]))
+
+
+def _compared(outcome: Outcome, seed: int, bar: Any) -> Outcome:
+    models = [model for model in (outcome.model, outcome.constant) if model is not None]
+    try:
+        comparison = compare_with_data(outcome.dataset, models, seed, bar)
+    except Exception as error:
+        failed = _on_failure("The model could not be compared with the data ({error})", error)
+        return dataclasses.replace(outcome, notes=[*outcome.notes, failed])
+    return dataclasses.replace(outcome, comparison=comparison)
+
+
+def _on_failure(what: str, error: Exception) -> Finding:
+    text = f"{what}. Test it with validate(), and please report the failure."
+    return caution("refinement-failed", text, error=f"{type(error).__name__}: {error}")
 
 
 def _outcome(dataset: Dataset, first: KernelFit, best: Candidate) -> Outcome:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..assessment.comparison import Comparison
-from ..assessment.verdict import assess, precisions_of
+from ..assessment.verdict import assess
 from ..biases.base import Restraint
 from ..core.findings import Finding, caution, is_enough, note, warn
 from ..core.linalg import diagonal
@@ -18,6 +18,7 @@ from ..data.dataset import Dataset
 from ..data.stretches import total_frames
 from ..diagnostics.overlap import find_overlap, window_mean
 from ..diagnostics.resolution import unresolved
+from ..diagnostics.ringing import on_ringing
 from ..diagnostics.run_length import mixing_of
 from ..diagnostics.thermostat import on_thermostat
 from ..diagnostics.wells import has_several_wells
@@ -80,7 +81,7 @@ def with_report(outcome: Outcome) -> GLEModel:
         misfit=float(np.sqrt(np.mean(np.square(misfits or fit.equations.misfit(fit.vector))))),
         undetermined=undetermined,
         long_enough=False,
-        notes=tuple(outcome.notes),
+        notes=(*on_ringing(dataset), *outcome.notes),
         noise=tuple(np.sqrt(dataset.blur.noise[0]).tolist()),
         exposure=dataset.blur.exposure * c.dt,
         curves=outcome.first.curves,
@@ -89,18 +90,18 @@ def with_report(outcome: Outcome) -> GLEModel:
         plausible=plausible,
         fingerprint=dataset.fingerprint,
         coverage=Coverage.of(np.concatenate(dataset.samples), c.periods) if on_table else None,
-        sampling=_sampling(outcome) if dataset.is_reweighted else None,
+        sampling=_sampling(outcome) if dataset.biased else None,
         inherited=(*c.inherited, *outcome.inherited),
     )
     model = dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)
     mixing = mixing_of(dataset, ~held_cvs(fit.potential))
     findings += [
         *fit.notes,
-        *assess(dataset, mixing, precisions_of(model, dataset), checks).answers,
+        *assess(dataset, mixing, model, checks).answers,
     ]
     if not checks:
         findings += _on_misfit(fit.equations.floor)
-    findings += [*outcome.notes, *_on_wells(dataset, model), *_on_blur(dataset)]
+    findings += [*report.notes, *_on_wells(dataset, model), *_on_blur(dataset)]
     if "total_friction" not in undetermined:
         findings += on_thermostat(c, model.total_friction, model.gram_velocity)
     if not (model.varies or outcome.is_searched or unresolved(c).any() or dataset.doubts):

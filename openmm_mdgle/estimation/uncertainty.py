@@ -76,7 +76,7 @@ def _first_order_root(root: Array, moved: Array) -> Array:
     """The L of a γ = L Lᵀ that has changed to first order, which near zero is far less."""
     values, vectors = np.linalg.eigh(moved @ moved.T - (moved - root) @ (moved - root).T)
     # A γ that would be negative is mirrored, which keeps the size of its change.
-    factor = np.linalg.qr((vectors * np.sqrt(np.abs(values))).T, mode="r").T
+    factor = np.linalg.qr((vectors * np.sqrt(np.abs(values))).T)[1].T
     return factor * np.where(np.diag(factor) < 0, -1, 1)
 
 

@@ -208,7 +208,8 @@ def of_the_fit(model: GLEModel) -> list[Finding]:
     """Its two answers and its warnings, for a result that may be read without them."""
     notes = model.fit_report.notes if model.fit_report else ()
     shown = ("long-enough", "no-errors", "model-follows", "exact-landscape")
-    return [finding for finding in notes if finding.severity != NOTE or finding.code in shown]
+    warned = [finding for finding in model.findings if finding.severity != NOTE]
+    return [*warned, *(finding for finding in notes if finding.code in shown)]
 
 
 def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[Finding]:

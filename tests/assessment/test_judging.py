@@ -51,7 +51,8 @@ def test_each_model_shows_its_own_worst_point():
 
 def test_the_local_msd_shows_the_root_mean_square_that_decides_it():
     one_far = check("local msd", np.ones(25), 0.01, [1.5, *np.ones(24)])
-    assert (one_far.verdict, one_far.gle[0]) == ("pass", pytest.approx(np.log(1.5) / 5))
+    assert one_far.row()[1:6] == ["", "", "15%", "8.4% ≤ 15%", "pass"]
+    assert (one_far.gle[0], np.log1p(one_far.miss[0])) == (1.5, pytest.approx(np.log(1.5) / 5))
     all_off = check("local msd", np.ones(25), 0.01, np.full(25, 1.2))
     assert (all_off.verdict, all_off.row()[4]) == ("FAIL", "20% > 19%")
 

@@ -224,3 +224,72 @@ def test_windows_whose_frames_are_independent_are_refused(windows):
     ]
     with pytest.raises(ValueError, match="lost all memory.*free_energy"):
         mdgle.fit(sparse, potential="pmf")
+
+
+def test_the_bar_is_the_same_on_both_sides_of_a_bias_that_matters():
+    truth, verdicts = mdgle.double_well(), []
+    for spring in (1.0, 6.0):
+        trap = mdgle.Trap("x", 0.0, spring)
+        model = fitted(frames(truth, 30_000, 2, drive=trap).with_bias(trap), refine=False)[0]
+        verdicts.append((model.varies, "too-short" in codes(model)))
+    assert verdicts == [(False, True), (True, True)]
+
+
+def test_a_model_is_assessed_on_the_landscape_that_it_is_given():
+    run, x = frames(mdgle.double_well(), 10_000, 2, n_walkers=32), np.linspace(-2, 2, 81)
+    higher = mdgle.TabulatedPotential([x], 4.5 * KT * (x**2 - 1) ** 2)
+    model, said = fitted(run, potential=higher)
+    assert ("model-misses" in said, model.fit_report.follows) == (True, False)
+    assert mdgle.rate(model, *WELLS, seed=0, precision=0.1).follows is False
+
+
+def test_frames_that_have_lost_their_bias_are_not_taken_for_plain(windows):
+    lost = mdgle.Series(windows[3].values, **windows[3].conditions)
+    with pytest.raises(ValueError, match="sampled under a bias"):
+        mdgle.fit(lost, potential="pmf")
+    with pytest.warns(mdgle.MdgleWarning, match="sampled under a bias"):
+        mdgle.free_energy(lost)
+
+
+def test_a_derived_model_and_its_walkers_keep_the_findings_in_their_place():
+    run = KINDS["fine"]()
+    model = fitted(mdgle.Series(run.values, **run.conditions | {"doubts": ["It heats."]}))[0]
+    assert not mdgle.rate(model.memoryless(), *WELLS, seed=0, precision=0.1).long_enough
+    again = fitted(mdgle.simulate(model, 20_000, 0.01, n_walkers=64, seed=0), refine=False)[0]
+    assert ("declared" in codes(again), again.fit_report.long_enough) == (True, True)
+
+
+def test_a_plain_run_that_hops_beside_windows_does_not_drift(windows):
+    for seed in range(2):
+        plain = frames(mdgle.double_well(6, friction=40, memory=0.05), 2000, 10, seed)
+        hop = np.sign(np.arange(2001) - 1000.5)[:, None] * np.abs(plain.values)
+        found = mdgle.free_energy(
+            [*windows, mdgle.Series(hop, **windows[0].without_drive().conditions)]
+        )
+        assert "drift" not in codes(found)
+
+
+def test_windows_that_ring_can_test_a_model_of_any_potential():
+    @dataclasses.dataclass
+    class Quartic(mdgle.Potential):
+        n_cvs = 1
+
+        def evaluate(self, points):
+            x = points[:, 0]
+            return 3 * KT * (x**2 - 1) ** 2, 12 * KT * points * (points**2 - 1)
+
+        def sample(self, n, kt, rng):
+            return rng.uniform(-2, 2, (n, 1))
+
+        def curvatures(self, kt):
+            return np.array([[[60 * KT]]])
+
+    truth = mdgle.double_well()
+    traps = [mdgle.Trap("x", center, 600) for center in (0.9, 1.0)]
+    runs = [
+        mdgle.simulate(
+            truth, 20_000, 0.0025, stride=4, n_walkers=16, drive=x, initial=[1], seed=0
+        ).select(begin=5)
+        for x in traps
+    ]
+    assert mdgle.validate(dataclasses.replace(truth, potential=Quartic()), runs).passed

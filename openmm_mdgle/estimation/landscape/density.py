@@ -115,7 +115,7 @@ class Density:
 
         def loss(c: Array) -> tuple[float, Any]:
             likelihood, chances = self._likelihood(sums, c)
-            return weight / 2 * c @ self._penalty @ c - likelihood, chances
+            return float(weight / 2 * c @ self._penalty @ c) - likelihood, chances
 
         (value, chances), damping = loss(point), 0.0
         for _ in range(200):
