@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.linalg import diagonal
 from ..core.units import Array
 from .bound import Molecules

@@ -5,11 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import jackknife
-from ..core.findings import (
-    Finding,
-    caution,
-    doubt,
-)
+from ..core.findings import Finding, caution, doubt
 from ..core.linalg import diagonal
 from ..core.text import quoted
 from ..core.units import BOLTZMANN, Array

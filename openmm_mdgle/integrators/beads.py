@@ -9,10 +9,7 @@ import openmm
 import scipy
 
 from ..core.expressions import linear_form
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.units import PS, Array, Quantity, to_positive
 from ..cvs.bound import Molecules
 from ..models.gle_model import GLEModel, check_constant

@@ -8,10 +8,7 @@ import numpy as np
 import openmm
 
 from .. import limits
-from ..core.findings import (
-    collecting_warnings,
-    warn,
-)
+from ..core.findings import collecting_warnings, warn
 from ..core.immutable import frozen
 from ..core.results import Result
 from ..core.spelling import spelled

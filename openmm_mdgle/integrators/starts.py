@@ -6,10 +6,7 @@ import numpy as np
 
 from .. import limits
 from ..core.conditions import Sampled, differ, is_unnamed
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.spelling import spelled
 from ..core.units import Array, Quantity, check_same_unit, to_count, to_cv_values
 from ..data.walker_files import open_start

@@ -7,10 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.linalg import symmetric_part
 from ..core.units import Array
 from ..models.coordinates import PROFILE_CELLS, Coordinates

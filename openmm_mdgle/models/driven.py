@@ -8,10 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.conditions import Sampled
-from ..core.findings import (
-    Finding,
-    Traceable,
-)
+from ..core.findings import Finding, Traceable
 from ..core.jackknife import significance
 from ..core.results import Result, result
 from ..core.text import Display, Table, quoted, with_error

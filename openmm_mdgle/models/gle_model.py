@@ -23,15 +23,7 @@ from ..core.findings import (
 from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, Result, make_labels, result
 from ..core.text import Display, Table, matrix_table, quoted, with_error
-from ..core.units import (
-    BOLTZMANN,
-    PS,
-    Array,
-    Quantity,
-    to_array,
-    to_cv_values,
-    to_temperature,
-)
+from ..core.units import BOLTZMANN, PS, Array, Quantity, to_array, to_cv_values, to_temperature
 from ..cvs.base import CV
 from ..potentials.base import Potential, as_points, held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS

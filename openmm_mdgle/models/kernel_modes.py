@@ -13,10 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.linalg import symmetric_part, transposed
 from ..core.spelling import spelled
 from ..core.units import Array

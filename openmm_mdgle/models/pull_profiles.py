@@ -8,11 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ..core.findings import (
-    Finding,
-    Traceable,
-    note,
-)
+from ..core.findings import Finding, Traceable, note
 from ..core.results import Labelled, Result, result
 from ..core.text import Display, Table, with_error
 from ..core.units import BOLTZMANN, Array, Quantity

@@ -9,12 +9,7 @@ import scipy
 
 from .. import limits
 from ..core.conditions import Sampled
-from ..core.findings import (
-    Finding,
-    caution,
-    note,
-    warn,
-)
+from ..core.findings import Finding, caution, note, warn
 from ..core.results import Result, result
 from ..core.text import Display, Table, quoted, with_error
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive

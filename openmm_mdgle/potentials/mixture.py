@@ -10,12 +10,7 @@ import numpy as np
 import scipy
 
 from ..core.expressions import linear_form, number
-from ..core.findings import (
-    NOTE,
-    Finding,
-    Traceable,
-    to_findings,
-)
+from ..core.findings import NOTE, Finding, Traceable, to_findings
 from ..core.immutable import unchangeable
 from ..core.linalg import diagonal, to_symmetric, transposed
 from ..core.periodic import period_array, shortest

@@ -8,10 +8,7 @@ import numpy as np
 import openmm
 
 from ..biases.base import BIAS_REMEDY
-from ..core.findings import (
-    Finding,
-    doubt,
-)
+from ..core.findings import Finding, doubt
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
 from ..drives.forces import PREFIX

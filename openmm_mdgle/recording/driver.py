@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..cvs.bound import Molecules
 from ..cvs.wrapping import may_see_wrapping
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, CVDrive, Pull, named_protocols

@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..core.findings import (
-    Finding,
-    caution,
-    warn,
-)
+from ..core.findings import Finding, caution, warn
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV
 from ..cvs.collection import to_cvs

@@ -9,9 +9,7 @@ import numpy as np
 import openmm
 
 from ..core.conditions import Sampled, on_other_temperature, run_temperature
-from ..core.findings import (
-    warn,
-)
+from ..core.findings import warn
 from ..core.progress import progress_bar
 from ..core.units import PS, Quantity, to_array, to_count
 from ..cvs.base import CV

@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.findings import (
-    collecting_warnings,
-    warn,
-)
+from ..core.findings import collecting_warnings, warn
 from ..core.text import quoted
 from ..core.units import PS, Array
 from ..correlation.correlations import Correlations

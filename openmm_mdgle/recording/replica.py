@@ -11,10 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from ..core.findings import (
-    Finding,
-    collecting_warnings,
-)
+from ..core.findings import Finding, collecting_warnings
 from ..core.units import PS
 from ..drives.forces import BaseDrive
 from ..integrators.starts import openmm_seed

@@ -9,10 +9,7 @@ from typing import Any, Self
 
 import openmm
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..core.units import to_count
 from ..correlation.correlations import Correlations
 from ..cvs.base import CV

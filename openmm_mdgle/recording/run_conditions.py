@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import openmm
 
-from ..core.findings import (
-    caution,
-    warn,
-)
+from ..core.findings import caution, warn
 from ..integrators.marks import HALF_STEP_MARK
 from .custom_steps import CustomSteps
 

@@ -6,10 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
 
-from ..core.findings import (
-    Finding,
-    warn,
-)
+from ..core.findings import Finding, warn
 from ..core.progress import progress_bar
 from .doubts import unsaid
 from .ensemble_store import EnsembleStore

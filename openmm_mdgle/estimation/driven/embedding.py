@@ -15,10 +15,7 @@ import scipy
 from threadpoolctl import threadpool_limits
 
 from ...core.conditions import is_unnamed, on_other_temperature
-from ...core.findings import (
-    caution,
-    warn,
-)
+from ...core.findings import caution, warn
 from ...core.linalg import diagonal, exact_step, transposed
 from ...core.units import Array, check_same_unit
 from ...models.driven import DrivenGLE

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.findings import (
-    caution,
-    warn,
-)
+from ...core.findings import caution, warn
 from ...core.units import PS, Quantity, to_positive
 from ...correlation.two_time_correlations import centred
 from ...data.replicas import to_two_time

@@ -11,11 +11,7 @@ import scipy
 
 from ...core import jackknife
 from ...core.conditions import on_other_temperature, run_temperature
-from ...core.findings import (
-    caution,
-    note,
-    warn,
-)
+from ...core.findings import caution, note, warn
 from ...core.text import with_error
 from ...core.units import (
     BOLTZMANN,

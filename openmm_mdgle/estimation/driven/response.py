@@ -11,11 +11,7 @@ import scipy
 
 from ...core import jackknife, periodic
 from ...core.conditions import on_other_temperature, run_temperature
-from ...core.findings import (
-    Finding,
-    note,
-    warn,
-)
+from ...core.findings import Finding, note, warn
 from ...core.linalg import diagonal, transposed
 from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
 from ...correlation.correlations import Correlations
