@@ -25,8 +25,15 @@ from ..integrators.step_size import safe_step
 from ..integrators.stepping import BACKENDS
 from ..io import saving
 from ..models.gle_model import GLEModel
-from .inputs import add_data_options, holds_result, open_data, open_model, read_settings
-from .tables import add_table_option, open_correlations
+from .inputs import (
+    add_data_options,
+    add_table_option,
+    holds_result,
+    open_correlations,
+    open_data,
+    open_model,
+    read_settings,
+)
 from .terminal import for_terminal
 
 MOST_INSPECTED = 8

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.findings import WarningOnce
 from ..core.units import Array
 from ..io import saving
 from ..io.lag_tables import read_lag_table
-from ..io.warning_once import WarningOnce
 from ..models.gle_model import GLEModel
 from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential

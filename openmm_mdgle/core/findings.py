@@ -211,6 +211,25 @@ def warn(*findings: Finding) -> tuple[Finding, ...]:
     return findings
 
 
+class WarningOnce:
+    """A context that lists its warnings, and raises them merged at its end, even after an error.
+
+    So what holds for many files is said once. Those with the `unsaid` codes are not raised. It is
+    a class so that no frame of contextlib stands between the user's line and the warning.
+    """
+
+    def __init__(self, *unsaid: str) -> None:
+        self._unsaid, self._collecting = unsaid, collecting_warnings()
+
+    def __enter__(self) -> list[Finding]:
+        self._found = self._collecting.__enter__()
+        return self._found
+
+    def __exit__(self, *_: object) -> None:
+        self._collecting.__exit__(None, None, None)
+        warn(*(finding for finding in self._found if finding.code not in self._unsaid))
+
+
 NOT_ENOUGH = ("too-short", "in-doubt", "no-errors", "kernel-not-level", "profile-undetermined")
 """The codes that, like any doubt, say that the data is not enough."""
 

@@ -11,13 +11,12 @@ import scipy
 from ..biases.base import DRIVE_PARAMETER, chosen_names
 from ..core import periodic
 from ..core.conditions import Sampled
-from ..core.findings import caution, warn
+from ..core.findings import WarningOnce, caution, warn
 from ..core.results import make_labels
 from ..core.units import UNIT_WORDS, Array
 from ..io import hdf5
 from ..io.foreign.time_scale import ASSUMED_TIME_UNIT
 from ..io.reading import read_declared
-from ..io.warning_once import WarningOnce
 from ..series import Series, replaced, with_findings
 from .stretches import Data, conditions_of, in_memory, to_stretches
 

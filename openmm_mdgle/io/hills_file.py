@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..biases.hills import Hills
-from ..core.findings import said_once
+from ..core.findings import WarningOnce, said_once
 from ..core.linalg import diagonal
 from ..core.spelling import spelled
 from ..core.text import quoted
@@ -23,7 +23,6 @@ from .foreign.table import Header
 from .foreign.text import read_text
 from .foreign.time_scale import given_in_ps
 from .hdf5 import FileFormatError, PathLike
-from .warning_once import WarningOnce
 
 KERNELS = ("gaussian", "stretched-gaussian")
 OTHER_COLUMNS = ("time", "height", "biasf", "clock")

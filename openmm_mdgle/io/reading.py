@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..biases.base import UNDECLARED_BIAS, UNDER_BIAS
-from ..core.findings import caution, collecting_warnings, warn
+from ..core.findings import WarningOnce, caution, collecting_warnings, warn
 from ..core.spelling import spelled
 from ..core.text import quoted
 from ..core.units import PS, Quantity, energy_scale, to_positive
@@ -22,13 +22,11 @@ from .foreign.arrays import SIGNATURES, read_arrays, series_from
 from .foreign.assembly import to_series
 from .foreign.conversion import convert
 from .foreign.printed_bias import bias_from
-from .foreign.settings import ReadSettings
-from .foreign.table import ColumnChoice, FileTable, Header, NameOrIndex
+from .foreign.table import ColumnChoice, FileTable, Header, NameOrIndex, ReadSettings
 from .foreign.text import read_text
 from .hdf5 import FileFormatError, PathLike
 from .run_files import RUN, StoredSeries, open_run
 from .saving import load
-from .warning_once import WarningOnce
 
 FRAME_KINDS = (RUN, Series.tag, Trajectory.tag)
 """Our files that hold frames."""

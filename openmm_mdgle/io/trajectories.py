@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..core.findings import caution, warn
+from ..core.findings import WarningOnce, caution, warn
 from ..core.linalg import diagonal
 from ..core.progress import progress_bar
 from ..core.units import PS, Array, Quantity, to_positive
@@ -20,11 +20,8 @@ from ..cvs.collection import CVSet, to_cvs
 from ..cvs.geometric import Position
 from ..series import Series, with_findings
 from .foreign.assembly import to_series
-from .foreign.placeholder_boxes import why_placeholder
-from .foreign.settings import ReadSettings
-from .foreign.table import FRAMES, Block, FileTable, Header
+from .foreign.table import FRAMES, Block, FileTable, Header, ReadSettings
 from .hdf5 import PATH_TYPES, FileFormatError, PathLike
-from .warning_once import WarningOnce
 
 TIMED = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".gro")
 """The formats for which mdtraj gives real times. For the rest it counts frames."""
@@ -32,6 +29,14 @@ SAME_VALUE = 1e-6
 """A box that changes a CV by less has folded nothing."""
 CHUNK_ATOMS = 2**21
 """The positions of so many atoms take 25 MB."""
+DEFAULT_EDGE = 2.0
+"""Every OpenMM System has a cube of so many nm until told otherwise, and reporters write it."""
+SAME_EDGE = 1e-4
+"""Edges in nm pass through single precision, ångströms and angles."""
+FILLED = 50
+"""So many separate molecules are a liquid, which needs its box. A real one of 2 nm holds more."""
+DENSEST = 300
+"""No matter has so many atoms to the nm³: water has 100, diamond 176."""
 
 
 def read_trajectory(
@@ -113,7 +118,7 @@ def _read(
                     raise _no_times(source)
                 timed, header.clock_unit = False, FRAMES
             if not done and box is not None and periodic is None and not unwrap:
-                placeholder = why_placeholder(box, topology)
+                placeholder = _why_placeholder(box, topology)
             if unwrap and box is not None:
                 positions, previous = _followed(positions, box, previous)
             values = measured.evaluate(positions, box)[0]
@@ -171,6 +176,20 @@ def _box(chunk: Any, periodic: bool | None, source: str) -> Array | None:
     if periodic is False or chunk.unitcell_vectors is None:
         return None
     return reduced(chunk.unitcell_vectors)
+
+
+def _why_placeholder(box: Array, topology: Any) -> str:
+    """Why (frames, 3, 3) boxes may be placeholders, or nothing."""
+    if np.abs(np.linalg.det(box)).max() * DENSEST < topology.n_atoms:
+        return "is too small for its atoms"
+    if not np.allclose(box, DEFAULT_EDGE * np.eye(3), rtol=0, atol=SAME_EDGE):
+        return ""
+    waters = sum(residue.is_water for residue in topology.residues)
+    # Without bonds, each atom of a protein would count as a molecule.
+    molecules = min(topology.n_atoms - topology.n_bonds, topology.n_residues)
+    if max(waters, molecules) >= FILLED:
+        return ""
+    return "is the cube of 2 nm that OpenMM gives a System without periodic boundaries"
 
 
 def _chunks(source: str, topology: Any) -> Iterator[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..biases.base import chosen_names, restraint
 from ..core import periodic
 from ..core.conditions import on_other_temperature
-from ..core.findings import warn
+from ..core.findings import WarningOnce, warn
 from ..core.spelling import spelled
 from ..core.units import (
     UNIT_WORDS,
@@ -28,7 +28,6 @@ from .foreign.decoding import pieces
 from .foreign.table import Header
 from .hdf5 import FileFormatError, PathLike
 from .reading import read_declared
-from .warning_once import WarningOnce
 
 FOLLOWS = 0.5
 """A CV follows the centres if it misses them by less than this share of their spread."""

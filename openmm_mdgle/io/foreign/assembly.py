@@ -18,8 +18,7 @@ from .biases import warn_of_bias
 from .clock import Rows, StretchRows, cut
 from .clock_choice import choose_clock, warn_of_guesses
 from .conversion import convert
-from .settings import ReadSettings
-from .table import MOST_LISTED, Block, FileTable, Header
+from .table import MOST_LISTED, Block, FileTable, Header, ReadSettings
 from .time_scale import time_scale
 from .walkers import find_ids, separate
 

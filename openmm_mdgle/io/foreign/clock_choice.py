@@ -11,8 +11,7 @@ from ...core.findings import caution, warn
 from ...core.text import quoted
 from ...core.units import Array
 from ..hdf5 import FileFormatError
-from .settings import ReadSettings
-from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, Header
+from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, Header, ReadSettings
 
 SAMPLE = 10_000
 """Rows enough to tell a clock from a CV."""

@@ -11,8 +11,7 @@ from openmm import unit
 from ...core.findings import caution, warn
 from ...core.spelling import spelled
 from ...core.units import UNIT_WORDS, Array
-from .settings import ReadSettings
-from .table import Header
+from .table import Header, ReadSettings
 
 WRAP_SAMPLE = 200_000
 """Frames enough to see an angle wrap."""

@@ -1,4 +1,4 @@
-"""What every reader produces: blocks of rows, and what the file says about its columns."""
+"""What all readers share: blocks of rows, and what the file and the user say of its columns."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,6 +64,18 @@ def counted(word: str) -> str:
 def numbered_apart(names: Sequence[str]) -> list[str]:
     """Names, with its index after each that is not the only one of its kind."""
     return [f"{name}#{i}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+class ReadSettings(NamedTuple):
+    """What the user says of a file."""
+
+    dt: float | None = None
+    timestep: float | None = None
+    time_unit: Any = None
+    units: Any = None
+    periods: Any = None
+    decimal: str | None = None
+    encoding: str | None = None
 
 
 class NameOrIndex(int):

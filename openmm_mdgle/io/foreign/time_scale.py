@@ -11,8 +11,7 @@ from ...core.spelling import spelled
 from ...core.units import to_positive
 from ..hdf5 import FileFormatError
 from .clock_choice import Clock, is_whole
-from .settings import ReadSettings
-from .table import ASSUMED_PS, EITHER, FRAMES, STEPS
+from .table import ASSUMED_PS, EITHER, FRAMES, STEPS, ReadSettings
 
 SAME_DT = 0.01
 """A given dt within this share of the file's own differs by the rounding of its stamps."""
