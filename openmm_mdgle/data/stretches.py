@@ -182,18 +182,18 @@ def count_blocks(stretches: Sequence[Stretch]) -> int:
     return WINDOW_BLOCKS if len(set(map(_owner, stretches))) > 1 else MAX_BLOCKS
 
 
-def chunks(stretches: Sequence[Stretch], overlap: int = 0, size: int = CHUNK) -> Iterator[Chunk]:
+def chunks(stretches: Sequence[Stretch], overlap: int = 0) -> Iterator[Chunk]:
     """All frames in order. A piece starts with the last `overlap` frames of the one before."""
     n_blocks = count_blocks(stretches)
     for owner, group in itertools.groupby(stretches, _owner):
         usable, before = [stretch for stretch in group if stretch.n_frames > overlap], 0
         total = sum(stretch.n_replicas * (stretch.n_frames - overlap) for stretch in usable)
         for stretch in usable:
-            together = max(size // stretch.n_frames, 1)
+            together = max(CHUNK // stretch.n_frames, 1)
             for replica, start in itertools.product(
-                range(0, stretch.n_replicas, together), range(0, stretch.n_frames - overlap, size)
+                range(0, stretch.n_replicas, together), range(0, stretch.n_frames - overlap, CHUNK)
             ):
-                frames = slice(start, start + size + overlap)
+                frames = slice(start, start + CHUNK + overlap)
                 values, velocities = stretch.window(slice(replica, replica + together), frames)
                 yield Chunk(values, velocities, start, owner, before, total, n_blocks)
                 before += len(values) * (values.shape[1] - overlap)

@@ -18,6 +18,8 @@ from ..core.units import PS, Quantity, to_count, to_positive
 from ..drives.forces import DriveLike
 from ..models.gle_model import GLEModel, stepping_form
 from ..models.walkers import WalkerState
+from .numpy_engine import NumpyEngine
+from .openmm_engine import OpenMMEngine
 from .scheme import Engine, Frames, Scheme
 from .starts import InitialLike, initial_state, to_seeds
 from .step_size import check_step, safe_step
@@ -121,11 +123,7 @@ class Run:
 
             return NumbaEngine(*arguments, self._threads)
         if self._backend == "numpy":
-            from .numpy_engine import NumpyEngine
-
             return NumpyEngine(*arguments)
-        from .openmm_engine import OpenMMEngine
-
         return OpenMMEngine(*arguments, self._platform)
 
     def _check_finite(self, frames: Frames) -> None:

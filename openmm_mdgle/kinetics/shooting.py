@@ -55,7 +55,7 @@ class Shooter:
     ) -> None:
         self._network, self._barrier, cells = network, barrier, network.cells
         self._rng, self.spent = np.random.default_rng(seed), 0.0
-        self._model, self._kt = model, model.kt
+        self._model = model
         curvature = max(barrier.squared_frequency, self._steepest(cells.points[barrier.picks]))
         dt = step_for_positions(model, curvature)
         self._schemes = [Scheme(m, dt, positions_only=True) for m in (time_reversed(model), model)]
@@ -126,7 +126,7 @@ class Shooter:
         """The largest squared frequency at most of these points."""
         cells, root = self._network.cells, self._model.velocity_root
         hessians = symmetric_part(hessians_of(cells.landscape.evaluate, y, cells.spacing / 100))
-        largest = np.abs(np.linalg.eigvalsh(root.T @ hessians @ root)).max(axis=1) / self._kt
+        largest = np.abs(np.linalg.eigvalsh(root.T @ hessians @ root)).max(axis=1) / self._model.kt
         return float(np.quantile(largest, 0.9))
 
     def _draw(self, shares: Array, n: int) -> tuple[Array, Array, Array]:

@@ -19,14 +19,6 @@ MOST_CELLS = 2**18
 """Above this, their polynomials would take over 32 MB."""
 
 
-def locate(position: Array, n_cells: int) -> tuple[Array, Array, Array]:
-    """The cell of each position (in knot spacings), and its four weights and their slopes."""
-    cell = np.clip(position.astype(int), 0, n_cells - 1)
-    t = position - cell
-    powers = np.stack([np.ones_like(t), t, t * t, t * t * t], axis=1)
-    return cell, powers @ _POLYNOMIALS, powers[:, :3] @ (_POLYNOMIALS[1:] * [[1], [2], [3]])
-
-
 class Interpolant:
     """The value and gradient of a spline, for many points at once.
 
@@ -35,7 +27,7 @@ class Interpolant:
 
     def __init__(self, coefficients: Array) -> None:
         d = coefficients.ndim
-        self._cells = tuple(n - 3 for n in coefficients.shape)
+        self.cells = tuple(n - 3 for n in coefficients.shape)
         # Each cell's own polynomial takes a third of the work. In 3-D it would swamp the memory.
         self._by_cell = d < 3 and coefficients.size < MOST_CELLS
         self._table = coefficients
@@ -44,10 +36,10 @@ class Interpolant:
 
     def __call__(self, positions: Sequence[Array]) -> tuple[Array, Array]:
         """(n,) and (d, n), from the positions on each axis in knot spacings from its first knot."""
-        cells = [np.clip(x.astype(np.intp), 0, n - 1) for x, n in zip(positions, self._cells)]
+        cells = [np.clip(x.astype(np.intp), 0, n - 1) for x, n in zip(positions, self.cells)]
         d = len(cells)
         if self._by_cell:
-            flat = cells[0] if d == 1 else cells[0] * self._cells[1] + cells[1]
+            flat = cells[0] if d == 1 else cells[0] * self.cells[1] + cells[1]
             patches = self._table.take(flat, axis=1).reshape(*[4] * d, -1)
         else:
             stencils = np.lib.stride_tricks.sliding_window_view(self._table, (4,) * d)
@@ -100,8 +92,10 @@ class Axis(NamedTuple):
         """The four basis functions that are not zero at each value, and their values."""
         position = (values - self.lower) / self.spacing
         position = position % self.n_cells if self.period else position
-        cell, weights, _ = locate(position, self.n_cells)
-        return (cell[:, None] + np.arange(4)) % self.size, weights
+        cell = np.clip(position.astype(int), 0, self.n_cells - 1)
+        t = position - cell
+        powers = np.stack([np.ones_like(t), t, t * t, t * t * t], axis=1)
+        return (cell[:, None] + np.arange(4)) % self.size, powers @ _POLYNOMIALS
 
     def basis(self, values: Array) -> Array:
         matrix = np.zeros((len(values), self.size))

@@ -145,7 +145,7 @@ class TabulatedPotential(Potential):
         grid, walls = self.grid, self.walls
         positions, excesses = [], {}
         for i, column in enumerate(points.T):
-            position, cells = (column - grid.lower[i]) / grid.spacing[i], self._cells[i]
+            position, cells = (column - grid.lower[i]) / grid.spacing[i], self._interpolant.cells[i]
             if grid.periodic[i]:
                 position -= cells * np.floor(position / cells)
             elif len(position) and (position.min() < 0 or position.max() > cells):
@@ -187,10 +187,6 @@ class TabulatedPotential(Potential):
         ]
         walls = np.diag(np.where(reached, self.walls.springs.max(axis=0), 0.0))
         return np.concatenate([self._hessians(height), walls[None]])
-
-    @property
-    def _cells(self) -> tuple[int, ...]:
-        return tuple(n - 3 for n in self.grid.coefficients.shape)
 
     @cached_property
     def _interpolant(self) -> splines.Interpolant:

@@ -35,13 +35,13 @@ class ReplicaFeed:
                 f"The reporter's frames are {layout.dt:g} ps apart, but the time grid of two_time "
                 f"has {target.dt:g} ps. Make dt the step size times report_interval."
             )
-        self._target, self._layout = target, layout
+        self._target, self._dt = target, layout.dt
         self._end = target.start + (target.n_frames - 1) * target.dt
         self._rows = np.empty((0, layout.n_columns))
 
     def ends_at(self, time: float) -> bool:
         """Whether a frame at this time is a replica's last."""
-        return abs(time - self._end) < self._layout.dt / 2
+        return abs(time - self._end) < self._dt / 2
 
     def add(self, segment: Segment, frames: dict[str, Any], layout: RunLayout) -> None:
         """Take the frames with which `segment` now ends. `layout` has the findings so far."""
@@ -50,8 +50,8 @@ class ReplicaFeed:
         needed = self._target.n_frames - self._target.frame_at(segment.start)
         if before > len(self._rows) or before >= needed:
             return
-        rows = self._layout.join(0, np.zeros(count), np.zeros(count), **frames)
+        rows = layout.join(0, np.zeros(count), np.zeros(count), **frames)
         self._rows = np.concatenate([self._rows[:before], rows])[:needed]
         if len(self._rows) == needed:
-            replica, self._rows = self._layout.split(self._rows), self._rows[:0]
+            replica, self._rows = layout.split(self._rows), self._rows[:0]
             self._target.add(Series(**replica, **layout.conditions, start=segment.start))

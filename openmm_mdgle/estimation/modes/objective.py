@@ -45,10 +45,6 @@ class Target:
     loose_force: Array | None = None
     """One standard deviation of ⟨Δ∇U ΔAᵀ⟩, where the landscape is not this data's alone."""
 
-    def variant(self, embedding: Embedding, k: int) -> Embedding:
-        """The embedding with the measured parts of estimate k."""
-        return with_measured(embedding, {name: stack[k] for name, stack in self.measured.items()})
-
     def msd_of(self, curves: Array, convolution: Array | None) -> Array:
         """The MSD at the data's lags, from curves of shape (times, d, d, columns)."""
         n = len(self.lags.displacement)
@@ -92,7 +88,8 @@ class Target:
         rows, curves = [], ModelCurves(embedding, self.lags).curves
         for k in range(len(self.msd)):
             if k and self.measured:
-                curves = ModelCurves(self.variant(embedding, k), self.lags).curves
+                parts = {name: stack[k] for name, stack in self.measured.items()}
+                curves = ModelCurves(with_measured(embedding, parts), self.lags).curves
             rows.append(
                 self.predict(curves[..., None], self.convolution(k))[:, 0] - self.observed(k)
             )
