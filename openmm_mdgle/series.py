@@ -22,6 +22,7 @@ from .core.units import (
     per_cv_units,
     to_array,
     to_float,
+    to_list,
     to_positive,
     to_temperature,
 )
@@ -197,7 +198,7 @@ class Series(Sampled):
             (x = 1,)
         """
         known, inherited = list(self.bias), list(self.inherited)
-        for item in bias if isinstance(bias, list | tuple) else [bias]:
+        for item in to_list(bias):
             if hasattr(item, "as_bias"):
                 terms = item.as_bias(self, cvs)
             elif hasattr(item, "getFreeEnergy"):
@@ -256,7 +257,7 @@ def with_findings(series: Series, findings: Sequence[Finding]) -> Series:
 def _converted_units(values: unit.Quantity, periods: Any) -> list[str]:
     """The labels of values that come as a quantity, and so become nm or rad."""
     own = (1.0 * values.unit).in_unit_system(unit.md_unit_system).unit
-    given = periods if isinstance(periods, list | tuple) else [periods]
+    given = to_list(periods)
     if own != values.unit and any(p is not None and not unit.is_quantity(p) for p in given):
         raise ValueError(f"values are in {values.unit}, so give their periods with a unit too.")
     return [own.get_symbol()] * (np.shape(values)[-1] if np.ndim(values) > 1 else 1)

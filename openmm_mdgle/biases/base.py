@@ -16,7 +16,7 @@ from ..core import periodic
 from ..core.findings import doubt
 from ..core.results import Labelled, Result, result
 from ..core.text import Display, quoted
-from ..core.units import Array
+from ..core.units import Array, to_list
 
 UNDECLARED_BIAS = "undeclared-bias"
 """The code of each doubt that a declared bias answers."""
@@ -156,7 +156,7 @@ def chosen_names(series: Labelled, cvs: Any, count: int) -> tuple[str, ...]:
             f"The bias has {count} CVs, and the series has {list(series.names)}. Say which it "
             "acts on, with cvs=; all of them must have been read."
         )
-    given = series.names if cvs is None else cvs if isinstance(cvs, list | tuple) else [cvs]
+    given = series.names if cvs is None else to_list(cvs)
     names = [getattr(cv, "name", cv) for cv in given]
     if missing := [name for name in names if isinstance(name, str) and name not in series.names]:
         raise not_read(missing, series)

@@ -176,6 +176,11 @@ def to_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def to_list(given: Any) -> list[Any]:
+    """Accept one item, or a list or a tuple of them."""
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def to_even_step(dt: Quantity, n: int) -> float:
     """The spacing in ps of a table of n rows, from that spacing or from its times."""
     times = to_array(dt, "dt", PS)

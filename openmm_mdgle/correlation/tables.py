@@ -12,7 +12,7 @@ from ..core import jackknife
 from ..core.findings import Finding, caution, warn
 from ..core.linalg import diagonal, symmetric_part, transposed
 from ..core.results import Labelled, make_labels
-from ..core.units import Array, Quantity, to_array, to_even_step, to_temperature
+from ..core.units import Array, Quantity, to_array, to_even_step, to_list, to_temperature
 
 FEWEST_LAGS, NOMINAL_FRAMES = 13, 10**12
 """An estimate needs so many lags. A table counts as so many frames, which limits nothing."""
@@ -58,8 +58,7 @@ def fields_from_tables(
     assert msd is not None
     confined = _confined(msd[0]) if aa is None else np.ones(d, bool)
     if free is not None:
-        listed = free if isinstance(free, list | tuple) else [free]
-        confined = ~np.isin(np.arange(d), [cvs.index(cv) for cv in listed])
+        confined = ~np.isin(np.arange(d), [cvs.index(cv) for cv in to_list(free)])
     both = np.outer(confined, confined)
     if aa is None:
         gram = msd[:, -max(n // 10, 1) :].mean(axis=1, keepdims=True) / 2

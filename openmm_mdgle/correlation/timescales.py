@@ -40,3 +40,8 @@ def relaxation_times(c: Correlations) -> Array:
 def well_sampled_lags(c: Correlations) -> int:
     """How many of the dense lags have enough pairs of frames behind them."""
     return int(np.count_nonzero(c.counts[: c.n_dense] >= WELL_SAMPLED * c.n_frames))
+
+
+def lags_to_reach(max_lag: float, dt: float) -> int:
+    """How many lags, from zero on, a kernel up to `max_lag` ps is solved from."""
+    return int(np.ceil(max_lag / dt - 1e-6)) + 2

@@ -25,6 +25,7 @@ from ..core.units import (
     to_temperature,
 )
 from ..series import Series
+from .timescales import lags_to_reach
 from .two_time_correlations import TwoTimeCorrelations, same_protocol
 
 N_BLOCKS = 16
@@ -75,9 +76,7 @@ class TwoTimeCorrelator:
         d, self.n_frames = to_count(n_cvs, "n_cvs"), to_count(n_frames, "n_frames", 2)
         self.dt, n_lags = to_positive(dt, "dt", PS), self.n_frames
         if max_lag is not None:
-            n_lags = min(
-                int(np.ceil(to_positive(max_lag, "max_lag", PS) / self.dt - 1e-6)) + 2, n_lags
-            )
+            n_lags = min(lags_to_reach(to_positive(max_lag, "max_lag", PS), self.dt), n_lags)
         shape = (N_BLOCKS, self.n_frames, n_lags, 2 * d + 1, 2 * d + 1)
         limits.check_floats(
             6 * np.prod(shape, dtype=float),  # Three sums, and their copies in a result.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.results import make_labels
-from ..core.units import Array
+from ..core.units import Array, to_list
 from .base import CV, to_cv
 from .bound import BoundCV, Molecules
 from .shadow import ShadowCV
@@ -17,7 +17,7 @@ from .virtual_sites import OnVirtualSites, sites_among
 
 def to_cvs(cvs: Any) -> list[CV]:
     """Accept one CV or several, ours or cvpack's."""
-    items = list(cvs) if isinstance(cvs, list | tuple) else [cvs]
+    items = to_list(cvs)
     if not items:
         raise ValueError("cvs is empty. Give a list of CVs, such as [Distance(0, 1)].")
     return [to_cv(item) for item in items]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.results import Result
 from ..core.spelling import spelled
-from ..core.units import Array
+from ..core.units import Array, to_list
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.run_files import RunLayout, StoredSeries
@@ -36,7 +36,7 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
     """
     if not overwrite:
         check_new(output, f"Use another name, or pass {spelled('overwrite=True')}.")
-    items: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    items = to_list(data)
     if items and all(_holds_sums(item) for item in items):
         hdf5.check_distinct(items)
         total: Result = functools.reduce(lambda a, b: a.merge(b), map(load, items))

@@ -13,7 +13,7 @@ from ..core import periodic
 from ..core.conditions import Sampled
 from ..core.findings import WarningOnce, caution, warn
 from ..core.results import make_labels
-from ..core.units import UNIT_WORDS, Array
+from ..core.units import UNIT_WORDS, Array, to_list
 from ..io import hdf5
 from ..io.foreign.time_scale import ASSUMED_TIME_UNIT
 from ..io.reading import read_declared
@@ -39,7 +39,7 @@ class Pulls(NamedTuple):
 
 def open_pulls(data: Data, speed: float | None, spring: float | None, start: float) -> Pulls:
     """`data` is paths or Series: of forces, or of CVs with the protocol of a Trap."""
-    items = data if isinstance(data, list | tuple) else [data]
+    items = to_list(data)
     hdf5.check_distinct([item for item in items if isinstance(item, hdf5.PATH_TYPES)])
     with WarningOnce():
         opened = [_read(item) if isinstance(item, hdf5.PATH_TYPES) else item for item in items]

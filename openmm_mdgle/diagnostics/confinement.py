@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..core.units import Array
+from ..core.units import Array, to_list
 from ..correlation.correlations import Correlations
 from ..correlation.timescales import lag_indices
 
@@ -36,8 +36,7 @@ def confined_directions(c: Correlations, free: Any = None, threshold: float = CO
     """Rows B such that B·A is confined. `free` lists the free CVs, or None to find them."""
     identity = np.eye(c.n_cvs)
     if free is not None:
-        listed = free if isinstance(free, list | tuple) else [free]
-        return np.delete(identity, [c.index(cv) for cv in listed], axis=0)
+        return np.delete(identity, [c.index(cv) for cv in to_list(free)], axis=0)
     held = np.array([confinement(c, row) > threshold for row in identity])
     rows = list(identity[held])
     if np.count_nonzero(~held) > 1:

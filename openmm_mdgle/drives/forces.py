@@ -15,7 +15,7 @@ import numpy as np
 import openmm
 
 from ..biases.base import Bias, chosen_names, restraint
-from ..core.units import KJ_MOL, Array, per_cv_units
+from ..core.units import KJ_MOL, Array, per_cv_units, to_list
 from ..cvs.base import CV, to_cv
 from ..cvs.bound import BoundCV, Molecules
 from ..series import Series
@@ -325,7 +325,7 @@ def to_drives(drive: DriveLike) -> list[BaseDrive]:
     """Accept None, one drive or several."""
     if drive is None:
         return []
-    drives: list[Any] = list(drive) if isinstance(drive, list | tuple) else [drive]
+    drives = to_list(drive)
     if not all(isinstance(item, BaseDrive) for item in drives):
         raise TypeError(f"drive must be a Pull, a Trap, a Drive or a list of them, not {drive!r}.")
     return drives

@@ -18,9 +18,9 @@ from ..series import Series
 InitialLike = Quantity | Series | WalkerState | PathLike
 
 
-def to_seeds(seed: int | None) -> list[np.random.SeedSequence]:
-    """Independent seeds for the start and for the noise."""
-    return np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(2)
+def to_seeds(seed: int | None, count: int = 2) -> list[np.random.SeedSequence]:
+    """Independent seeds: by default, one for the start and one for the noise."""
+    return np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(count)
 
 
 def openmm_seed(rng: np.random.Generator) -> int:

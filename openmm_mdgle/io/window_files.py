@@ -18,6 +18,7 @@ from ..core.units import (
     Quantity,
     energy_scale,
     length_scale,
+    to_list,
     to_positive,
     to_temperature,
 )
@@ -160,7 +161,7 @@ def _biased_cvs(
     """Four or five numbers may be for one CV or for two. The frames tell which."""
     first = found[0][0]
     if biased is not None:
-        given = biased if isinstance(biased, list | tuple) else [biased]
+        given = to_list(biased)
         return [first.index(name) for name in chosen_names(first, given, len(given))]
 
     def misfit(cv: int, column: int) -> float:

@@ -15,8 +15,9 @@ from ..core.progress import progress_bar
 from ..core.results import names_where, result
 from ..core.spelling import spelled
 from ..core.text import Display, Table, duration, time_unit, with_error
-from ..core.units import Array, to_count, to_positive
+from ..core.units import Array, to_positive
 from ..data.tilting import as_table
+from ..integrators.starts import to_seeds
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel
 from ..potentials.base import held_cvs
@@ -146,7 +147,7 @@ def rate(
         0.2 ms
     """
     model, precision = _steppable(model), to_positive(precision, "precision")
-    seeds = np.random.SeedSequence(None if seed is None else to_count(seed, "seed", 0)).spawn(3)
+    seeds = to_seeds(seed, 3)
     regions = Region(source, model), Region(target, model)
     with threadpool_limits(1), progress_bar(3, "Rate", " parts", progress) as bar:
         network = Network(model, *regions)

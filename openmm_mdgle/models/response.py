@@ -13,6 +13,7 @@ from ..core.findings import Finding, caution, note, warn
 from ..core.results import Result, result
 from ..core.text import Display, Table, quoted, with_error
 from ..core.units import BOLTZMANN, PS, Array, Quantity, to_positive
+from ..correlation.timescales import lags_to_reach
 from ..drives.forces import Pull
 from ..drives.protocols import ProtocolLike
 from .driven import DrivenGLE, DrivenTerms
@@ -178,7 +179,7 @@ class Response(Sampled):
         size = n * terms.local[0].size
         n_lags = max(USUAL_FLOATS // size, FEWEST_LAGS)
         if max_lag is not None:
-            n_lags = int(np.ceil(to_positive(max_lag, "max_lag", PS) / self.dt - 1e-6)) + 2
+            n_lags = lags_to_reach(to_positive(max_lag, "max_lag", PS), self.dt)
         n_lags = min(n_lags, n, terms.kernels.shape[1])
         limits.check_floats(7 * size * n_lags, "The equation", "Ask for a shorter time or max_lag")
         strengths = (course.values[1:] + course.values[:-1]) / 2

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.findings import caution, warn
 from ...core.units import PS, Quantity, to_positive
+from ...correlation.timescales import lags_to_reach
 from ...correlation.two_time_correlations import centred
 from ...data.replicas import to_two_time
 from ...data.stretches import Data
@@ -60,7 +61,7 @@ def extract_driven(
         if max_lag > c.lags[-1] * (1 + 1e-9) and n_lags < len(c.times):
             held = c.lags[-1]
             raise ValueError(f"These correlations hold lags up to {held:g} ps. Lower max_lag.")
-        n_lags = min(max(int(np.ceil(max_lag / c.dt - 1e-6)) + 2, MIN_LAGS), n_lags)
+        n_lags = min(max(lags_to_reach(max_lag, c.dt), MIN_LAGS), n_lags)
     found = [*(driven_ensembles.on_weights(c) if weighted else ()), *c.doubts]
     if form == "uncorrelated" and ensemble_regime(c, None).correlated:
         text = 'The CVs are correlated (see classify()), so use form="general".'

@@ -13,7 +13,7 @@ from ...core import jackknife, periodic
 from ...core.conditions import on_other_temperature, run_temperature
 from ...core.findings import Finding, note, warn
 from ...core.linalg import diagonal, transposed
-from ...core.units import BOLTZMANN, PS, Array, Quantity, to_positive
+from ...core.units import BOLTZMANN, PS, Array, Quantity, to_list, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.timescales import well_sampled_lags
 from ...cvs.base import CV
@@ -68,7 +68,7 @@ def response(
     _check_run(stretches, b)
     others = [i for i in range(whole.described.n_cvs) if i != b] or [b]
     if cvs is not None:
-        others = [*map(whole.described.index, cvs if isinstance(cvs, list | tuple) else [cvs])]
+        others = [*map(whole.described.index, to_list(cvs))]
     source, d = Source(selected(stretches, others)), len(others)
     max_lag = None if max_lag is None else to_positive(max_lag, "max_lag", PS)
     n_lags = DENSE_LAGS if max_lag is None else lags_for(max_lag, source)
