@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.overview import friction_rows
-from ..analysis.plots import plot_landscape, plot_validation
+from ..analysis.overview import friction_rows, plot_overview
 from ..analysis.report import write_report
 from ..assessment.checks import block_mean
 from ..assessment.validation import validate
@@ -160,8 +159,6 @@ def _figure(model: GLEModel, validation: Validation, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3.1), layout="constrained")
-    axes = figure.subplots(1, 3)
-    plot_landscape(model, axes=axes[0]).set_title("free-energy landscape", fontsize="medium")
-    for ax in plot_validation(validation, kinds=["msd"], axes=axes[1:]):
+    for ax in plot_overview(model, validation, axes=figure.subplots(1, 3))[1:]:
         ax.set_ylabel("rad²")
     figure.savefig(path, dpi=110)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..core.results import Result
 from ..core.spelling import spelled
 from ..core.units import Array, to_list
 from ..correlation.two_time_correlations import TwoTimeCorrelations
 from ..io import hdf5
 from ..io.run_files import RunLayout, StoredSeries
 from ..io.run_writer import RunWriter, check_new
-from ..io.saving import load, save
+from ..io.saving import save
+from .source import unpack
 from .stretches import CHUNK, Data, Stretch, conditions_of, to_stretches
 
 
@@ -38,9 +37,7 @@ def merge(data: Data, output: hdf5.PathLike, *, overwrite: bool = False) -> None
         check_new(output, f"Use another name, or pass {spelled('overwrite=True')}.")
     items = to_list(data)
     if items and all(_holds_sums(item) for item in items):
-        hdf5.check_distinct(items)
-        total: Result = functools.reduce(lambda a, b: a.merge(b), map(load, items))
-        save(total, output, overwrite=True)
+        save(unpack(items), output, overwrite=True)
         return
 
     stretches = to_stretches(items)

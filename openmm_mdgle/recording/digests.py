@@ -28,7 +28,7 @@ def make_digests(
     simulation: openmm.app.Simulation, spec: SimulationSpec, times: Array, layout: dict[str, Any]
 ) -> Digests:
     """Of the spec that was made from `simulation`, and of the further settings in `layout`."""
-    integrator = run_conditions.active_integrator(simulation)
+    integrator = run_conditions.active_integrator(simulation.integrator)
     whole = _without_noise(openmm.XmlSerializer.serialize(integrator))
     named = named_protocols(spec.drives)
     protocols = {name: [f"{x:.6g}" for x in p.sample(times)] for name, p in named.items()}

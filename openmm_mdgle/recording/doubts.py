@@ -34,7 +34,7 @@ def find_doubts(
     simulation: openmm.app.Simulation, thermostat: Thermostat, cvs: CVSet, molecules: Molecules
 ) -> tuple[Finding, ...]:
     """Biases, unequal heating, and CVs that a dual thermostat keeps cold."""
-    heat = _unequal_heat(active_integrator(simulation), thermostat)
+    heat = _unequal_heat(active_integrator(simulation.integrator), thermostat)
     return *_biases(simulation), *heat, *_cold_cvs(simulation.context, thermostat, cvs, molecules)
 
 
@@ -54,7 +54,7 @@ def _repeats(new: Finding, old: Finding) -> bool:
 
 
 def _biases(simulation: openmm.app.Simulation) -> Iterator[Finding]:
-    integrator = active_integrator(simulation)
+    integrator = active_integrator(simulation.integrator)
     forces = simulation.system.getForces()
     if tables := [
         f.getName() for f in forces if is_tabulated_bias(f) and is_applied(f, integrator)

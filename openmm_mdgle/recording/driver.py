@@ -227,7 +227,7 @@ def _check_groups(drive: BaseDrive, group: int, simulation: openmm.app.Simulatio
             f"Another force shares force group {group} with the {drive.label}, and would be "
             "counted in its work. Move that force to another group."
         )
-    integrator = active_integrator(simulation)
+    integrator = active_integrator(simulation.integrator)
     applied = bool(integrator.getIntegrationForceGroups() >> group & 1)
     if isinstance(integrator, openmm.CustomIntegrator):
         used = CustomSteps.of(integrator).used

@@ -87,7 +87,7 @@ def run_ensemble(
     n_steps, interval = to_count(n_steps, "n_steps"), to_count(report_interval, "report_interval")
     spacing = max(n_steps, MIN_SPACING) if spacing is None else to_count(spacing, "spacing")
     starts = np.unique(to_array(start_times, "start_times", PS))
-    dt = run_conditions.active_integrator(simulation).getStepSize().value_in_unit(PS)
+    dt = run_conditions.step_size(simulation.integrator)
     delays = (starts - starts[0]) / (dt * interval)
     between_frames = n_steps % interval or np.any(np.abs(delays - delays.round()) > ON_A_FRAME)
     if between_frames or delays[-1] > n_steps / interval - 2:

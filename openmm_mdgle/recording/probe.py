@@ -65,8 +65,8 @@ def probe_drive(
     n_samples, interval = to_count(n_samples, "n_samples"), to_count(interval, "interval")
     if any(isinstance(item, Drive) and item.find_in(simulation.system) for item in drives):
         raise ValueError("The Drive is attached, so this run feels it. Probe a System without it.")
-    integrator = run_conditions.active_integrator(simulation)
-    dt = integrator.getStepSize().value_in_unit(PS)
+    integrator = run_conditions.active_integrator(simulation.integrator)
+    dt = run_conditions.step_size(integrator)
     timing = run_conditions.velocity_timing(integrator, velocity_timing)
     delay = dt / 2 if timing == "half_step" else 0.0
     thermostat = find_thermostat(integrator, simulation.context)

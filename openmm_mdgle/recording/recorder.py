@@ -183,10 +183,11 @@ class Recorder:
                 "This reporter already records another Simulation. Make a new one for each, with "
                 "append=True to carry on the same file."
             )
-        settings, integrator = self._settings, run_conditions.active_integrator(simulation)
+        settings = self._settings
+        integrator = run_conditions.active_integrator(simulation.integrator)
         timing = run_conditions.velocity_timing(integrator, settings.timing)
         thermostat = find_thermostat(integrator, simulation.context)
-        self._dt = integrator.getStepSize().value_in_unit(PS)
+        self._dt = run_conditions.step_size(integrator)
         molecules = Molecules.from_system(simulation.system, simulation.topology)
         cvs = CVSet(settings.cvs, molecules)
         positions, box = current_frame(simulation.context, molecules.periodic)

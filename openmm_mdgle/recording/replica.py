@@ -12,12 +12,11 @@ import numpy as np
 import openmm
 
 from ..core.findings import Finding, collecting_warnings
-from ..core.units import PS
 from ..drives.forces import BaseDrive
 from ..integrators.starts import openmm_seed
 from ..series import Series
 from .reporter import CVReporter
-from .run_conditions import active_integrator
+from .run_conditions import active_integrator, step_size
 from .simulation_spec import SimulationSpec
 from .unwrapping import HOST_PLATFORMS, ShiftReporter, is_shifted, wraps_molecules
 
@@ -83,9 +82,7 @@ def copy_of(
     from openmm import app
 
     system, integrator = map(openmm.XmlSerializer.deserialize, (spec.system, spec.integrator))
-    active = integrator
-    if isinstance(integrator, openmm.CompoundIntegrator):
-        active = integrator.getIntegrator(integrator.getCurrentIntegrator())
+    active = active_integrator(integrator)
     n_held = system.getNumForces()
     # Drives that had a force group go first, so that no other takes it.
     for drive, group in sorted(zip(drives, spec.force_groups), key=lambda pair: pair[1] is None):
@@ -114,7 +111,7 @@ def _driven(spec: SimulationSpec, task: Task, state: str, rng: np.random.Generat
     drives = [copy.copy(drive) for drive in spec.drives]
     simulation = copy_of(spec, drives, state, rng)
     simulation.context.setTime(task.start_time)
-    dt = spec.interval * active_integrator(simulation).getStepSize().value_in_unit(PS)
+    dt = spec.interval * step_size(simulation.integrator)
     kept = _Kept(start=task.start_time, dt=dt, n_frames=task.n_steps // spec.interval + 1)
     settings: Any = {"drive": drives, "n_lags": 1, "velocity_timing": spec.timing}
     with CVReporter(None, spec.interval, spec.cvs, two_time=kept, **settings) as reporter:

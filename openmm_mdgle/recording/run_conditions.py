@@ -5,6 +5,7 @@ from __future__ import annotations
 import openmm
 
 from ..core.findings import caution, warn
+from ..core.units import PS
 from ..integrators.marks import HALF_STEP_MARK
 from .custom_steps import CustomSteps
 
@@ -36,12 +37,16 @@ _LEAPFROG = (
 )
 
 
-def active_integrator(simulation: openmm.app.Simulation) -> openmm.Integrator:
-    """The integrator that is taking the steps."""
-    integrator = simulation.integrator
+def active_integrator(integrator: openmm.Integrator) -> openmm.Integrator:
+    """The one that is taking the steps."""
     if isinstance(integrator, openmm.CompoundIntegrator):
         return integrator.getIntegrator(integrator.getCurrentIntegrator())
     return integrator
+
+
+def step_size(integrator: openmm.Integrator) -> float:
+    """In ps, of the integrator that is taking the steps."""
+    return active_integrator(integrator).getStepSize().value_in_unit(PS)
 
 
 def velocity_timing(integrator: openmm.Integrator, requested: str) -> str:

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import openmm
 
 from ..biases.base import BIAS_REMEDY
 from ..core.findings import Finding, doubt
-from ..core.units import PS
 from ..drives.forces import LEDGER, PREFIX, BaseDrive, bookkeeping, global_parameters
 from .custom_steps import CustomSteps
 from .doubts import UNBIASED, is_applied, is_tabulated_bias, unsaid
-from .run_conditions import active_integrator
+from .run_conditions import active_integrator, step_size
 from .thermostats import TEMPERATURE, Reader, Thermostat, find_thermostat
 
 CHANGED = 1e-6
@@ -61,15 +59,13 @@ class SettingsMonitor:
         doubts: Sequence[Finding],
     ) -> None:
         # Not the Simulation itself: it owns the reporter, which must be free to be collected.
-        self._run = SimpleNamespace(
-            integrator=simulation.integrator, context=simulation.context, system=simulation.system
-        )
-        self._doubts, self._integrator = doubts, active_integrator(simulation)
-        self._dt = self._integrator.getStepSize().value_in_unit(PS)
+        self._outer, self._context = simulation.integrator, simulation.context
+        self._doubts, self._integrator = doubts, active_integrator(simulation.integrator)
+        self._dt = step_size(self._integrator)
         self._compound = isinstance(simulation.integrator, openmm.CompoundIntegrator)
         self._current = simulation.integrator.getCurrentIntegrator() if self._compound else 0
         self._thermostat = find_thermostat(self._integrator, simulation.context)
-        self._of_system = list(_parameters(self._run, drives))
+        self._of_system = list(_parameters(simulation, drives))
         self._settings = [*_of_integrator(self._integrator, self._thermostat), *self._of_system]
         self._forces = _possible_biases(simulation.system, self._integrator)
         self._longest_wait = max(LOOK_EVERY, sum(len(x) for _, x in self._forces) // XML_PER_CHECK)
@@ -77,7 +73,7 @@ class SettingsMonitor:
 
     def check(self) -> Sequence[Finding]:
         """Refuse another thermostat or integrator, and return any new doubts."""
-        if self._compound and self._run.integrator.getCurrentIntegrator() != self._current:
+        if self._compound and self._outer.getCurrentIntegrator() != self._current:
             self._switch()
         found: Sequence[Finding] = ()
         for read, value, _, _ in self._settings:
@@ -93,7 +89,7 @@ class SettingsMonitor:
 
     def check_step_size(self) -> None:
         """Refuse a new one. It shows on the clock, so there is no need to ask at every check."""
-        dt = active_integrator(self._run).getStepSize().value_in_unit(PS)
+        dt = step_size(self._outer)
         if _differ(self._dt, dt):
             raise self._refusal(f"The step size changed from {self._dt:g} to {dt:g}")
 
@@ -123,8 +119,8 @@ class SettingsMonitor:
 
     def _switch(self) -> None:
         """Go on only if the other integrator of a CompoundIntegrator does the same."""
-        old, new = self._integrator, active_integrator(self._run)
-        thermostat = find_thermostat(new, self._run.context)
+        old, new = self._integrator, active_integrator(self._outer)
+        thermostat = find_thermostat(new, self._context)
         before = {s.name: s.value for s in _of_integrator(old, self._thermostat)}
         after = {s.name: s.value for s in _of_integrator(new, thermostat)}
         self.check_step_size()
@@ -137,7 +133,7 @@ class SettingsMonitor:
                 f"{type(old).__name__} to another {type(new).__name__}"
             )
         self._integrator, self._thermostat = new, thermostat
-        self._current = self._run.integrator.getCurrentIntegrator()
+        self._current = self._outer.getCurrentIntegrator()
         self._settings = [*_of_integrator(new, thermostat), *self._of_system]
 
     def _refusal(self, change: str) -> ValueError:
@@ -168,7 +164,7 @@ def _of_integrator(integrator: openmm.Integrator, thermostat: Thermostat) -> Ite
         yield _Setting(read, read(), f"integrator's variable {name!r}", meaning)
 
 
-def _parameters(run: Any, drives: Sequence[BaseDrive]) -> Iterator[_Setting]:
+def _parameters(run: openmm.app.Simulation, drives: Sequence[BaseDrive]) -> Iterator[_Setting]:
     """The Context's parameters, but for the thermostat's and those that the drives move."""
     values, idle = dict(run.context.getParameters()), {}
     andersen = openmm.AndersenThermostat

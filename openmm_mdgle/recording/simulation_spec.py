@@ -8,7 +8,7 @@ import openmm
 
 from ..core.conditions import Sampled, on_other_temperature, run_temperature
 from ..core.findings import Finding
-from ..core.units import PS, Array, Quantity
+from ..core.units import Array, Quantity
 from ..cvs.base import CV
 from ..cvs.bound import Molecules
 from ..cvs.collection import CVSet
@@ -69,7 +69,8 @@ def make_spec(
     if not drives:
         raise ValueError("run_ensemble needs a drive: a Pull, a Trap, a Drive or a list of them.")
     tables = [item.tabulated(times) for item in drives]
-    integrator, context = run_conditions.active_integrator(simulation), simulation.context
+    context = simulation.context
+    integrator = run_conditions.active_integrator(simulation.integrator)
     attached = [item.find_in(simulation.system) for item in drives]
     system, parameters = _undriven(simulation, {f.getName() for f in attached if f is not None})
     CVSet(cvs, Molecules.from_system(system, simulation.topology))  # Fails now if a CV is unusable.
@@ -79,7 +80,7 @@ def make_spec(
     thermostat = find_thermostat(integrator, context)
     run = Sampled(dt=1.0, **thermostat.conditions)
     kelvin = run_temperature(run, temperature)
-    collisions = (thermostat.friction or 0) * spacing * integrator.getStepSize().value_in_unit(PS)
+    collisions = (thermostat.friction or 0) * spacing * run_conditions.step_size(integrator)
     # A GLE's integrator is stochastic, and its velocities need not be those of its particles.
     forgets = collisions >= FORGETS or TEMPERATURE_MARK in CustomSteps.of(integrator).variables
     platform = context.getPlatform()
