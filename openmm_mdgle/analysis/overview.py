@@ -25,18 +25,12 @@ def friction_rows(model: GLEModel) -> list[list[str]]:
     noise = unknown if errors is None else diagonal(errors.friction_coefficient)
     diffusion = model.kt * diagonal(np.linalg.pinv(model.friction_coefficient))
     rows = [["CV", "friction (kJ/mol ps/unit²)", "diffusion (unit²/ps)", "memory (ps)"]]
-    times = np.append(
-        0,
-        np.geomspace(
-            0.05 * model.memory_times.min(initial=1),
-            10 * model.memory_times.max(initial=0) or 1,
-            200,
-        ),
-    )
+    first = 0.05 * model.memory_times.min(initial=1)
+    last = 10 * model.memory_times.max(initial=0) or 1
+    times = np.append(0, np.geomspace(first, last, 200))
     total = diagonal(model.total_friction)
-    missing = np.abs(
-        diagonal(model.friction + model.kernel_integral(times)) - total
-    ) > 0.1 * np.abs(total)
+    so_far = diagonal(model.friction + model.kernel_integral(times))
+    missing = np.abs(so_far - total) > 0.1 * np.abs(total)
     for i in range(d):
         reach = times[np.flatnonzero(missing[:, i]).max(initial=0)]
         known = report is None or "total_friction" not in report.undetermined

@@ -146,11 +146,8 @@ def _backends(model: GLEModel, run: Path, seed: int) -> str:
         x, cells = unwrap(walkers.values, model.periods), []
         for lag, i in places:
             k = round(lag / walkers.dt)
-            cells.append(
-                with_error(
-                    *map(float, block_mean(((x[:, k:, i] - x[:, :-k, i]) ** 2).mean(axis=1)))
-                )
-            )
+            squares = ((x[:, k:, i] - x[:, :-k, i]) ** 2).mean(axis=1)
+            cells.append(with_error(*map(float, block_mean(squares))))
         rows.append([backend, *cells])
     return Table(rows).text()
 

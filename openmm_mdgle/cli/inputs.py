@@ -131,9 +131,8 @@ def _holds_windows(path: str) -> bool:
     with open(path, "rb") as file:
         row = re.search(rb"^[ \t]*([^\s#\0]+)[ \t]+[-+.\d]", file.read(4096), re.MULTILINE)
     word = row[1].decode(errors="replace") if row else ""
-    return bool(re.search("[A-DF-Za-df-z]", word)) and os.path.isfile(
-        os.path.join(os.path.dirname(path), word)
-    )
+    beside = os.path.join(os.path.dirname(path), word)
+    return bool(re.search("[A-DF-Za-df-z]", word)) and os.path.isfile(beside)
 
 
 def _biased(options: argparse.Namespace, settings: dict[str, Any]) -> list[Series]:

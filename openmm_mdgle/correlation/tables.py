@@ -62,11 +62,8 @@ def fields_from_tables(
     both = np.outer(confined, confined)
     if aa is None:
         gram = msd[:, -max(n // 10, 1) :].mean(axis=1, keepdims=True) / 2
-        aa = (
-            np.where(both, gram, np.diag(~confined * FREE_VARIANCE * diagonal(msd[0, -1])))
-            - msd / 2
-            + odd
-        )
+        of_free = np.diag(~confined * FREE_VARIANCE * diagonal(msd[0, -1]))
+        aa = np.where(both, gram, of_free) - msd / 2 + odd
     center = np.zeros(d) if mean is None else to_array(mean, "mean").ravel()
     if center.shape != (d,):
         raise ValueError(f"mean has {len(center)} entries for {d} CVs. Give one each.")
@@ -179,9 +176,8 @@ def _stack(table: Array) -> Array:
     if len(table) > 1:
         groups = np.array_split(table, min(len(table), jackknife.N_PLAUSIBLE))
         means = np.array([group.mean(axis=0) for group in groups])
-        return jackknife.leave_one_out(means) / jackknife.leave_one_out(
-            np.ones((len(means), 1, 1, 1))
-        )
+        counts = np.ones((len(means), 1, 1, 1))
+        return jackknife.leave_one_out(means) / jackknife.leave_one_out(counts)
     d = table.shape[-1]
     distortion = np.random.default_rng(0).normal(size=(MADE_UP_BLOCKS, 1, d, d))
     distortion *= PRECISION / 2 / np.sqrt(MADE_UP_BLOCKS)

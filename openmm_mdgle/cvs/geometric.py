@@ -26,9 +26,8 @@ class _SiteCV(CV):
         self.sites = [to_site(site) for site in sites]
         self.periodic = periodic
         self.name = name or f"{self.kind}_{'_'.join(map(site_label, self.sites))}"
-        if len({site if isinstance(site, str) else frozenset(site) for site in self.sites}) < len(
-            self.sites
-        ):
+        distinct = {site if isinstance(site, str) else frozenset(site) for site in self.sites}
+        if len(distinct) < len(self.sites):
             raise ValueError(
                 f"{self.name!r} uses the same site twice, so it is constant or undefined. "
                 "Use different atoms."

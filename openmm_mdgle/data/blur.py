@@ -80,9 +80,8 @@ class Blur(NamedTuple):
             values = values + np.sqrt(self.noise[0]) * rng.standard_normal(values.shape)
         if self.quantum.any():
             step = np.where(self.quantum > 0, self.quantum, 1.0)
-            values = np.where(
-                self.quantum > 0, origin + step * np.round((values - origin) / step), values
-            )
+            rounded = origin + step * np.round((values - origin) / step)
+            values = np.where(self.quantum > 0, rounded, values)
         return values
 
     def harms_kernel(self, c: Correlations) -> Array:

@@ -38,14 +38,12 @@ def kinetic_correlations(
         return values if potential is None else potential.gradient(values), velocities
 
     periods = first.periods if potential is None else None
-    c, d = (
-        accumulate(stretches, n_lags, pair, overlap=int(not recorded), periods=periods),
-        first.n_cvs,
-    )
+    c = accumulate(stretches, n_lags, pair, overlap=int(not recorded), periods=periods)
     if recorded:
         return c
     # Differencing rounds off the cusp that white noise puts in ⟨Ȧ(t) Ȧ(0)⟩, at lag 0 alone. The
     # odd powers of the MSD measure that cusp; left out, it would pass for a spike in the kernel.
+    d = first.n_cvs
     vv = symmetric_part(c.matrix_stack[:, :5, d:, d:])
     lags = np.arange(5.0)[:, None]
     powers = np.arange(2, 7)

@@ -72,9 +72,8 @@ def ensemble_regime(c: TwoTimeCorrelations, reason: str | None) -> Regime:
     d, step = c.n_cvs, -(-len(c.times) // 32)
     stack = centred(jackknife.leave_one_out(c.plain[:, ::step, ::step]))[..., :d, :d]
     spread = np.sqrt(np.maximum(diagonal(stack[:, :, 0]), 1e-300))
-    later = np.minimum(
-        np.arange(stack.shape[1])[:, None] + np.arange(stack.shape[2]), stack.shape[1] - 1
-    )
+    n_times, n_lags = stack.shape[1:3]
+    later = np.minimum(np.arange(n_times)[:, None] + np.arange(n_lags), n_times - 1)
     stack = stack / (spread[:, later][..., None] * spread[:, :, None, None]) * (1 - np.eye(d))
     # Sixteen blocks give a rough error, so that of independent Gaussians is its floor.
     least = c.plain[:, 0, 0, 0, 0].sum() ** -0.5

@@ -210,7 +210,6 @@ def _chunks(source: str, topology: Any) -> Iterator[Any]:
 def _followed(positions: Array, box: Array, previous: Any) -> tuple[Array, tuple[Array, Array]]:
     """Positions that move by the shortest step each frame, and what the next chunk needs."""
     wrapped, start = previous or (positions[:1], positions[:1])
-    followed = start + np.cumsum(
-        minimum_image(np.diff(positions, axis=0, prepend=wrapped), box), axis=0
-    )
+    moves = minimum_image(np.diff(positions, axis=0, prepend=wrapped), box)
+    followed = start + np.cumsum(moves, axis=0)
     return followed, (positions[-1:], followed[-1:])

@@ -99,9 +99,8 @@ def permeability(
         energies = member.potential.energy(points) / member.kt
         free = -scipy.special.logsumexp(-energies, axis=1)
         along = member.diffusion_at(points)[..., i, i]
-        return free, np.exp(free - free[[0, -1]].mean()) / np.sum(
-            np.exp(free[:, None] - energies) * along, axis=1
-        )
+        diffusion = np.sum(np.exp(free[:, None] - energies) * along, axis=1)
+        return free, np.exp(free - free[[0, -1]].mean()) / diffusion
 
     def measures(member: GLEModel) -> Array:
         free, resistance = profiles(member)

@@ -85,10 +85,8 @@ class Shooter:
             n, lost = n + size, lost + int(np.count_nonzero((back[0] < 0) | (ahead[0] < 0)))
             time, error = self._estimate(sums / n, populations)
             wanted = n * (min(error / time, 1) / precision) ** 2 if time < np.inf else 4 * n
-            missing, affordable = (
-                1.1 * wanted - n if wanted > n else 0,
-                n * (budget / self.spent - 1),
-            )
+            missing = 1.1 * wanted - n if wanted > n else 0
+            affordable = n * (budget / self.spent - 1)
             more = min(missing, affordable, most - n)
             size = N_GROUPS * int(np.ceil(min(more, LARGEST_BATCH) / N_GROUPS))
         return Shots(time, error, float(transit[0] / max(transit[1], 1e-300)), lost / n)

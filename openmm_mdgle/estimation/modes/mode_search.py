@@ -217,11 +217,10 @@ def search(
 
     while n_modes is not None and (missing := n_modes - len(now.embedding.modes)):
         count = min(missing, batch)
-        now = (
-            _grown(objective, now, ranges, count, hard=False)
-            if count > 0
-            else _shrunk(objective, now, ranges)
-        )
+        if count > 0:
+            now = _grown(objective, now, ranges, count, hard=False)
+        else:
+            now = _shrunk(objective, now, ranges)
     while n_modes is None and thorough and len(now.embedding.modes) > 1:
         if _is_better(objective, now, smaller := _shrunk(objective, now, ranges)):
             break

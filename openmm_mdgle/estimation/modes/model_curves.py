@@ -32,18 +32,12 @@ class Lags(NamedTuple):
         value = (growth - safe) / safe**2
         slope = growth / safe**2 - 2 * value / safe
         # Near zero those differences cancel, and the series is exact to round-off.
-        value = np.where(
-            small,
-            1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040)))),
-            value,
-        )
-        slope = np.where(
-            small, 1 / 6 + x * (1 / 12 + x * (1 / 40 + x * (1 / 180 + x / 1008))), slope
-        )
+        series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))
+        its_slope = 1 / 6 + x * (1 / 12 + x * (1 / 40 + x * (1 / 180 + x / 1008)))
+        value, slope = np.where(small, series, value), np.where(small, its_slope, slope)
         decay = np.exp(self.velocity[:, None] * poles)
-        return np.vstack([t**2 * value, decay]), np.vstack(
-            [t**3 * slope, self.velocity[:, None] * decay]
-        )
+        decay_slope = self.velocity[:, None] * decay
+        return np.vstack([t**2 * value, decay]), np.vstack([t**3 * slope, decay_slope])
 
 
 class ModelCurves:
@@ -53,10 +47,8 @@ class ModelCurves:
         self._embedding, self._lags = embedding, lags
         poles, vectors = np.linalg.eig(embedding.generator())
         self._poles = np.minimum(poles.real, 0) + 1j * poles.imag
-        self._vectors, self._inverse = (
-            vectors.astype(complex),
-            np.linalg.inv(vectors).astype(complex),
-        )
+        self._vectors = vectors.astype(complex)
+        self._inverse = np.linalg.inv(vectors).astype(complex)
         u, root = embedding.velocities, embedding.velocity_root
         self._left, self._right = root @ self._vectors[u], self._inverse[:, u] @ root.T
         self._values, self._slopes = lags.functions(self._poles)

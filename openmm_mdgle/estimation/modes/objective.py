@@ -74,9 +74,8 @@ class Target:
 
     def _components(self, msd: Array, circulation: Array) -> Array:
         n_lags, d, _, n_columns = msd.shape
-        relative = self.scale[:, None] @ (self.scale @ msd.reshape(n_lags, d, -1)).reshape(
-            msd.shape
-        )
+        half_scaled = (self.scale @ msd.reshape(n_lags, d, -1)).reshape(msd.shape)
+        relative = self.scale[:, None] @ half_scaled
         i, j = np.tril_indices(d)
         even = (relative[:, i, j] + relative[:, j, i]) * np.where(i == j, 0.5, 0.5**0.5)[:, None]
         i, j = np.tril_indices(d, -1)
@@ -125,14 +124,10 @@ class Objective:
     ) -> None:
         """The model is to miss the data by `offset`."""
         self.target, self._convolution = target, target.convolution(0)
-        self._observed, stack = (
-            target.observed(0) + offset,
-            target.residual_stack(embedding) - offset,
-        )
-        noise, loose = (
-            jackknife.deviations(stack, target.block_weights),
-            target.looseness(embedding),
-        )
+        self._observed = target.observed(0) + offset
+        stack = target.residual_stack(embedding) - offset
+        noise = jackknife.deviations(stack, target.block_weights)
+        loose = target.looseness(embedding)
         if loose.size:
             # A force that is a little too strong errs at all lags, and must not pass for a mode.
             weights = 1 / np.hypot(np.linalg.norm(noise, axis=0), least_floor)
@@ -168,9 +163,8 @@ class Objective:
             return values, rows
         home = np.eye(embedding.d)[np.tril_indices(embedding.d)]
         pull = (embedding.vector()[: len(home)] - home) / WHITENED_MASS
-        return np.append(values, pull), np.vstack(
-            [rows, np.eye(len(home), rows.shape[1]) / WHITENED_MASS]
-        )
+        slopes = np.eye(len(home), rows.shape[1]) / WHITENED_MASS
+        return np.append(values, pull), np.vstack([rows, slopes])
 
     def cost(self, embedding: Embedding, response: ModelCurves | None = None) -> float:
         """χ², with the priors."""

@@ -163,13 +163,8 @@ class Embedding:
             changes[name][where] = vector[used : (used := used + len(where[0]))]
         for coupling, shape, slowest in self.modes:
             flat = vector[used : (used := used + coupling.size)]
-            modes.append(
-                Mode(
-                    flat.reshape(coupling.shape),
-                    vector[used : (used := used + len(shape))],
-                    slowest,
-                )
-            )
+            own = vector[used : (used := used + len(shape))]
+            modes.append(Mode(flat.reshape(coupling.shape), own, slowest))
         return replace(self, modes=tuple(modes), **changes)
 
     def generator(self) -> Array:

@@ -253,11 +253,8 @@ def _joined(
     pieces: list[StretchRows] = []
     for run in runs:
         for k, (first, last) in enumerate(run):
-            step = (
-                (stamps[last - 1] - stamps[first]) / (last - first - 1)
-                if last > first + 1
-                else usual
-            )
+            n_steps = last - first - 1
+            step = (stamps[last - 1] - stamps[first]) / n_steps if n_steps > 0 else usual
             if k and not rounded:
                 gap, before = stamps[first] - stamps[run[k - 1][1] - 1], pieces[-1]
                 if max(abs(gap - step), abs(before.step - step)) < SLACK * step:

@@ -122,9 +122,8 @@ def _delimiter(lines: list[str], source: str) -> tuple[Style, int]:
         rows = [[cell for cell in style.split(line) if cell] for line in lines]
         if not rows or (delimiter and not any(delimiter in line for line in lines)):
             continue
-        numeric = sorted(sum(map(_is_numeric, row)) / max(len(row), 1) for row in rows)[
-            len(rows) // 2
-        ]
+        shares = sorted(sum(map(_is_numeric, row)) / max(len(row), 1) for row in rows)
+        numeric = shares[len(rows) // 2]
         width = Counter(_width(style.split(line)) for line in reversed(lines)).most_common(1)[0][0]
         # One column of "1,5" may as well be two, which the header or the user must decide.
         score = numeric, width > 1

@@ -122,9 +122,8 @@ def _recognise(source: str, start: str, decimal: str | None) -> Dialect:
             dialect.skip = title[0].count("\n") if title else 0
             return dialect
     # With -xvg none there is nothing in the file to know it by.
-    if ".xvg" in [suffix.lower() for suffix in Path(source).suffixes] and re.fullmatch(
-        r"[-+.\deE\s]*", head
-    ):
+    is_xvg = ".xvg" in [suffix.lower() for suffix in Path(source).suffixes]
+    if is_xvg and re.fullmatch(r"[-+.\deE\s]*", head):
         return Xvg(source)
     return PlainTable(source, start, decimal)
 
@@ -177,11 +176,8 @@ def _runs_of_rows(stream: Iterator[str], dialect: Dialect) -> Iterator[tuple[int
     if cut_off:
         text = "{source}, line {line}, was cut off by a restart, and is dropped."
         text += " That happens to {count} lines in all." if len(cut_off) > 1 else ""
-        warn(
-            caution(
-                "cut-off-line", text, source=dialect.source, line=cut_off[0], count=len(cut_off)
-            )
-        )
+        where = {"source": dialect.source, "line": cut_off[0]}
+        warn(caution("cut-off-line", text, **where, count=len(cut_off)))
 
 
 def _restarts(rest: str, dialect: Dialect) -> bool:

@@ -64,11 +64,8 @@ def separate(
             "{source} holds {count} walkers, told apart by {ids:names}. Each is read as its own "
             "series."
         )
-        warn(
-            caution(
-                "several-walkers", text, source=source, count=len(walkers.firsts) + 1, ids=[*ids]
-            )
-        )
+        count = len(walkers.firsts) + 1
+        warn(caution("several-walkers", text, source=source, count=count, ids=[*ids]))
     if clock is None or not np.isfinite(clock.stamps).all() or not np.ptp(clock.stamps):
         return walkers
     if not walkers.firsts and (found := _by_order(clock, values, restarts, source)):
