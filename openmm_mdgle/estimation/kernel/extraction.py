@@ -12,7 +12,7 @@ from ...core.findings import Finding, caution, doubt, warn
 from ...core.units import PS, Quantity, to_positive
 from ...correlation.correlations import Correlations
 from ...correlation.tables import with_derivatives
-from ...correlation.timescales import well_sampled_lags
+from ...correlation.timescales import lags_to_reach, well_sampled_lags
 from ...data.blur import Blur
 from ...data.dataset import Dataset
 from ...data.source import DENSE_LAGS, Source
@@ -134,7 +134,7 @@ def _landscape(potential: str | Potential, source: Source, form: str, blur: Blur
 
 def lags_for(max_lag: float, source: Source) -> int:
     """The number of dense lags that a kernel up to `max_lag` takes."""
-    n_lags = max(int(np.ceil(max_lag / source.described.dt - 1e-6)) + 2, MIN_LAGS)
+    n_lags = max(lags_to_reach(max_lag, source.described.dt), MIN_LAGS)
     limits.check_lags(n_lags, "max_lag")
     return n_lags
 
