@@ -198,7 +198,7 @@ def no_data_in(role: str, region: Region, cvs: Labelled) -> ValueError:
 def eliminated(fluxes: Array, populations: Array) -> tuple[float, Array]:
     """The mean time from the source to the target, and each basin's chance of the target.
 
-    Stations are eliminated one by one, with no subtraction, so fluxes may differ by any factor.
+    Basins are eliminated one by one, with no subtraction, so fluxes may differ by any factor.
     """
     fluxes, populations, exits = fluxes.copy(), populations.copy(), []
     for k in range(len(fluxes) - 1, TARGET, -1):

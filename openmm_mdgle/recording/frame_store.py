@@ -116,7 +116,7 @@ class FrameStore:
         self.keep(found)
 
     def keep(self, findings: Sequence[Finding]) -> None:
-        """EnsembleStore these with all frames, past and to come."""
+        """Store these with all frames, past and to come."""
         if not (new := unsaid(findings, self.layout.findings)):
             return
         fields = _findings_of(self.layout)
