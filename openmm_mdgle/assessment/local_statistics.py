@@ -35,6 +35,8 @@ STEPS_PER_STRIDE = 3
 """Frames are taken no closer than so many of the model's steps, which cost as much as one."""
 SHORTEST_RANGE, LONGEST_RANGE = 8, 400
 """In strides: the limits of the longest lag. Beyond it the passages say the same at less cost."""
+MOST_STEPS_PER_LAG = 500_000
+"""Nor does it take more of the model's steps. This binds only where a spike makes them tiny."""
 DENSEST = 50.0
 """In `spaced`, values count as no denser than this many times their mean density."""
 
@@ -218,7 +220,8 @@ def bins_for(dataset: Dataset, step: float) -> tuple[LocalBins, Array]:
     source, subsample, quantum = dataset.source, dataset.subsample, dataset.blur.quantum
     dt, quarter = source.described.dt, source.most_dense_lags // 4
     stride = max(min(round(STEPS_PER_STRIDE * step / dt), quarter // SHORTEST_RANGE), 1)
-    most = max(min(quarter, total_frames(source.stretches) // 50) // stride, 2)
+    affordable = int(min(MOST_STEPS_PER_LAG * step / dt, quarter))
+    most = max(min(affordable, total_frames(source.stretches) // 50) // stride, 2)
     # The subsample is enough to tell how slow the passages are.
     first = make_bins(subsample, quantum, dt, 1, 2)
     sums = np.sum([tally_walkers(first, sample.values) for sample in subsample.samples], axis=0)
