@@ -26,9 +26,9 @@ def find_doubts(
     return [*c.doubts, *jumps, *_on_stationarity(source, c, all_confined)]
 
 
-def warn_of_doubts(source: Source, c: Correlations, *, all_confined: bool = False) -> list[Finding]:
+def warn_of_doubts(source: Source, c: Correlations) -> list[Finding]:
     """`find_doubts`, with a warning for each."""
-    return list(warn(*find_doubts(source, c, all_confined=all_confined)))
+    return list(warn(*find_doubts(source, c)))
 
 
 def on_equilibrium(dataset: Dataset, *, all_confined: bool, kinetic: bool) -> list[Finding]:
