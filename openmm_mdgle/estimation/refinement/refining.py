@@ -37,7 +37,8 @@ HELD_OUT = np.arange(MAX_BLOCKS) % 5 == 2
 OTHER_SIZE = 0.75
 """A mixture of another size is taken if it lowers the passages' misfit to this share."""
 CLEAR_GAIN = 1.0
-"""A constant model is kept unless a varying one does better by this many errors of their gap."""
+"""In errors of the gap between two models, on the blocks held out. Variation that nobody asked
+for must do better by this much. Any other refinement is used unless it does worse by it."""
 
 
 class Candidate(NamedTuple):
@@ -117,7 +118,7 @@ class _Refiner:
             best = best if agrees or self._is_close(best) else self._varying()
         else:
             best = self._varying()
-        margin = CLEAR_GAIN if is_constant and best.model.varies and not always else 0.0
+        margin = CLEAR_GAIN if is_constant and best.model.varies and not always else -CLEAR_GAIN
         if best is not first and not self._is_better(best, margin):
             text = (
                 "A refined model did no better on frames that it had not seen, so it is not used."
