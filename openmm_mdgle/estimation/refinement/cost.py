@@ -25,8 +25,8 @@ WILD = 4.0
 """A logarithm that is off by more, as when no walker arrives, says only that."""
 NEAR = 2 / 3
 """A local MSD is refined from this share of its tolerance, which is a tenth."""
-BRIEF = 0.03
-"""A passage that takes a smaller share of the slowest is a swing within a well."""
+BRIEF = 0.1
+"""A passage that takes a smaller share of the slowest, in any CV, is not worth a refinement."""
 OWN_NOISE = 0.6
 """The passages' noise is mostly shared, so their pattern is known to this share of their errors."""
 SHORT_TRIAL = 0.25
