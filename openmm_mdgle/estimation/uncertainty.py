@@ -23,6 +23,8 @@ SMALL = 1e-5
 """The share of the noise by which parameters are moved, to see its effect to first order."""
 LARGEST_CHANGE = 2.0
 """Of the logarithm of a friction that is hardly known."""
+STEP_SHARES, FURTHEST = (1.0, 0.5, 0.25, 0.1), 2.0
+"""Of a step, the first share is taken whose friction is off by no more than this factor."""
 ROOM_FOR_FRICTION = 10.0
 """γ starts from a hundredth of its scale, so it needs this much more room than the others."""
 LOCAL_RIDGE = 0.3
@@ -57,9 +59,9 @@ def plausible_models(fit: KernelFit, seed: int) -> list[GLEModel]:
         for name, stack in target.measured.items()
     }
 
-    def moved(k: int, share: float) -> GLEModel:
+    def moved(k: int, share: float, of_kernel: float = 1.0) -> GLEModel:
         parts = {name: target.measured[name][0] + share * x[k] for name, x in measured.items()}
-        vector = np.clip(center + share * shifts[k], low, high)
+        vector = np.clip(center + share * of_kernel * shifts[k], low, high)
         root = _first_order_root(embedding.friction_root, equations.split(vector)[0].friction_root)
         vector[embedding.of_friction] = root[np.tril_indices(embedding.d)]
         return fit.model_at(vector, parts)
@@ -68,8 +70,20 @@ def plausible_models(fit: KernelFit, seed: int) -> list[GLEModel]:
     # leaves. So each model is led back to the friction that it has to first order.
     led_back = _with_friction if fit.profiles is None else _with_local_friction
     unmoved = moved(0, 0.0)
-    members = (led_back(fit, moved(k, 1.0), unmoved, moved(k, SMALL)) for k in range(len(shifts)))
-    return [dataclasses.replace(m, potential=u) for m, u in zip(members, fit.plausible_potentials)]
+
+    def member(k: int) -> GLEModel:
+        near = moved(k, SMALL)
+        # A step that has to be led back far has also spoilt the kernel's shape, so it is shortened.
+        for share in STEP_SHARES:
+            found = led_back(fit, straight := moved(k, 1.0, share), unmoved, near)
+            before, after = (np.diag(m.friction_coefficient) for m in (straight, found))
+            if not np.any(np.maximum(before, after) > FURTHEST * np.minimum(before, after)):
+                break
+        return found
+
+    return [
+        dataclasses.replace(member(k), potential=u) for k, u in enumerate(fit.plausible_potentials)
+    ]
 
 
 def _first_order_root(root: Array, moved: Array) -> Array:
