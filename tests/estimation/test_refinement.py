@@ -162,6 +162,25 @@ def test_a_periodic_cv_in_a_file_of_several_runs_gets_its_mass_and_friction(roto
     np.testing.assert_array_equal(forces.values, expected.values)
 
 
+def test_the_start_of_a_search_does_not_trade_the_mass_for_a_fast_mode(rotor, monkeypatch):
+    truth, data = rotor
+    starts = []
+
+    def only_the_start(first, choices, always, seed, bar):
+        starts.append(refining.fit_by_place(first.dataset, choices))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(refining, "refine", only_the_start)
+    with pytest.raises(KeyboardInterrupt):
+        mdgle.fit(mdgle.Series(data.values, **data.conditions), potential="pmf")
+    (fit,) = starts
+    solved, x = fit.equations.split(fit.vector)[0], np.linspace(-3, 3, 13)[:, None]
+    assert solved.fit_mass
+    np.testing.assert_array_equal(solved.velocity_root, fit.equations.embedding.velocity_root)
+    model = fit.dataset.stretching.restored(fit.model)
+    np.testing.assert_allclose(model.mass_at(x), truth.mass_at(x), rtol=0.1)
+
+
 @pytest.fixture
 def short(monkeypatch):
     monkeypatch.setattr(budgets, "FIRST_ROUNDS", 1)

@@ -58,6 +58,12 @@ class Equations:
         (low, high), free = embedding.bounds(ranges), np.full(self._basis.shape[2], np.inf)
         self.bounds = np.append(low, -free), np.append(high, free)
 
+    def hold_the_mass(self) -> None:
+        """Keep it at its start. A lighter one with a fast mode fits as well, at tiny steps."""
+        of_mass = slice(self.embedding.of_friction.start)
+        for bound in self.bounds:
+            bound[of_mass] = self.start[of_mass]
+
     def split(self, vector: Array) -> tuple[Embedding, Array]:
         """The embedding that all places share, and the profiles' parameters."""
         return self.embedding.at(vector[: self.n_shared]), vector[self.n_shared :]

@@ -89,7 +89,8 @@ def fit_by_place(dataset: Dataset, choices: Choices) -> KernelFit:
         search_in(local.pooled, choices.n_modes).embedding, scales.ranges
     )
     constant = scales.to_model(embedding, landscape.potential, dataset.temperature)
-    # Passage times call for a search, whose thousands of trials each profile would slow.
+    # Passage times call for a search, whose thousands of trials each profile would slow, and so
+    # would a mass that the frames resolve but that is traded for a fast mode.
     profiles = Profiles.for_modes(constant, places, speeds, by_kind=dataset.has_passages)
     equations = Equations(
         local.targets,
@@ -99,6 +100,8 @@ def fit_by_place(dataset: Dataset, choices: Choices) -> KernelFit:
         np.tensordot(places.overlaps[local.rows], profiles.basis, 1),
         PLACE_FLOOR,
     )
+    if dataset.has_passages and "velocity_root" in scales.measured:
+        equations.hold_the_mass()
     return KernelFit(
         dataset=dataset,
         scales=scales,
