@@ -110,6 +110,16 @@ def test_the_rim_of_a_short_run_does_not_shrink_the_safe_step(period):
     assert np.abs(np.linalg.eigvalsh(mixing.T @ potential.curvatures(KT) @ mixing)).max() < 16 * KT
 
 
+@pytest.mark.filterwarnings("ignore:The run is too short")
+@pytest.mark.parametrize("seed", [100, 103])
+def test_modes_that_can_stand_in_for_each_other_do_not_inflate_the_error_of_a_rate(seed):
+    """These runs are fitted with a critically damped mode. Over many, the rate scatters by 10%."""
+    run = mdgle.simulate(mdgle.double_well(), 400_000, 0.01, stride=2, seed=seed)
+    model = mdgle.fit(run, potential="pmf", refine=False)
+    found = mdgle.rate(model, (None, -1), (1, None), seed=0)
+    assert 0.05 < found.model_error / found.mean_time < 0.3
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The run is too short")
 def test_the_errors_of_a_default_fit_and_its_rate_over_twenty_seeds():
