@@ -288,7 +288,7 @@ def test_windows_that_ring_can_test_a_model_of_any_potential():
     traps = [mdgle.Trap("x", center, 600) for center in (0.9, 1.0)]
     runs = [
         mdgle.simulate(
-            truth, 20_000, 0.0025, stride=4, n_walkers=16, drive=x, initial=[1], seed=0
+            truth, 60_000, 0.0025, stride=4, n_walkers=16, drive=x, initial=[1], seed=0
         ).select(begin=5)
         for x in traps
     ]
