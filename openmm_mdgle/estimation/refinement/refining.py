@@ -38,7 +38,7 @@ OTHER_SIZE = 0.75
 """A mixture of another size is taken if it lowers the passages' misfit to this share."""
 CLEAR_GAIN = 1.0
 """In errors of the gap between two models, on the blocks held out. Variation that nobody asked
-for must do better by this much. Any other refinement is used unless it does worse by it."""
+for must do better by this much. So must a first model that misses the data, if it is to be kept."""
 
 
 class Candidate(NamedTuple):
@@ -118,7 +118,9 @@ class _Refiner:
             best = best if agrees or self._is_close(best) else self._varying()
         else:
             best = self._varying()
-        margin = CLEAR_GAIN if is_constant and best.model.varies and not always else -CLEAR_GAIN
+        margin = 0.0 if agrees else -CLEAR_GAIN
+        if is_constant and best.model.varies and not always:
+            margin = CLEAR_GAIN
         if best is not first and not self._is_better(best, margin):
             text = (
                 "A refined model did no better on frames that it had not seen, so it is not used."
