@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import openmm
+import scipy
 from threadpoolctl import threadpool_limits
 
 from ..core.findings import caution, warn
@@ -34,6 +35,9 @@ FRICTION = 0.03
 """Of the sampling's thermostat, as a share of the beads' frequency: weak, so that they mix."""
 LEAST_SHRINKAGE, ROUGHNESS, DAMPING, LARGEST_STEP = 0.15, 0.15, 0.9, 1.0
 """Of the covariance; the penalty on a step that zigzags; its factor; and its bound, in kT."""
+KINK, KINK_PER_BEND = 0.03, 0.7
+"""The prior of a potential's third differences: in kT, and as a share of its second ones, as in a
+Lennard-Jones core. Without it noise leaves ripples, which spoil all but short steps."""
 SHARPEST = 1.0
 """In kT over a node squared. A grid resolves no sharper bend, which would only cost steps."""
 WITHIN_NOISE, CLOSE, TOLERANCE = 1.5, 0.015, 0.1
@@ -71,7 +75,7 @@ def fit_pairs(
     check_cutoff(cutoff, run.box)
     structure, rng = Structure(run, cutoff), np.random.default_rng(to_seeds(seed)[0])
     target = structure.counts(spread_frames(run))
-    inversion, wanted = _Inversion(structure, target, run.kt), structure.rdfs(target)[0]
+    inversion, (wanted, noise) = _Inversion(structure, target, run.kt), structure.rdfs(target)
     energies, start, n_frames, misses = inversion.first_guess(), None, FIRST_FRAMES, list[float]()
     spent, pooled, last = 0, 0, np.inf
     with (
@@ -102,18 +106,18 @@ def fit_pairs(
                 break
             n_frames = min(2 * n_frames, LONGEST_ROUND) if is_noise else n_frames
     notes = []
-    if np.max(np.abs(found - wanted) - 2 * errors) > TOLERANCE:
+    if np.max(np.abs(found - wanted) - 2 * np.hypot(errors, noise)) > TOLERANCE:
         text = (
             "After {rounds} rounds the beads still miss g(r) by {miss:.2g}. The run may be too "
             "short or not a liquid in equilibrium, or the cutoff too short for its structure."
         )
         notes.append(caution("not-converged", text, rounds=len(misses), miss=misses[-1]))
-    if (noise := structure.rdfs(target)[1].max()) > TOLERANCE:
+    if noise.max() > TOLERANCE:
         text = (
             "The run gives g(r) to {error:.2g} only, and the potentials follow its noise. Run for "
             "longer."
         )
-        notes.append(caution("too-short", text, error=noise))
+        notes.append(caution("too-short", text, error=noise.max()))
     fitted = inversion.potentials(energies)
     return PairPotentials(
         fitted.tables, fitted.lengths, misses, warn(*notes), inherited=run.findings
@@ -139,6 +143,8 @@ class _Inversion:
                 )
             # A force does not feel a step at the cutoff, so the energy there stays zero.
             free[-1] &= grid.kind != PAIR
+        guesses = zip(*map(structure.split, (self.first_guess(), self._sampled)))
+        self._prior = scipy.linalg.block_diag(*(_smoothness(*x) for x in guesses)) / len(counts)
 
     def first_guess(self) -> Array:
         """The potential of mean force."""
@@ -187,13 +193,23 @@ class _Inversion:
         curvature = (1 - shrinkage) * scaled.T @ scaled + shrinkage * np.eye(len(found))
         roots = (found * target) ** 0.25
         bends = np.diff(np.eye(len(found)), axis=0)[np.diff(np.flatnonzero(self._free)) == 1]
-        step = (
-            np.linalg.solve(curvature + ROUGHNESS * bends.T @ bends, roots * np.log(found / target))
-            / roots
-        )
+        curvature += ROUGHNESS * bends.T @ bends
+        curvature += self._prior[np.ix_(self._free, self._free)] / np.outer(roots, roots)
+        pull = roots * np.log(found / target) - (self._prior @ energies)[self._free] / roots
+        step = np.linalg.solve(curvature, pull) / roots
         energies = energies.copy()
         energies[self._free] += np.clip(damping * step, -LARGEST_STEP, LARGEST_STEP)
         return energies
+
+
+def _smoothness(energies: Array, sampled: Array) -> Array:
+    """The inverse covariance of the prior, for a potential that bends about as this one does."""
+    known, identity = np.flatnonzero(sampled), np.eye(len(energies))
+    bends = np.abs(scipy.ndimage.uniform_filter1d(np.diff(energies[known], 2), 5))
+    bends = np.interp(np.arange(len(energies) - 3) + 1.5, known[1:-1], bends)
+    rows = np.diff(identity, 3, axis=0) / (KINK + KINK_PER_BEND * bends[:, None])
+    rows = rows[~rows[:, ~sampled].any(axis=1)]
+    return rows.T @ rows
 
 
 def _walled(grid: Grid, energies: Array, sampled: Array, kt: float) -> BeadTable:

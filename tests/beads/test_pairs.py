@@ -123,7 +123,6 @@ def test_bonded_beads_from_a_trajectory_to_a_report_in_one_command(run, tables, 
         np.linalg.norm(x[:, ::2] - x[:, 1::2], axis=2)
         for x in (np.array(frames[10:]), mdgle.load("run.h5").positions[::10])
     )
-    # A strict expected failure of this part alone, at three standard errors of 6,000 bonds.
-    misses = np.abs([found.mean() - wanted.mean(), found.std() - wanted.std()])
-    assert np.any(misses > [0.0015, 0.001]), "The bonds now agree, so assert that instead."
-    pytest.xfail("The fitted bonds' lengths scatter 5% less than the run's.")
+    # Three standard errors of 6,000 bonds. Ripples in their potential would narrow them by 5%.
+    assert found.mean() == pytest.approx(wanted.mean(), abs=0.0015)
+    assert found.std() == pytest.approx(wanted.std(), abs=0.001)
