@@ -12,7 +12,7 @@ import openmm_mdgle as mdgle
 from .common import Rows, best_times
 from .liquids import all_atom
 
-LENGTHS = {"water": 100, "mixture": 100, "hexane": 200}
+LENGTHS = {"water": 100, "mixture": 400, "hexane": 200}
 """Of each of two runs, in ps. They follow 40 ps of settling."""
 FRAME, N_BEADS = 0.008, 5000
 
