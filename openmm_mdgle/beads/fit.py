@@ -36,8 +36,8 @@ ROUGH, FINE = 0.035, 0.015
 """The relative error of D in the first rounds, and in those that are near the answer."""
 NEAR, WITHIN_NOISE = 4.0, 1.0
 """In errors. A step that changes the VACF by less than the second ends the rounds."""
-CLOSE, MOST_FINE = 0.06, 3
-"""The last round must itself have D within this share, unless so many fine ones have been run."""
+CLOSE, CLOSE_VACF, MOST_FINE = 0.06, 0.025, 3
+"""The last round must itself have D and the VACF so close, unless so many fine ones have run."""
 TOO_SLOW = 0.9
 """Beads without friction that have less than this share of the run's D are refused."""
 
@@ -244,7 +244,9 @@ class _Rounds:
             # The memoryless friction is for comparison, and one round near the answer is enough.
             is_done = n_fine and max(changes) < (WITHIN_NOISE if with_memory else NEAR)
             if with_memory and n_fine < MOST_FINE:
-                is_done = is_done and np.abs(self.history[-1].diffusion - 1).max() < CLOSE
+                last = self.history[-1]
+                is_done = is_done and np.abs(last.diffusion - 1).max() < CLOSE
+                is_done = is_done and last.vacf_miss.max() < CLOSE_VACF
             if number == max_rounds or is_done:
                 break
             is_near = number > 0 and max(changes) < NEAR
