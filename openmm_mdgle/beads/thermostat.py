@@ -20,7 +20,7 @@ import scipy
 
 from ..core import jackknife
 from ..core.units import Array
-from ..models.fit_results import FitErrors
+from ..models.fit_results import UNMOVED, FitErrors
 from ..models.gle_model import GLEModel
 from ..potentials.harmonic import HarmonicPotential
 from .motion import diffusion, normalised, running_diffusion
@@ -226,6 +226,8 @@ class Thermostat:
         changes = (
             np.array([terms(parameters + step) - terms(parameters) for step in steps]).T @ moves
         )
-        direct, total, *of_times = np.linalg.norm(changes, axis=1)
+        (direct, total), of_times = np.split(np.linalg.norm(changes, axis=1), [2])
         mass, one = model_of(parameters).mass, np.ones((1, 1))
-        return FitErrors(0 * one, direct * one, total * one, total * mass, np.array(of_times))
+        # A time that is held at a bound does not move with the noise, but is not known for that.
+        of_times = np.where(of_times < UNMOVED * times, np.inf, of_times)
+        return FitErrors(0 * one, direct * one, total * one, total * mass, of_times)

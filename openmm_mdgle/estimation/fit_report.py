@@ -22,7 +22,7 @@ from ..diagnostics.ringing import on_ringing
 from ..diagnostics.run_length import mixing_of
 from ..diagnostics.thermostat import on_thermostat
 from ..diagnostics.wells import has_several_wells
-from ..models.fit_results import FitErrors, FitReport
+from ..models.fit_results import UNMOVED, FitErrors, FitReport
 from ..models.gle_model import GLEModel
 from ..models.sampling import Coverage, Sampling
 from ..models.variation import mode_blocks
@@ -35,8 +35,6 @@ from .uncertainty import scatter
 
 POOR_FIT = 0.05
 """A misfit beyond the noise that is half of what `validate` tolerates in the MSD."""
-UNMOVED = 1e-6
-"""A memory time with a smaller relative error is held at a bound of the fit."""
 HISTOGRAM_BINS = 200
 
 

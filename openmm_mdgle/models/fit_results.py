@@ -15,6 +15,8 @@ from .sampling import Coverage, Sampling
 if TYPE_CHECKING:
     from .gle_model import GLEModel
 
+UNMOVED = 1e-6
+"""A memory time with a smaller relative error is held at a bound of the fit."""
 WELL_KNOWN = 0.2
 """A relative error above this, as from under 25 passages, is too large to state a misfit by."""
 
