@@ -8,6 +8,7 @@ from pathlib import Path
 import openmm
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.beads.comparison import BeadRound
 
 from .common import Rows, best_times
 from .liquids import all_atom
@@ -34,19 +35,23 @@ def _runs(name: str, folder: Path) -> list[mdgle.BeadRun]:
     return [mdgle.load(path) for path in paths]
 
 
+def fitted(name: str, folder: Path) -> tuple[str, BeadRound]:
+    """How long the two fits of a liquid take, and how its beads miss the second run."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (first, second), start = _runs(name, folder), time.perf_counter()
+    pairs = mdgle.fit_pairs(first, cutoff=1.2 if name == "hexane" else 0.9, seed=0)
+    middle = time.perf_counter()
+    model = mdgle.fit_beads(first, pairs.create_system(first), seed=0)
+    times = f"{middle - start:.0f} and {time.perf_counter() - middle:.0f} s"
+    return times, mdgle.validate_beads(model, second).misses["GLE"]
+
+
 def accuracy() -> Rows:
     """Set MDGLE_BENCHMARK_RUNS to a folder to keep and reuse the MD."""
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(os.environ.get("MDGLE_BENCHMARK_RUNS", temporary))
-        folder.mkdir(parents=True, exist_ok=True)
         for name in LENGTHS:
-            (first, second), start = _runs(name, folder), time.perf_counter()
-            pairs = mdgle.fit_pairs(first, cutoff=1.2 if name == "hexane" else 0.9, seed=0)
-            middle = time.perf_counter()
-            model = mdgle.fit_beads(first, pairs.create_system(first), seed=0)
-            times = f"{middle - start:.0f} and {time.perf_counter() - middle:.0f} s"
-            rdf, vacf, diffusion = mdgle.validate_beads(model, second).misses["GLE"].cells()
-            found = f"g(r) {rdf}, VACF {vacf}, D {diffusion}"
+            times, misses = fitted(name, Path(os.environ.get("MDGLE_BENCHMARK_RUNS", temporary)))
+            found = "g(r) {}, VACF {}, D {}".format(*misses.cells())
             yield f"Beads of {name}", times, "a second run", found, "300 s each; 0.1, 0.03, 8%"
 
 
