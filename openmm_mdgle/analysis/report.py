@@ -19,7 +19,7 @@ from ..beads.validation import BeadValidation, validate_beads
 from ..core.findings import DOUBT, NOTE, Finding, collecting_warnings, said_once
 from ..core.text import Table, quoted
 from ..data.source import correlate
-from ..data.stretches import Data, Stretch, to_stretches, total_frames
+from ..data.stretches import Data, Stretch, as_modelled, total_frames
 from ..data.windows import is_biased, to_windows
 from ..diagnostics.regimes import classify
 from ..estimation.kernel.extraction import extract
@@ -107,7 +107,7 @@ def write_report(
             validation = validate_beads(model, data)  # type: ignore[arg-type]
         _write(path, f"Beads of {quoted(model.models)}", _beads(model, validation))
         return validation
-    stretches = [] if data is None else to_stretches(data)  # type: ignore[arg-type]
+    stretches = [] if data is None else as_modelled(data, model)  # type: ignore[arg-type]
     if validation is None and stretches:
         validation = validate(model, stretches)
     title, small = f"GLE model of {quoted(model.names)}", model.n_cvs <= MOST_CVS

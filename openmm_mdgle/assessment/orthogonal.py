@@ -12,7 +12,7 @@ from ..core.findings import Finding, caution
 from ..core.linalg import diagonal, symmetric_part
 from ..core.units import PS, Array, Quantity, to_positive
 from ..data.source import correlate
-from ..data.stretches import Data, Stretch, chunks, conditions_of, to_stretches, total_frames
+from ..data.stretches import Data, Stretch, as_modelled, chunks, conditions_of, total_frames
 from ..data.velocities import with_velocities
 from ..diagnostics.resolution import check_resolved
 from ..models.gle_model import GLEModel, constant_for
@@ -44,7 +44,7 @@ def orthogonal_force(model: GLEModel | MoriGLE, data: Data, *, max_lag: Quantity
     """
     if isinstance(model, GLEModel):
         model = constant_for(model, "orthogonal_force()")
-    stretches = to_stretches(data)
+    stretches = as_modelled(data, model)
     check_resolved(correlate(stretches, n_lags=8))
     length = (
         None if max_lag is None else round(to_positive(max_lag, "max_lag", PS) / stretches[0].dt)

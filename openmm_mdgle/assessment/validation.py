@@ -14,7 +14,7 @@ from ..core.spelling import spelled
 from ..core.units import check_same_unit, to_count
 from ..data.dataset import Dataset
 from ..data.source import Source
-from ..data.stretches import Data, to_stretches
+from ..data.stretches import Data, as_modelled
 from ..diagnostics.intake import take_in
 from ..diagnostics.resolution import unresolved
 from ..diagnostics.run_length import mixing_of
@@ -44,7 +44,7 @@ def validate(
     Args:
         model: A `GLEModel`.
         data: A path, a `Series` or a list of either. Biased runs are compared window by window,
-            under their own biases.
+            under their own biases. CVs that the model lacks are left out.
         regions: (source, target) pairs for transition times, as for `first_passage_times`. By
             default, the two main wells of each CV that has several. Not for umbrella windows.
         seed: An integer that fixes the random numbers.
@@ -59,7 +59,7 @@ def validate(
     """
     if not isinstance(model, GLEModel) or model.schedule is not None:
         raise TypeError("validate(model, data) takes an equilibrium GLEModel first, as from fit().")
-    source = Source(to_stretches(data))
+    source = Source(as_modelled(data, model))
     model, cvs = _matched(model, source.described), source.described
     notes = list(warn(*on_other_temperature(cvs, model.temperature)))
     seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)

@@ -141,6 +141,8 @@ def assess(
     precisions = [] if fitted is None else _precisions(fitted, dataset)
     settings: Any = {"n_windows": len(dataset.windows), "untested": _untested(checks)}
     length = on_length(dataset.c, mixing, precisions, doubts, **settings)
+    if length.code == "long-enough":  # For the fitted CVs, but perhaps not for a watched one.
+        length = next((x for x in own if x.code == "hidden-cv"), length)
     cannot_judge = mixing.seen < TO_JUDGE * mixing.needed and not doubts
     found = Validation(checks, tuple(curves), (), (length,) if cannot_judge else dataset.doubts)
     return dataclasses.replace(found, answers=(length, *_on_following(found, dataset.c.n_cvs)))

@@ -231,7 +231,14 @@ class WarningOnce:
         warn(*(finding for finding in self._found if finding.code not in self._unsaid))
 
 
-NOT_ENOUGH = ("too-short", "in-doubt", "no-errors", "kernel-not-level", "profile-undetermined")
+NOT_ENOUGH = (
+    "too-short",
+    "in-doubt",
+    "no-errors",
+    "kernel-not-level",
+    "profile-undetermined",
+    "hidden-cv",
+)
 """The codes that, like any doubt, say that the data is not enough."""
 
 

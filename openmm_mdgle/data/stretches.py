@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, Union
 import numpy as np
 
 from ..core.conditions import Sampled, pooled
-from ..core.results import make_labels
+from ..core.results import Labelled, make_labels
+from ..core.spelling import spelled
 from ..core.units import Array
 from ..correlation.correlations import Correlations
 from ..correlation.stationary import MAX_BLOCKS, Correlator
@@ -43,6 +44,16 @@ class Transformed(Sampled):
         if name not in ("n_replicas", "n_frames", "start", "has_velocities", "driven", "owner"):
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chosen(Transformed):
+    """Some CVs of a stretch, among them all that its bias acts on."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "bias":
+            return getattr(self.inner, name, ())
+        return getattr(self.inner, name, {}) if name == "protocol" else super().__getattr__(name)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -166,6 +177,40 @@ def selected(stretches: Sequence[Stretch], columns: Sequence[int], **labels: Any
         return values[..., picks], None if velocities is None else velocities[..., picks]
 
     return [Transformed(inner=stretch, function=pick, **conditions) for stretch in stretches]
+
+
+def indices_of(cvs: Any, data: Labelled) -> list[int]:
+    """Of the argument `cvs`: a name, an index or a CV, or a list of them."""
+    found = list(
+        map(data.index, cvs if isinstance(cvs, list | tuple | range | np.ndarray) else [cvs])
+    )
+    if not found or len(set(found)) < len(found):
+        raise ValueError(
+            f"{spelled('cvs=')} must name one or more of {list(data.names)}, each once."
+        )
+    return found
+
+
+def chosen(stretches: Sequence[Stretch], cvs: Any) -> list[Stretch]:
+    """As `Series.select`, for frames that may stay on disk. Each keeps its bias and its doubts."""
+    found: list[Stretch] = []
+    for stretch in stretches:
+        (part,) = selected([stretch], indices_of(cvs, stretch))
+        biased = (name for term in getattr(stretch, "bias", ()) for name in term.cvs)
+        if left := [name for name in biased if name in stretch.names and name not in part.names]:
+            raise ValueError(
+                f"A bias acts on {left[0]!r}, and can be undone only in a model of that CV. Add it "
+                f"to {spelled('cvs=')}."
+            )
+        found.append(Chosen(**vars(part)))
+    return found
+
+
+def as_modelled(data: Data, model: Labelled) -> list[Stretch]:
+    """The stretches in `data`, without any further CVs that it has beside the model's."""
+    stretches = to_stretches(data)
+    has_more = set(model.names) < set(stretches[0].names)
+    return chosen(stretches, model.names) if has_more else stretches
 
 
 def total_frames(stretches: Sequence[Stretch]) -> int:

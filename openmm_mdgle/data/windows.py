@@ -17,7 +17,7 @@ from ..potentials.base import Potential
 from ..potentials.tabulated import check_dimensions
 from ..series import Series
 from .source import Source, driven_data
-from .stretches import CHUNK, Settled, Stretch, chunks, conditions_of, total_frames
+from .stretches import CHUNK, Chosen, Settled, Stretch, chunks, conditions_of, total_frames
 from .tilting import tilted
 
 RELAXATIONS = 4
@@ -90,7 +90,7 @@ def _energy(term: Bias, cvs: Sampled, values: Array) -> Array:
 
 def bias_of(stretch: Stretch) -> tuple[Bias, ...]:
     """What is known to have acted on it."""
-    if not isinstance(stretch, Series | StoredSeries):
+    if not isinstance(stretch, Series | StoredSeries | Chosen):
         return ()
     if missing := [name for term in stretch.bias for name in term.cvs if name not in stretch.names]:
         raise not_read(list(dict.fromkeys(missing)), stretch)
@@ -136,7 +136,7 @@ def _same(first: tuple[Bias, ...], second: tuple[Bias, ...]) -> bool:
 
 
 def _check_static(stretch: Stretch) -> None:
-    protocol = stretch.protocol if isinstance(stretch, Series | StoredSeries) else {}
+    protocol = stretch.protocol if isinstance(stretch, Series | StoredSeries | Chosen) else {}
     if of_protocol(stretch, protocol) is None or (not protocol and stretch.driven):
         raise driven_data()
 

@@ -17,9 +17,10 @@ from ..core.spelling import spelled
 from ..core.units import PS, Quantity, to_count, to_positive
 from ..data.dataset import Dataset
 from ..data.source import Source
-from ..data.stretches import Data
+from ..data.stretches import Data, chosen
 from ..data.windows import has_lost_its_bias, is_biased
 from ..diagnostics.intake import take_in
+from ..diagnostics.watching import on_watched
 from ..models.gle_model import GLEModel, to_mass
 from ..potentials.base import Potential
 from ..potentials.mixture import check_landscape_size
@@ -38,6 +39,7 @@ UNTESTED = ("refinement-failed", "other-potential")
 def fit(
     data: Data,
     *,
+    cvs: Any = None,
     temperature: Quantity = None,
     potential: str | Potential = "harmonic",
     max_lag: Quantity = None,
@@ -57,6 +59,8 @@ def fit(
     Args:
         data: A path, a `Series`, a list of either, or `Correlations` (not for a landscape). Biased
             runs are unbiased, with "pmf".
+        cvs: The names or indices of the CVs to fit. By default all. The data's others are watched,
+            and one that matters is named in a finding.
         temperature: Of the run, in K. It may be left out where the data records it.
         potential: "harmonic" for the Mori equation's linear force, "free" for none, "pmf" for the
             free-energy landscape of up to eight CVs, or a `Potential` of your own. The kernel is
@@ -85,15 +89,18 @@ def fit(
         >>> print(f"{fitted.total_friction[0, 0]:.0f} per ps, {fitted.memory_times[-1]:.1f} ps")
         8 per ps, 0.2 ps
     """
-    source = Source(data)
-    cvs = source.described
-    kelvin, given = run_temperature(cvs, temperature), to_given(potential, cvs)
+    source = whole = Source(data)
+    if cvs is not None:
+        refusal = f"{spelled('cvs=')} needs the frames. Give the file or the Series."
+        source = Source(chosen(whole.frames(refusal), cvs))
+    described = source.described
+    kelvin, given = run_temperature(described, temperature), to_given(potential, described)
     choices = Choices(
         on_landscape=potential == "pmf" if given is None else given.quadratic is None,
         quadratic=None if given is None else given.quadratic,
         max_lag=None if max_lag is None else to_positive(max_lag, spelled("max_lag"), PS),
         n_modes=None if n_modes is None else to_count(n_modes, spelled("n_modes"), 0),
-        mass=None if mass is None else to_mass(mass, cvs.n_cvs),
+        mass=None if mass is None else to_mass(mass, described.n_cvs),
     )
     _check_possible(source, choices, refine)
     seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
@@ -122,8 +129,9 @@ def fit(
         # The data cannot test a model on a potential that it plainly did not sample.
         if simulates and not any(x.code in UNTESTED for x in outcome.notes):
             outcome = _compared(outcome, seed, bar)
-        inherited = [*on_other_temperature(cvs, kelvin), *outcome.inherited]
-        return with_report(dataclasses.replace(outcome, inherited=inherited))
+        inherited = [*on_other_temperature(described, kelvin), *outcome.inherited]
+        notes = [*outcome.notes, *on_watched(whole.stretches, described.names)]
+        return with_report(dataclasses.replace(outcome, notes=notes, inherited=inherited))
 
 
 def _check_possible(source: Source, choices: Choices, refine: bool | None) -> None:

@@ -21,6 +21,7 @@ from ..diagnostics.resolution import unresolved
 from ..diagnostics.ringing import on_ringing
 from ..diagnostics.run_length import mixing_of
 from ..diagnostics.thermostat import on_thermostat
+from ..diagnostics.watching import naming_the_needed
 from ..diagnostics.wells import has_several_wells
 from ..models.fit_results import UNMOVED, FitErrors, FitReport
 from ..models.gle_model import GLEModel
@@ -106,7 +107,7 @@ def with_report(outcome: Outcome) -> GLEModel:
         findings += on_disagreement_with_extract(model, fit)
     findings += [*(fit.landscape.notes if fit.landscape else ()), *_on_windows(dataset, model)]
     findings += _on_slowest_mode(mixing.is_enough) if at_bound.any() else []
-    notes = (*dataset.doubts, *warn(*findings))
+    notes = (*dataset.doubts, *warn(*naming_the_needed(findings)))
     report = dataclasses.replace(report, notes=notes, long_enough=is_enough(notes))
     return dataclasses.replace(model, fit_report=report)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +16,9 @@ from ..core.spelling import spelled
 from ..core.text import Display, with_error
 from ..core.units import Array, Quantity, to_cv_values
 from ..models.gle_model import GLEModel
+from ..potentials.base import Potential
 from ..potentials.tabulated import check_dimensions
-from .rates import of_the_fit
+from .rates import hidden_variances, of_the_fit
 
 N_POINTS = {1: 2001, 2: 301, 3: 101}
 OTHER_POINTS = {1: 1, 2: 120, 3: 40}
@@ -111,10 +113,14 @@ def permeability(
         total = scipy.integrate.trapezoid(resistance, z) * 2 / len(in_bulk)
         return np.array([-np.log(total), free[in_bulk[-1]] - free[in_bulk[0]]])
 
+    def change_on(potential: Potential) -> float:
+        return float(measures(dataclasses.replace(model, potential=potential))[0] - logarithm)
+
     logarithm, step = measures(model)
     error, noise = 0.0 if report is None else np.nan, 0.0
     if report is not None and report.plausible:
         error, noise = model.error_of(measures)
+        error = np.sqrt(error**2 + hidden_variances(model, change_on).sum())
     notes = of_the_fit(model)
     if abs(step) > UNEQUAL_ENDS + 2 * noise:
         text = (

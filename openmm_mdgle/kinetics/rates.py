@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from ..core.spelling import spelled
 from ..core.text import Display, Table, duration, time_unit, with_error
 from ..core.units import Array, to_positive
 from ..data.tilting import as_table
+from ..diagnostics.watching import OF_WATCHING
 from ..integrators.starts import to_seeds
 from ..integrators.stepping import fastest_backend
 from ..models.gle_model import GLEModel, is_known
-from ..potentials.base import held_cvs
+from ..potentials.base import Potential, held_cvs
 from ..potentials.tabulated import MAX_DIMENSIONS
 from .committors import Network, main_wells_of, no_data_in
 from .rate_theory import Barrier
@@ -44,6 +45,9 @@ UNSAMPLED, MOST_LOST = 0.5, 0.02
 
 CUT_OFF = 0.3
 """A source that has this share of its peak density where the data ends is not all there."""
+
+Change = Callable[[Potential], float]
+"""By how much the logarithm of a result changes on another landscape."""
 
 
 @result("Rate")
@@ -173,7 +177,8 @@ def rate(
         bar.update()
     height = network.pass_height - network.cells.energies[barrier.waiting.argmax()]
     own = warn(*_on_shots(shots, height, max(NOISY, precision)))
-    shares = window_shares(model, barrier)
+    shares = window_shares(model, barrier.change_on)
+    spread = float(np.sqrt(spread**2 + hidden_variances(model, barrier.change_on).sum()))
     return Rate(
         source=regions[0].text,
         target=regions[1].text,
@@ -214,9 +219,21 @@ def _steppable(model: GLEModel) -> GLEModel:
 def of_the_fit(model: GLEModel) -> list[Finding]:
     """Its two answers and its warnings, for a result that may be read without them."""
     notes = model.fit_report.notes if model.fit_report else ()
-    shown = ("long-enough", "no-errors", "model-follows", "exact-landscape")
+    shown = ("long-enough", "no-errors", "model-follows", "exact-landscape", *OF_WATCHING)
     warned = [finding for finding in model.findings if finding.severity != NOTE]
-    return [*warned, *(finding for finding in notes if finding.code in shown)]
+    found = [
+        *warned,
+        *(finding for finding in notes if finding.code in shown and finding not in warned),
+    ]
+    if model.n_cvs == 1 and model.fit_report and not any(x.code in OF_WATCHING for x in notes):
+        found.append(on_one_cv(model.names[0], "{@cvs=}"))
+    return found
+
+
+def on_one_cv(name: str, argument: str) -> Finding:
+    """What a model of one CV assumes, and the argument by which others are watched."""
+    text = "This assumes that no slow motion hides behind {cv!r}: watch others with " + argument
+    return note("one-cv", f"{text}.", cv=name)
 
 
 def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[Finding]:
@@ -268,7 +285,7 @@ def _spread(model: GLEModel, barrier: Barrier, shots: Shots, seed: Any) -> float
             noise = (found.error / found.mean_time) ** 2 + (shots.error / shots.mean_time) ** 2
             expected = np.log(barrier.grote_hynes_time(member) / theory) ** 2
             excess.append(np.log(found.mean_time / shots.mean_time) ** 2 - noise - expected)
-    least = np.mean(_landscape_changes(model, barrier) ** 2)
+    least = np.mean(landscape_changes(model, barrier.change_on) ** 2)
     return float(np.sqrt(max(variance + np.mean(excess or 0.0), least)))
 
 
@@ -284,19 +301,32 @@ def _on_landscape_of(member: GLEModel, model: GLEModel) -> GLEModel:
     return dataclasses.replace(model, drift=member.drift, variation=variation)
 
 
-def _landscape_changes(model: GLEModel, barrier: Barrier) -> Array:
+def landscape_changes(model: GLEModel, change_on: Change) -> Array:
+    """On each plausible landscape."""
     assert model.fit_report is not None
-    return np.array([barrier.change_on(member.potential) for member in model.fit_report.plausible])
+    return np.array([change_on(member.potential) for member in model.fit_report.plausible])
 
 
-def window_shares(model: GLEModel, barrier: Barrier) -> Array:
+def window_shares(model: GLEModel, change_on: Change) -> Array:
     """As `Rate.shares`."""
     report = model.fit_report
     if report is None or report.sampling is None or len(report.plausible) != N_PLAUSIBLE:
         return np.zeros(0)
     if not report.sampling.loadings.any():  # The landscape was given.
         return np.zeros(0)
-    return report.sampling.shares_of(_landscape_changes(model, barrier))
+    return report.sampling.shares_of(landscape_changes(model, change_on))
+
+
+def hidden_variances(model: GLEModel, change_on: Change) -> Array:
+    """What slow watched CVs add to the variance of ln(result) unseen, in each window."""
+    factors = [
+        x.values["factors"] for x in model.findings if x.code == "hidden-cv" and x.severity != NOTE
+    ]
+    if not factors or not (model.fit_report and model.fit_report.plausible):
+        return np.zeros(1)
+    shares = window_shares(model, change_on)
+    added = np.sum(factors, axis=0) * (shares if len(shares) else 1 / len(factors[0]))
+    return added * np.mean(landscape_changes(model, change_on) ** 2)
 
 
 def main_shares(model: GLEModel) -> tuple[Array, str]:
@@ -308,7 +338,7 @@ def main_shares(model: GLEModel) -> tuple[Array, str]:
         barrier = Barrier(model, Network(model, source, target))
     except ValueError:  # The boxes of two bent wells may overlap.
         return np.zeros(0), ""
-    return window_shares(model, barrier), f"from ({source.text}) to ({target.text})"
+    return window_shares(model, barrier.change_on), f"from ({source.text}) to ({target.text})"
 
 
 def where_to_sample(model: GLEModel, shares: Array) -> list[Finding]:

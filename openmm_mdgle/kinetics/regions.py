@@ -48,6 +48,10 @@ class Region:
         sides = (f"{cvs.names[i]} in [{a:.3g}, {b:.3g}]" for i, a, b, _ in self._bounds)
         self.text = ", ".join(sides)
 
+    def interval(self, cv: int) -> tuple[float, float]:
+        """The ends along the CV of this index, which are infinite where it is open."""
+        return next(((a, b) for i, a, b, _ in self._bounds if i == cv), (-np.inf, np.inf))
+
     def contains(self, values: Array) -> Array:
         """Which of (..., d) values lie inside."""
         if self._function is not None:
