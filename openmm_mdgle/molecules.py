@@ -13,11 +13,11 @@ from .core.units import PS
 
 
 class CappedAlanine(NamedTuple):
-    """Acetyl-alanine-N-methylamide in implicit water, with its energy minimised.
+    """Acetyl-alanine-N-methylamide, with its energy minimised.
 
     Attributes:
         topology: Its 22 atoms.
-        system: An ``openmm.System``, with bonds to hydrogen constrained.
+        system: An ``openmm.System``, with at least the bonds to hydrogen constrained.
         positions: Of shape (22, 3), as a quantity.
         phi: The four atoms of φ.
         psi: Those of ψ.
@@ -55,8 +55,12 @@ class CappedAlanine(NamedTuple):
         return simulation
 
 
-def capped_alanine() -> CappedAlanine:
+def capped_alanine(*, vacuum: bool = False) -> CappedAlanine:
     """Capped alanine: residue 8 of OpenMM's villin, with its neighbours' ends as caps.
+
+    Args:
+        vacuum: Use Amber ff99SB with no water, and constrain all bonds, as most studies of its
+            microsecond flip do.
 
     Returns:
         A `CappedAlanine`, with Amber ff99SB-ILDN in implicit (OBC) water.
@@ -91,6 +95,10 @@ def capped_alanine() -> CappedAlanine:
     finally:
         random.setstate(state)
     system = force_field.createSystem(modeller.topology, constraints=app.HBonds)
+    if vacuum:
+        system = app.ForceField("amber99sb.xml").createSystem(
+            modeller.topology, constraints=app.AllBonds
+        )
     context = openmm.Context(system, openmm.VerletIntegrator(0.001), reference)
     context.setPositions(modeller.positions)
     openmm.LocalEnergyMinimizer.minimize(context)

@@ -47,6 +47,10 @@ class WindowTask(NamedTuple):
     settling: int
     n_steps: int
     seed: tuple[int, ...]
+    in_pieces: bool = False
+    """Whether its end is wanted for a further piece. Its clock then counts the settling too."""
+    carries_on: bool = False
+    """Whether the `state` is such an end, which needs neither steering nor new velocities."""
 
 
 def run_windows(
@@ -174,7 +178,7 @@ def run_window(spec: SimulationSpec, task: WindowTask) -> Outcome:
     # The traps are declared now, but any other bias that the reporter found is not.
     doubts = said_once([*run.doubts, *window.doubts])
     window = dataclasses.replace(window, temperature=spec.temperature, doubts=doubts)
-    return Outcome("", window, "", found)
+    return Outcome(state_of(simulation) if task.in_pieces else "", window, "", found)
 
 
 def _held(
@@ -200,7 +204,9 @@ def _held(
     simulation = copy_of(held, [], task.state, rng, n_forces)
     context, molecules = simulation.context, Molecules.from_system(system, spec.topology)
     check_applied(traps, simulation)
-    context.setVelocitiesToTemperature(spec.temperature, openmm_seed(rng))
+    if not task.carries_on:
+        context.setTime(0.0)
+        context.setVelocitiesToTemperature(spec.temperature, openmm_seed(rng))
     positions, box = current_frame(context, molecules.periodic)
     ways = []
     for trap, name in zip(traps, centers):
@@ -213,6 +219,7 @@ def _held(
             context.setParameter(name, values[name] + way * stage / STAGES)
         simulation.step(task.settling // (2 * STAGES))
     simulation.step(task.settling - STAGES * (task.settling // (2 * STAGES)))
-    context.setTime(0.0)
+    if not task.in_pieces:
+        context.setTime(0.0)
     simulation.currentStep = 0
     return simulation
