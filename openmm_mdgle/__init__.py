@@ -1,6 +1,7 @@
 """Memory friction from OpenMM runs: the multi-dimensional, non-equilibrium Mori GLE."""
 
 from . import limits, molecules
+from .adaptive.measure import MeasuredRate, measure_rate
 from .analysis.bead_plots import plot_beads, plot_pairs
 from .analysis.biased_plots import plot_pulls, plot_windows
 from .analysis.plots import (
@@ -13,6 +14,7 @@ from .analysis.plots import (
 )
 from .analysis.profile_plots import plot_profiles, plot_refinement
 from .analysis.report import write_report
+from .analysis.suggestion_plot import plot_suggestion
 from .assessment.orthogonal import orthogonal_force
 from .assessment.validation import validate
 from .assessment.verdict import Validation
@@ -40,6 +42,7 @@ from .data.merging import merge
 from .data.replicas import fold, isotropic
 from .data.source import correlate
 from .diagnostics.regimes import classify
+from .diagnostics.suggestion import Suggestion, suggest_cvs
 from .drives.forces import Drive, Pull, Trap
 from .estimation.driven.closed_forms import local_terms
 from .estimation.driven.embedding import embed_driven
@@ -118,6 +121,7 @@ __all__ = [
     "LinearCombination",
     "LocalTerms",
     "MdgleWarning",
+    "MeasuredRate",
     "MixturePotential",
     "MoriGLE",
     "PairPotentials",
@@ -132,6 +136,7 @@ __all__ = [
     "Regime",
     "Response",
     "Series",
+    "Suggestion",
     "TabulatedPotential",
     "Trajectory",
     "Trap",
@@ -157,6 +162,7 @@ __all__ = [
     "limits",
     "load",
     "local_terms",
+    "measure_rate",
     "merge",
     "molecules",
     "orthogonal_force",
@@ -171,6 +177,7 @@ __all__ = [
     "plot_profiles",
     "plot_pulls",
     "plot_refinement",
+    "plot_suggestion",
     "plot_two_time",
     "plot_validation",
     "plot_windows",
@@ -192,6 +199,7 @@ __all__ = [
     "simulate",
     "simulate_passages",
     "simulate_two_time",
+    "suggest_cvs",
     "validate",
     "validate_beads",
     "write_report",

@@ -22,6 +22,7 @@ ORDER = [
     "assessment",
     "estimation",
     "recording",
+    "adaptive",
     "beads",
     "analysis",
     "cli",

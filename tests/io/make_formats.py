@@ -84,14 +84,21 @@ def of_biased_runs():
         undeclared = mdgle.read(colvar)[0].select(begin=390)
         printed = mdgle.read(colvar, bias="wall.bias")[0].select(begin=390)
     members = (biases[2], dataclasses.replace(biases[2], cvs=("y",)))
+    rate = mdgle.rate(model, (None, -1), (1, None), seed=0, precision=0.1)
+    short = dataclasses.replace(model, fit_report=report), (windows[0].select(begin=199),), 1000.0
+    noise = mdgle.Series(np.random.default_rng(0).normal(size=(2000, 3)), 0.1)
     return {
+        "measured-rate": mdgle.MeasuredRate(
+            **vars(rate), **dict(zip(("model", "windows", "md_time"), short))
+        ),
+        "suggestion": mdgle.suggest_cvs(noise, 0),
         "undeclared": undeclared,
         "parallel-hills": ParallelHills(members, 2.5, cvs=("x", "y"), periods=(None, None)),
         "biased": plain.with_bias(biases),
         "printed-bias": printed,
         "free-energy": mdgle.free_energy(windows),
         "model-of-windows": dataclasses.replace(model, fit_report=report),
-        "rate": mdgle.rate(model, (None, -1), (1, None), seed=0, precision=0.1),
+        "rate": rate,
         "permeability": mdgle.permeability(model, -1, 1),
         "pull-profile": mdgle.pull_profile(pulls),
     }
