@@ -31,6 +31,7 @@ from .inputs import (
     add_data_options,
     add_table_option,
     holds_result,
+    named_cvs,
     open_correlations,
     open_data,
     open_model,
@@ -147,6 +148,7 @@ def add_fit(subparsers: Commands) -> None:
         default="harmonic",
         help="pmf is the potential of mean force (default: harmonic, or pmf for biased runs)",
     )
+    add("--cvs", nargs="+", metavar="NAME", help="fit these, and watch the others (default: all)")
     add("--max-lag", type=float, metavar="PS", help="the longest lag to fit (default: automatic)")
     add("--modes", type=int, metavar="N", help="the number of modes (default: from the data)")
     add("--mass", type=float, nargs="+", metavar="M", help="of each CV, if frames are too coarse")
@@ -169,7 +171,7 @@ def _fit(options: argparse.Namespace) -> None:
     output = options.output or model_name(options.files[0])
     check_outputs(options.files, output, options.report)
     check_replaceable(options, output, GLEModel.tag)
-    trimmed = options.begin is not None or read_settings(options)
+    trimmed = options.begin is not None or options.cvs or read_settings(options)
     saved = len(options.files) == 1 and holds_result(options.files[0])
     only_correlations = options.table or (saved and not options.report and not trimmed)
     data: Any = options.files[0]
@@ -182,6 +184,8 @@ def _fit(options: argparse.Namespace) -> None:
     settings["mass"] = None if options.mass is None else np.diag(options.mass)
     if not only_correlations and is_biased(data) and options.potential == "harmonic":
         settings["potential"] = "pmf"
+    if options.cvs:
+        settings["cvs"] = options.cvs if options.table else named_cvs(options, data)
     model = fit(data, n_modes=options.modes, **settings)
     saving.save(model, output, overwrite=options.overwrite)
     print(f"{model}\nSaved the model to {output}. A safe step for it is {safe_step(model):g} ps.")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adaptive.measure import MeasuredRate
 from ..core.findings import WarningOnce
 from ..core.spelling import spelled
 from ..correlation.correlations import Correlations
@@ -120,6 +121,12 @@ def open_data(options: argparse.Namespace) -> list[Stretch]:
     return [in_memory(stretch).select(begin=options.begin) for stretch in late]
 
 
+def named_cvs(options: argparse.Namespace, data: list[Stretch]) -> list[str | int]:
+    """Those of --cvs. A number that is no name counts among the CVs that were read."""
+    words = [word for text in options.cvs for word in text.split(",")]
+    return [int(x) if x.isdigit() and x not in data[0].names else x for x in words]
+
+
 def add_table_option(parser: argparse.ArgumentParser) -> None:
     """For the commands that take correlations."""
     parser.add_argument(
@@ -147,7 +154,8 @@ def holds_result(path: str) -> bool:
 
 
 def open_model(path: str) -> GLEModel:
-    """The model that a file holds."""
-    if not holds_result(path) or not isinstance(model := load(path), GLEModel):
+    """The model that a file holds, by itself or within a measured rate."""
+    held = load(path) if holds_result(path) else None
+    if not isinstance(model := held.model if isinstance(held, MeasuredRate) else held, GLEModel):
         raise ValueError(f"{path} holds no model. Make one with mdgle fit.")
     return model

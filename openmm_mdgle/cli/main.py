@@ -14,7 +14,15 @@ from ..core.console import SPELLING_OUT
 from ..core.findings import MdgleWarning
 from ..core.spelling import speaking_as_the_command
 from ..version import __version__
-from . import beads_command, commands, demo, embed_command, pull_command, rate_command
+from . import (
+    beads_command,
+    commands,
+    demo,
+    embed_command,
+    pull_command,
+    rate_command,
+    suggest_command,
+)
 from .terminal import for_terminal
 
 
@@ -34,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for add in (
         demo.add_demo,
         *commands.ALL,
+        suggest_command.add_suggest,
         pull_command.add_pull,
         beads_command.add_beads,
         *of_models,
