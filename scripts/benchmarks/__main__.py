@@ -17,6 +17,7 @@ from . import (
     layouts,
     many_cvs,
     ordinary_cvs,
+    rates,
     recording,
     simulation,
 )
@@ -33,6 +34,9 @@ PARTS = {
     "alanine": accuracy.alanine,
     "ordinary": ordinary_cvs.table,
     "many": many_cvs.table,
+    "flip": rates.flip,
+    "escape": rates.escape,
+    "suggest": rates.suggestions,
     "liquids": beads.accuracy,
     "beads": beads.speeds,
 }
