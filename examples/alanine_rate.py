@@ -146,6 +146,7 @@ def main() -> None:
         models[name] = mdgle.fit(runs, potential="pmf")
         rates[name] = mdgle.rate(models[name], SOURCE, TARGET, seed=0)
         print(f"\nFrom {name}:\n{rates[name]}", flush=True)
+    print(f"\nIn the windows: {mdgle.suggest_cvs(windows, 'phi')}")
     print(f"\nPlain MD: {reference[0] / 1000:.2f} ± {reference[1] / 1000:.2f} ns")
     name = "windows, φ and ψ"
     mdgle.write_report(folder / "report.html", models[name], windows, rate=rates[name])
