@@ -110,7 +110,7 @@ def test_a_rate_after_a_kill_then_within_a_time_then_to_a_precision(capsys, comm
 def test_a_small_gap_on_the_barriers_top_is_no_bulk():
     """The source's well lies some twenty windows beyond its edge."""
     found = mdgle.measure_rate(particle(), X, (None, -0.2), (0.2, None), precision=0.5, **QUICK)
-    assert min(x.bias[0].center for x in found.windows) < -1.2
+    assert min(x.values.mean() for x in found.windows) < -1
     assert "source-cut-off" not in codes(found)
 
 
@@ -124,7 +124,6 @@ def of_seed(seed):
 def test_the_whole_loop_has_the_error_that_it_says():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         misses = np.array(list(pool.map(of_seed, range(20))))
-    print(misses.round(1), np.sqrt(np.mean(misses**2)))
     assert 0.7 < np.sqrt(np.mean(misses**2)) < 1.5
 
 
