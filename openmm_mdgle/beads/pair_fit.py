@@ -35,6 +35,8 @@ FRICTION = 0.03
 """Of the sampling's thermostat, as a share of the beads' frequency: weak, so that they mix."""
 LEAST_SHRINKAGE, ROUGHNESS, DAMPING, LARGEST_STEP = 0.15, 0.15, 0.9, 1.0
 """Of the covariance; the penalty on a step that zigzags; its factor; and its bound, in kT."""
+POOLED_GAIN = 2.0
+"""A step mends about half the miss of a first peak, which a plain average of rounds would keep."""
 KINK, KINK_PER_BEND = 0.03, 0.7
 """The prior of a potential's third differences: in kT, and as a share of its second ones, as in a
 Lennard-Jones core. Without it noise leaves ripples, which spoil all but short steps."""
@@ -101,8 +103,10 @@ def fit_pairs(
             is_noise, last, spent = is_close or miss > PROGRESS * last, miss, spent + n_frames
             # Each round within the noise estimates the same answer, so those are averaged.
             pooled = n_frames + (pooled if is_noise else 0)
-            energies = inversion.improved(energies, counts, DAMPING * n_frames / pooled)
-            if is_close and errors.max() < CLOSE:
+            energies = inversion.improved(
+                energies, counts, DAMPING * min(POOLED_GAIN * n_frames / pooled, 1)
+            )
+            if is_close and errors.max() < CLOSE and misses[-1] < 3 * CLOSE:
                 break
             n_frames = min(2 * n_frames, LONGEST_ROUND) if is_noise else n_frames
     notes = []
