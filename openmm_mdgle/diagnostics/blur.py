@@ -53,7 +53,8 @@ def find_blur(
     for i in range(d):
         offset, stride = _offset(msd[..., i], c)
         signal = msd[0, :, i] - offset[0]
-        if not offset[0] or not (
+        # A vibration that the frames barely resolve may seem to start above its first step.
+        if not (offset[0] and signal[stride] > 0) or not (
             signal[2 * stride] > BALLISTIC * signal[stride]
             or _diffuses_in_noise(c, subsample, i, msd[..., i], offset, stride)
         ):
