@@ -21,6 +21,9 @@ SURPRISE = 1.25
 must have foretold the precision within this factor, or else the MD is doubled first."""
 GUESSED = 0.5
 """The share of the precision that slow watched CVs may take up, since theirs is only a guess."""
+IF_ANOTHER_ACTS = 0.6
+"""The share of the precision that is aimed at if a watched CV acts. Short windows cannot show how
+slow it is, so their errors are too small."""
 STALLED, PROGRESS = 8.0, 0.7
 """More MD does not help if so many times as much leaves this share of the error."""
 OWN_VARIANCE = 0.6
@@ -47,6 +50,8 @@ def sampled(
             foretold = history[-1][1] * np.sqrt(history[-1][0] / spent)
         has_stalled = any(spent > STALLED * t and found.error > PROGRESS * x for t, x in history)
         history.append((spent, found.error))
+        if any(finding.code in ("needed-cv", "hidden-cv") for finding in found.model.findings):
+            wanted = min(wanted, IF_ANOTHER_ACTS * precision)
         is_confirmed = foretold < SURPRISE * wanted
         steps = {} if has_stalled else _next_steps(ladder, layout, found, wanted, is_confirmed)
         if not steps:
