@@ -123,6 +123,8 @@ class BiasTable(Bias):
     """Of a bias that grew: the time in ps from which it had this shape."""
     unsettled: str = ""
     """The sign that it was still changing its shape after that time, or nothing."""
+    printed: Array | None = None
+    """Of a bias that grew, as (frames, 2): each frame's time, and the energy that it printed."""
 
     def energy(self, points: Array) -> Array:
         margin, table = 8, self.energies

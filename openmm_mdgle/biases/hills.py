@@ -26,6 +26,8 @@ MOST_POINTS = {1: 4000, 2: 256, 3: 56}
 """Along each axis of the table that stands for the hills."""
 POINTS_PER_WIDTH = 3
 """So many points to the width of a narrow hill let a cubic spline follow it."""
+LATEST = 32
+"""Summing so many hills costs about as much as reading the others from a table."""
 MANY_HILLS = 100
 """So many cover the CV's range, and frames that are mostly far from them are in another unit."""
 
@@ -82,11 +84,24 @@ class Hills(Bias, Traceable):
 
     def before(self, points: Array, times: Array) -> Array:
         """The bias in kJ/mol at each of (n, d) `points`, just before its own of `times` in ps."""
-        return np.diag(self._sums(points, self.times[:, None] < times))
+        return self._sums(points, np.ones((len(self.times), 1)), np.asarray(times))[:, 0]
 
     def felt(self, points: Array, times: Array) -> Array:
-        """`before`, for the `points` and `times` of frames."""
-        return self.before(points, times)
+        """`before`, for frames. If those are many, all but the latest hills come from a table."""
+        lower, spacing, nodes = self._grid()
+        if len(points) < nodes[..., 0].size or len(self.times) <= LATEST:
+            return self.before(points, times)
+        order, found = np.argsort(self.times), np.zeros(len(points))
+        stages = np.searchsorted(self.times[order], times) // LATEST
+        by_stage = np.argsort(stages, kind="stable")
+        table, labels = np.zeros(nodes.shape[:-1]), {"cvs": self.cvs, "periods": self.periods}
+        for k, own in enumerate(np.split(by_stage, np.cumsum(np.bincount(stages))[:-1])):
+            latest = self.taken(order[k * LATEST : (k + 1) * LATEST])
+            if len(own):
+                earlier = BiasTable(lower, spacing, table, **labels)  # type: ignore[arg-type]
+                found[own] = earlier.energy(points[own]) + latest.before(points[own], times[own])
+            table = table + latest.energy(nodes).reshape(table.shape)
+        return found
 
     def as_bias(self, series: Any, cvs: Any) -> tuple[Hills, ...]:
         if cvs is None and series.names == make_labels(len(self.cvs))["names"]:
@@ -178,19 +193,21 @@ class Hills(Bias, Traceable):
         lower, second = np.array([axis[:2] for axis in axes]).T
         return lower, second - lower, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
-    def _sums(self, points: Array, factors: Array) -> Array:
-        """Σ factor × hill at (n, d) points, for each column of (hills, columns) factors."""
+    def _sums(self, points: Array, factors: Array, times: Array | None = None) -> Array:
+        """Σ factor × hill at (n, d) points, for each column of (hills, columns) factors.
+
+        With `times`, each point has only the hills from before its own.
+        """
         if self.runs is not None:
             raise ValueError("These hills are of independent runs. Take one of their each_run().")
         points = points if self.interval is None else points.clip(*self.interval)
         total, edge = np.zeros((len(points), factors.shape[1])), np.exp(-CUTOFF)
-        used = np.flatnonzero(factors.any(axis=1))
+        if not len(used := np.flatnonzero(factors.any(axis=1))):
+            return total
         inverses, reach = np.linalg.inv(self.widths), np.linalg.norm(self.widths, axis=2)
         # Neighbours are taken together, so that each batch reaches few of the points.
         cells = np.floor(self.centers[used] / (2 * np.median(reach, axis=0)))
         for batch in np.array_split(used[np.lexsort(cells.T[::-1])], len(used) // 32 + 1):
-            if not len(batch):
-                continue
             low, high = self.centers[batch].min(axis=0), self.centers[batch].max(axis=0)
             far = (high - low) / 2 + np.sqrt(2 * CUTOFF) * reach[batch].max(axis=0)
             away = np.abs(periodic.shortest(points - (low + high) / 2, self.periods))
@@ -200,6 +217,8 @@ class Hills(Bias, Traceable):
             shape = np.exp(-exponent)
             shape = (shape - edge) / (1 - edge) if self.stretched else shape
             shape[exponent >= CUTOFF] = 0
+            if times is not None:
+                shape[self.times[batch, None] >= times[near]] = 0
             total[near] += shape.T @ (self.heights[batch, None] * factors[batch])
         return total
 

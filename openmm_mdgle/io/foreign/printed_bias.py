@@ -35,6 +35,9 @@ STATIC = 0.1
 """In kJ/mol: a table that is this close to all frames is of a bias that does not change."""
 NEGLIGIBLE, UNEXPLAINED = 0.6, 0.5
 """A bias is of other CVs if it misses by these kJ/mol, and by this share of each frame's change."""
+RETURNS, CLOSE, FALLS = 4000, 0.25, 0.01
+"""Of so many frames, this share comes nearest to another. Beyond what its slope explains, a bias
+may have fallen between those by the last share of its usual change."""
 WORTH_A_CV = 0.8
 """The table takes a further CV if that shrinks the residual to this share."""
 
@@ -128,12 +131,31 @@ def _from_energy(series: Series, column: BiasColumn) -> tuple[Bias, ...]:
         return (found.table,)
     first = int(UNSETTLED * series.n_frames)
     found = _best_table(series, energies, first)
-    if found.residual > NEGLIGIBLE and found.unexplained > UNEXPLAINED:
+    is_missed = found.residual > NEGLIGIBLE and found.unexplained > UNEXPLAINED
+    if is_missed and not _never_falls(series, energies, found.table.cvs):
         raise _no_function(series, column)
     begin = float(series.times[first])
     # A steady change over the frames leaves an rms of 1/√3 of the change between their halves.
     unsettled = changing_shape(np.sqrt(3) * found.residual)
-    return (dataclasses.replace(found.table, settled_from=begin, unsettled=unsettled),)
+    changes: Any = {"unsettled": unsettled, "printed": np.column_stack([series.times, energies])}
+    return (dataclasses.replace(found.table, settled_from=begin, **changes),)
+
+
+def _never_falls(series: Series, energies: Array, cvs: Sequence[str]) -> bool:
+    """Whether it is no lower when the run comes back to a place, as hills on these CVs make it.
+
+    That holds however fast they are laid, where no one table follows them.
+    """
+    every, columns = series.n_frames // RETURNS + 1, list(map(series.index, cvs))
+    values, energies = series.values[0, ::every][:, columns], energies[::every]
+    places = values / np.maximum(values.std(axis=0), 1e-300)
+    distances, nearest = scipy.spatial.KDTree(places).query(places, 2)
+    close = distances[:, 1] <= np.quantile(distances[:, 1], CLOSE)
+    earlier, later = np.sort(nearest[close], axis=1).T
+    changes = np.abs(np.diff(energies))
+    slope = np.quantile(changes / (np.linalg.norm(np.diff(places, axis=0), axis=1) + 1e-9), 0.9)
+    falls = np.maximum(energies[earlier] - energies[later] - slope * distances[close, 1], 0)
+    return bool(falls.mean() < FALLS * changes.mean())
 
 
 def _from_forces(series: Series, columns: Sequence[BiasColumn]) -> list[Bias]:
