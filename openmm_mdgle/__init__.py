@@ -68,6 +68,7 @@ from .io.window_files import read_windows
 from .kinetics.passages import PassageTimes, first_passage_times, simulate_passages
 from .kinetics.permeability import Permeability, permeability
 from .kinetics.rates import Rate, rate
+from .kinetics.rescaled import RescaledTime, rescaled_time
 from .models.bead_run import BeadRun
 from .models.driven import DrivenGLE, LocalTerms
 from .models.gle_model import GLEModel
@@ -134,6 +135,7 @@ __all__ = [
     "RadiusOfGyration",
     "Rate",
     "Regime",
+    "RescaledTime",
     "Response",
     "Series",
     "Suggestion",
@@ -191,6 +193,7 @@ __all__ = [
     "read_hills",
     "read_trajectory",
     "read_windows",
+    "rescaled_time",
     "response",
     "run_ensemble",
     "run_windows",

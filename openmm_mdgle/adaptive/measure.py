@@ -174,7 +174,7 @@ def _concluded(found: Estimate, precision: float, reason: str, spent: float) -> 
         "A permeability does not depend on that. For a rate, give the source both its ends, or "
         "move its edge from the barrier into its well."
     )
-    reworded = {"one-cv": assumed, "source-cut-off": caution("source-cut-off", text)}
+    reworded = {"one-cv": assumed, "source-cut-off": caution("source-not-covered", text)}
     notes = [reworded.get(x.code, x) for x in notes if x.code != "where-to-sample"]
     slow = [x.values["cv"] for x in notes if x.code == "hidden-cv"]
     if slow and found.hidden <= (GUESSED * precision) ** 2:

@@ -47,7 +47,7 @@ def friction_rows(model: GLEModel) -> list[list[str]]:
 def shown_height(model: GLEModel) -> float:
     """In kJ/mol: 8 kT, or as high as biased runs have sampled."""
     report, least = model.fit_report, round(8 * model.kt)
-    if report is None or report.sampling is None or report.coverage is None:
+    if report is None or not (report.sampling or report.visits) or report.coverage is None:
         return least
     points = report.coverage.centers()
     energies = model.potential.evaluate(points)[0]

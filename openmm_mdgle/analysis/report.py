@@ -20,8 +20,10 @@ from ..core.findings import DOUBT, NOTE, Finding, collecting_warnings, said_once
 from ..core.text import Table, quoted
 from ..data.source import correlate
 from ..data.stretches import Data, Stretch, as_modelled, total_frames
+from ..data.transients import to_transients
 from ..data.windows import is_biased, to_windows
 from ..diagnostics.regimes import classify
+from ..diagnostics.stops import on_transients
 from ..estimation.kernel.extraction import extract
 from ..io import hdf5
 from ..kinetics.rates import Rate, main_shares, where_to_sample
@@ -112,7 +114,8 @@ def write_report(
         validation = validate(model, stretches)
     title, small = f"GLE model of {quoted(model.names)}", model.n_cvs <= MOST_CVS
     # A bias that never acted is no reason to leave the plain run's plots out.
-    plain = to_windows(stretches)[0].stretches if stretches and not is_biased(stretches) else []
+    is_plain = stretches and not (is_biased(stretches) or on_transients(to_transients(stretches)))
+    plain = to_windows(stretches)[0].stretches if is_plain else []
     findings = [
         x for part in (model, rate, validation, driven) if part is not None for x in part.findings
     ]

@@ -29,6 +29,7 @@ from .checks import TOLERANCES, Check, Curve, Measured, compare, descriptive
 from .local_checks import local_checks, local_kinetics
 from .local_statistics import bins_for, estimate, tally
 from .observables import Observables, Observed
+from .transients import compare_with_transients
 from .walkers import N_WALKERS, Walkers
 
 LONGER, FEWEST_FRAMES = 10, 10**6
@@ -69,6 +70,8 @@ def compare_with_data(
     velocities: bool = False,
 ) -> Comparison:
     """Check the first of the `models`, beside the second if there is one."""
+    if dataset.transients:
+        return Comparison(*compare_with_transients(dataset, models, seed, bar), ())
     model, cvs = models[0], dataset.source.described
     free, walkers = free_cvs(model, dataset.c), Walkers(dataset, model, seed)
     regions = _between_wells(dataset, free) if regions is None else regions

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import secrets
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,8 @@ def validate(
     Args:
         model: A `GLEModel`.
         data: A path, a `Series` or a list of either. Biased runs are compared window by window,
-            under their own biases. CVs that the model lacks are left out.
+            under their own biases, and shots or runs that stop from the same starts to the same
+            stops. CVs that the model lacks are left out.
         regions: (source, target) pairs for transition times, as for `first_passage_times`. By
             default, the two main wells of each CV that has several. Not for umbrella windows.
         seed: An integer that fixes the random numbers.
@@ -64,10 +66,10 @@ def validate(
     notes = list(warn(*on_other_temperature(cvs, model.temperature)))
     seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
     dataset = _as_the_fit_saw_it(source, model)
-    if regions and len(dataset.windows) > 1:
+    if regions and (len(dataset.windows) > 1 or dataset.transients):
         raise ValueError(
-            "Windows keep to their places, so they have no transition times to compare. Leave "
-            "regions= out, and ask rate(model, source, target) for the model's own."
+            "Windows, shots and runs that stop have no transition times to compare. Leave regions= "
+            "out, and ask rate(model, source, target) for the model's own."
         )
     models, free = [model, model.memoryless()], free_cvs(model, dataset.c)
     with progress_bar(2 * len(dataset.windows), "Validating", " runs", progress) as bar:
@@ -96,14 +98,17 @@ def _as_the_fit_saw_it(source: Source, model: GLEModel) -> Dataset:
     report, confined = model.fit_report, model.potential.quadratic is None
     exposure = None if report is None else min(report.exposure, source.described.dt)
     allowed = None if report is None else np.array(report.noise or 0.0)
+    # Steps that the user asked for are compared as steps, which suits any runs.
+    is_asked = any(x.code == "from-steps" and not x.values["cause"] for x in model.findings)
+    settings: Any = {"exposure": exposure, "equilibrium": False if is_asked else None}
     return take_in(
-        source, model.temperature, all_confined=confined, exposure=exposure, fitted_noise=allowed
+        source, model.temperature, all_confined=confined, fitted_noise=allowed, **settings
     )
 
 
 def _why_no_force(model: GLEModel, dataset: Dataset) -> str:
     c = dataset.source.correlations()
-    if model.varies or len(dataset.windows) > 1:
+    if model.varies or len(dataset.windows) > 1 or dataset.transients:
         return "The orthogonal force is reconstructed for constant models only, in one window."
     if dataset.blur.harms_kernel(c).any():
         return "The values are too blurred to reconstruct the orthogonal force."
@@ -114,7 +119,7 @@ def _why_no_force(model: GLEModel, dataset: Dataset) -> str:
 
 def _remarks(model: GLEModel, dataset: Dataset, found: Validation, is_own: bool) -> list[Finding]:
     notes = []
-    if dataset.is_reweighted:
+    if dataset.is_reweighted or any(run.terms for run in dataset.transients):
         text = "The model ran under the data's biases, so these are the biased system's numbers."
         notes.append(note("biased-system", text))
     if is_own:

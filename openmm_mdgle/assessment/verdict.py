@@ -139,7 +139,8 @@ def assess(
     own = fitted.fit_report.notes if fitted and fitted.fit_report else ()
     doubts = said_once([*dataset.doubts, *(x for x in own if x.severity == DOUBT)])
     precisions = [] if fitted is None else _precisions(fitted, dataset)
-    settings: Any = {"n_windows": len(dataset.windows), "untested": _untested(checks)}
+    n_windows = len(dataset.transients or dataset.windows)
+    settings: Any = {"n_windows": n_windows, "untested": _untested(checks)}
     length = on_length(dataset.c, mixing, precisions, doubts, **settings)
     if length.code == "long-enough":  # For the fitted CVs, but perhaps not for a watched one.
         length = next((x for x in own if x.code == "hidden-cv"), length)

@@ -61,26 +61,11 @@ class Walkers:
 
         Frames are `interval` ps apart, and steps no longer than `step`.
         """
-        from ..integrators.numba_engine import NumbaEngine
-
-        (n_walkers, n_frames), substeps = shape, int(np.ceil(interval / step))
-        sequence = np.random.SeedSequence([self._seed, 1, k, key])
+        (n_walkers, n_frames), sequence = shape, np.random.SeedSequence([self._seed, 1, k, key])
         rng, every = np.random.default_rng(sequence), N_STARTS // n_walkers
         # One walker from each slice of the equilibrium, so that each well has its share.
         starts = self._starts[k][rng.integers(every) :: every][:n_walkers]
-        momenta = rng.standard_normal((len(biased.drift), n_walkers)).T
-        scheme = Scheme(biased, interval / substeps)
-        start = scheme, WalkerState(starts, momenta, np.zeros(n_walkers), 0.0, 0), sequence
-        if fastest_backend(biased) != "numba":
-            values, rates, _ = NumpyEngine(*start).advance(0.0, n_frames, substeps)
-        elif velocities:
-            values, rates, _ = NumbaEngine(*start, 1).advance(0.0, n_frames, substeps)
-        else:
-            y, rates, _ = NumbaEngine(*start, 1).advance_coordinates(0.0, n_frames, substeps)
-            values = scheme.coordinates.to_values(y)
-        if not np.isfinite(values[:, -1]).all():
-            raise ValueError("The model's walkers blew up. Check its potential against the data.")
-        return values, rates if velocities else None
+        return advanced(biased, starts, (sequence, rng), n_frames, interval, step, velocities)
 
     def recorded(
         self,
@@ -103,6 +88,33 @@ class Walkers:
             values, rates = _exposed(values, cvs.periods, blur.exposure / stride), None
         rng = np.random.default_rng([self._seed, 2, k, key])
         return blur.added_to(values, self._origin, rng), rates
+
+
+def advanced(
+    model: GLEModel,
+    starts: Array,
+    seeds: tuple[np.random.SeedSequence, np.random.Generator],
+    n_frames: int,
+    interval: float,
+    step: float,
+    velocities: bool = False,
+) -> tuple[Array, Array | None]:
+    """As `Walkers.sharp`, after (walkers, d) starts. `seeds` give the noise and the momenta."""
+    from ..integrators.numba_engine import NumbaEngine
+
+    substeps, momenta = int(np.ceil(interval / step)), (len(model.drift), len(starts))
+    state = WalkerState(starts, seeds[1].standard_normal(momenta).T, np.zeros(len(starts)), 0.0, 0)
+    start = (scheme := Scheme(model, interval / substeps)), state, seeds[0]
+    if fastest_backend(model) != "numba":
+        values, rates, _ = NumpyEngine(*start).advance(0.0, n_frames, substeps)
+    elif velocities:
+        values, rates, _ = NumbaEngine(*start, 1).advance(0.0, n_frames, substeps)
+    else:
+        y, rates, _ = NumbaEngine(*start, 1).advance_coordinates(0.0, n_frames, substeps)
+        values = scheme.coordinates.to_values(y)
+    if not np.isfinite(values[:, -1]).all():
+        raise ValueError("The model's walkers blew up. Check its potential against the data.")
+    return values, rates if velocities else None
 
 
 def _exposed(instants: Array, periods: Periods, exposure: float) -> Array:

@@ -13,6 +13,7 @@ IN_THE_COMMAND = {
     "speed=0.9 * unit.degree / unit.picosecond": "--speed 0.9 --degrees",
     "read_windows()": "--windows",
     "load()": "mdgle inspect",
+    "rescaled_time()": "mdgle rescale",
     "blocks=True": "--table",
     "max_lag": "--max-lag",
     "n_modes": "--modes",

@@ -18,6 +18,7 @@ from .source import DENSE_LAGS, Source
 from .stretches import Stretch, thinned_values, total_frames
 from .stretching import Stretching
 from .subsample import Subsample
+from .transients import Transient
 from .windows import Window
 
 MOST_SAMPLES, FEWEST_SAMPLES = 2 * 10**6, 4000
@@ -46,6 +47,10 @@ class Dataset:
     """From the CVs to the coordinates that these frames are in."""
     original: Dataset | None = None
     """The same in the CVs themselves, where they are stretched."""
+    transients: Sequence[Transient] = ()
+    """The runs, if they are not in equilibrium. All their frames are then one plain window."""
+    stride: int = 1
+    """The frames to one of their steps."""
 
     @property
     def kt(self) -> float:
@@ -108,9 +113,10 @@ class Dataset:
     def has_passages(self) -> bool:
         """Whether runs cross the whole range of the data at their own pace.
 
-        Windows keep to their places, and a bias that grows pushes its run along.
+        Windows keep to their places, a bias that grows pushes its run along, and transients end.
         """
-        return len(self.windows) == 1 and not any(term.grows for term in self.windows[0].terms)
+        is_pushed = any(term.grows for term in self.windows[0].terms)
+        return len(self.windows) == 1 and not (is_pushed or self.transients)
 
     def force(self, potential: Potential, window: int | None, points: Array) -> Array:
         """∇(U + V) / kT at (..., d) points of the window of this index."""

@@ -116,26 +116,39 @@ def is_biased(stretches: Sequence[Stretch]) -> bool:
 
 def to_windows(stretches: Sequence[Stretch]) -> list[Window]:
     """Group stretches by their bias, and leave out the frames in which it or they settled."""
-    described, biases = conditions_of(stretches), list(map(bias_of, stretches))
+    biases = list(map(bias_of, stretches))
     apart = any(biases) and biases.count(()) <= MOST_PLAIN_RUNS
     groups: list[tuple[tuple[Bias, ...], list[Stretch]]] = []
     for stretch, bias in zip(stretches, biases):
-        _check_static(stretch)
-        group = next((group for other, group in groups if _same(other, bias)), None)
+        check_static(stretch)
+        group = next((group for other, group in groups if same_bias(other, bias)), None)
         if group is None or (apart and not bias):
             groups.append((bias, group := []))
         group.append(stretch)
-    is_lost = any(map(has_lost_its_bias, stretches))
+    cvs = _described(stretches)
+    return [_window(k, *group, cvs) for k, group in enumerate(groups)]
+
+
+def as_one_window(stretches: Sequence[Stretch]) -> Window:
+    """All frames, for a use that allows for each run's bias by itself."""
+    return _window(0, (), list(stretches), _described(stretches))
+
+
+def _described(stretches: Sequence[Stretch]) -> Sampled:
+    """Without the doubt of a bias that is known, and will be undone."""
+    described, is_lost = conditions_of(stretches), any(map(has_lost_its_bias, stretches))
     doubts = tuple(x for x in described.doubts if is_lost or x.code != UNDER_BIAS.code)
     conditions: Any = described.conditions | {"doubts": doubts}
-    return [_window(k, *group, Sampled(**conditions)) for k, group in enumerate(groups)]
+    return Sampled(**conditions)
 
 
-def _same(first: tuple[Bias, ...], second: tuple[Bias, ...]) -> bool:
+def same_bias(first: tuple[Bias, ...], second: tuple[Bias, ...]) -> bool:
+    """Whether two runs had the same terms."""
     return len(first) == len(second) and all(a is b or a.same_as(b) for a, b in zip(first, second))
 
 
-def _check_static(stretch: Stretch) -> None:
+def check_static(stretch: Stretch) -> None:
+    """Refuse frames under a drive that moves."""
     protocol = stretch.protocol if isinstance(stretch, Series | StoredSeries | Chosen) else {}
     if of_protocol(stretch, protocol) is None or (not protocol and stretch.driven):
         raise driven_data()

@@ -87,6 +87,8 @@ def find_mixing(
 
 def mixing_of(dataset: Dataset, free: Array) -> Mixing:
     """`find_mixing` of a dataset. Of several windows, that of the usual one where it is held."""
+    if dataset.transients:  # Each step is a test of its own, so they need not mix.
+        return Mixing(np.inf, 1.0, "")
     if len(dataset.windows) == 1:
         return find_mixing(dataset.c, free, dataset.source.subsample, dataset.blur.quantum)
     found = []

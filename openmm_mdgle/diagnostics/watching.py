@@ -15,7 +15,7 @@ from ..core import periodic
 from ..core.findings import Finding, caution, note
 from ..core.units import Array
 from ..data.stretches import Stretch
-from ..data.windows import to_windows
+from ..data.windows import as_one_window, to_windows
 from .overlap import window_mean
 from .prediction import KNOTS, Frames, frames_of, whitened
 from .suggestion import CANNOT_TELL, rank
@@ -38,11 +38,16 @@ WITHIN_RUNS = 0.1
 MOST_NAMED = 3
 
 
-def on_watched(stretches: Sequence[Stretch], fitted: Sequence[str]) -> list[Finding]:
-    """The findings on the CVs of the `stretches` that are not `fitted`, if there are any."""
+def on_watched(
+    stretches: Sequence[Stretch], fitted: Sequence[str], *, as_one: bool = False
+) -> list[Finding]:
+    """The findings on the CVs of the `stretches` that are not `fitted`, if there are any.
+
+    Runs that are not in equilibrium with their biases are taken `as_one` window.
+    """
     if not stretches or len(fitted) == stretches[0].n_cvs:
         return []
-    windows = to_windows(stretches)
+    windows = [as_one_window(stretches)] if as_one else to_windows(stretches)
     (frames, _), cvs = frames_of(windows), windows[0].cvs
     wanted = list(map(cvs.index, fitted))
     if (ranking := rank(frames, wanted)) is None:

@@ -21,6 +21,7 @@ from ..data.stretches import Data, chosen
 from ..data.windows import has_lost_its_bias, is_biased
 from ..diagnostics.intake import take_in
 from ..diagnostics.watching import on_watched
+from ..kinetics.rescaled import first_visits, on_selection
 from ..models.gle_model import GLEModel, to_mass
 from ..potentials.base import Potential
 from ..potentials.mixture import check_landscape_size
@@ -32,6 +33,8 @@ from .kernel.on_landscape import fit_on_landscape
 from .modes.scales import check_max_lag
 from .refinement import refining
 from .refinement.refining import Candidate
+from .steps.correction import corrected
+from .steps.step_fit import fit_steps
 
 UNTESTED = ("refinement-failed", "other-potential")
 
@@ -48,6 +51,7 @@ def fit(
     exposure: Quantity = None,
     noise: Quantity = None,
     refine: bool | None = None,
+    equilibrium: bool | None = None,
     seed: int | None = 0,
     progress: bool | None = None,
 ) -> GLEModel:
@@ -78,7 +82,10 @@ def fit(
             misses the data, its mass and friction are made position-dependent, for up to three
             CVs. That can take a minute or two for each. False simulates nothing, and True refines
             even a model that agrees. Under a bias they depend on position from the start.
-        seed: Of those simulations.
+        equilibrium: On a landscape. False takes the model from where each step goes, and not from
+            the histogram. That is right for shots, and for runs that stop at their first crossing,
+            as in infrequent metadynamics. By default, such runs of one or two CVs are recognised.
+        seed: Of the simulations.
         progress: Show their progress. By default, on a terminal.
 
     Returns:
@@ -112,6 +119,7 @@ def fit(
         to_fit=True,
         exposure=exposure,
         noise=noise,
+        equilibrium=equilibrium,
     )
     check_max_lag(dataset.c, choices.max_lag)
     # Data that is in doubt has no kinetics to refine a model on, or to test it by.
@@ -119,18 +127,22 @@ def fit(
     shown = progress if simulates else False
     # The matrices are small, so threads cost more than they give.
     with threadpool_limits(1), progress_bar(None, "Simulating the fit", " runs", shown) as bar:
-        first = (fit_on_landscape if choices.on_landscape else fit_harmonic)(dataset, choices)
-        if simulates:
-            outcome = _refined(dataset, first, choices, bool(refine), seed, bar)
+        if dataset.transients:
+            outcome = _from_steps(dataset, choices, bool(simulates), seed, bar)
         else:
-            outcome = _outcome(dataset, first, Candidate.of(first, seed))
+            first = (fit_on_landscape if choices.on_landscape else fit_harmonic)(dataset, choices)
+            if simulates:
+                outcome = _refined(dataset, first, choices, bool(refine), seed, bar)
+            else:
+                outcome = _outcome(dataset, first, Candidate.of(first, seed))
         if given is not None and potential != "free":
             outcome = on_given(outcome, given)
         # The data cannot test a model on a potential that it plainly did not sample.
         if simulates and not any(x.code in UNTESTED for x in outcome.notes):
             outcome = _compared(outcome, seed, bar)
         inherited = [*on_other_temperature(described, kelvin), *outcome.inherited]
-        notes = [*outcome.notes, *on_watched(whole.stretches, described.names)]
+        watched = on_watched(whole.stretches, described.names, as_one=bool(dataset.transients))
+        notes = [*outcome.notes, *watched]
         return with_report(dataclasses.replace(outcome, notes=notes, inherited=inherited))
 
 
@@ -151,6 +163,23 @@ def _check_possible(source: Source, choices: Choices, refine: bool | None) -> No
             f"holds that bias. Give that, or {spelled('series.without_drive()')} for the biased "
             "system itself."
         )
+
+
+def _from_steps(
+    dataset: Dataset, choices: Choices, simulates: bool, seed: int, bar: Any
+) -> Outcome:
+    found, runs = fit_steps(dataset, choices.mass, choices.n_modes), dataset.transients
+    found = corrected(found, seed, bar) if simulates else found
+    visits = first_visits(runs, dataset.kt)
+    return Outcome(
+        dataset=dataset,
+        first=found,
+        last=found,
+        model=found.model,
+        plausible=found.plausible,
+        notes=on_selection(runs, visits),
+        visits=visits,
+    )
 
 
 def _refined(
@@ -191,6 +220,5 @@ def _outcome(dataset: Dataset, first: KernelFit, best: Candidate) -> Outcome:
         plausible=[restored(member, k) for k, member in enumerate(best.plausible)],
         constant=first.model if is_replaced else None,
         is_searched=best.model is not best.fit.model,
-        comparison=None,
         notes=best.notes,
     )

@@ -25,13 +25,14 @@ from ..diagnostics.watching import naming_the_needed
 from ..diagnostics.wells import has_several_wells
 from ..models.fit_results import UNMOVED, FitErrors, FitReport
 from ..models.gle_model import GLEModel
-from ..models.sampling import Coverage, Sampling
+from ..models.sampling import Coverage, FirstVisits, Sampling
 from ..models.variation import mode_blocks
 from ..potentials.base import held_cvs
 from .kernel.cross_check import on_disagreement_with_extract
 from .kernel.fitted import KernelFit
 from .landscape.spline_fit import SplineLandscape
 from .modes.parameters import AT_BOUND
+from .steps.step_fit import StepFit
 from .uncertainty import scatter
 
 POOR_FIT = 0.05
@@ -44,26 +45,27 @@ class Outcome:
     """What the stages have made, with the models in the CVs themselves."""
 
     dataset: Dataset
-    first: KernelFit
-    last: KernelFit
+    first: KernelFit | StepFit
+    last: KernelFit | StepFit
     """The kernel stage's fit, and the one that `model` comes from."""
     model: GLEModel
     plausible: Sequence[GLEModel]
-    constant: GLEModel | None
+    constant: GLEModel | None = None
     """The one that a refined model has replaced."""
-    is_searched: bool
-    comparison: Comparison | None
+    is_searched: bool = False
+    comparison: Comparison | None = None
     """None where the model was not simulated."""
     notes: Sequence[Finding]
     inherited: Sequence[Finding] = ()
     own_potential: bool = True
+    visits: FirstVisits | None = None
 
 
 def with_report(outcome: Outcome) -> GLEModel:
     """The model with its errors and its report. Each finding that is no mere note is warned of."""
     dataset, fit, model, c = outcome.dataset, outcome.last, outcome.model, outcome.dataset.c
     plausible = () if c.origin == "table" else tuple(outcome.plausible)
-    undetermined, findings = _on_resolution(dataset, fit.equations.embedding.fit_mass)
+    undetermined, findings = _on_resolution(dataset, fit.figures.fits_mass)
     errors, at_bound = scatter(model, plausible), _at_bound(outcome)
     if plausible:
         # A time that is held at a bound does not move with the noise, but is not known for that.
@@ -75,9 +77,9 @@ def with_report(outcome: Outcome) -> GLEModel:
     on_table = outcome.own_potential and model.potential.spline is not None
     report = FitReport(
         dt=c.dt,
-        max_lag=fit.scales.max_lag,
-        n_modes=len(mode_blocks(model.drift, c.n_cvs) or fit.equations.embedding.modes),
-        misfit=float(np.sqrt(np.mean(np.square(misfits or fit.equations.misfit(fit.vector))))),
+        max_lag=fit.figures.max_lag,
+        n_modes=len(mode_blocks(model.drift, c.n_cvs) or ()) or fit.figures.n_modes,
+        misfit=float(np.sqrt(np.mean(np.square(misfits or fit.figures.misfit)))),
         undetermined=undetermined,
         long_enough=False,
         notes=(*on_ringing(dataset), *outcome.notes),
@@ -90,6 +92,7 @@ def with_report(outcome: Outcome) -> GLEModel:
         fingerprint=dataset.fingerprint,
         coverage=Coverage.of(np.concatenate(dataset.samples), c.periods) if on_table else None,
         sampling=_sampling(outcome) if dataset.biased else None,
+        visits=outcome.visits,
         inherited=(*c.inherited, *outcome.inherited),
     )
     model = dataclasses.replace(model, errors=FitErrors(**errors), fit_report=report)
@@ -99,11 +102,12 @@ def with_report(outcome: Outcome) -> GLEModel:
         *assess(dataset, mixing, model, checks).answers,
     ]
     if not checks:
-        findings += _on_misfit(fit.equations.floor)
+        findings += _on_misfit(fit.figures.floor)
     findings += [*report.notes, *_on_wells(dataset, model), *_on_blur(dataset)]
     if "total_friction" not in undetermined:
         findings += on_thermostat(c, model.total_friction, model.gram_velocity)
-    if not (model.varies or outcome.is_searched or unresolved(c).any() or dataset.doubts):
+    is_plain = not (model.varies or outcome.is_searched or unresolved(c).any() or dataset.doubts)
+    if is_plain and isinstance(fit, KernelFit):
         findings += on_disagreement_with_extract(model, fit)
     findings += [*(fit.landscape.notes if fit.landscape else ()), *_on_windows(dataset, model)]
     findings += _on_slowest_mode(mixing.is_enough) if at_bound.any() else []
@@ -114,8 +118,7 @@ def with_report(outcome: Outcome) -> GLEModel:
 
 def _at_bound(outcome: Outcome) -> Array:
     """Whether each mode is as slow as the lags allow. Those of a search have no bound."""
-    model, scales = outcome.model, outcome.last.scales
-    slowest = 0.0 if outcome.is_searched else scales.ranges.slowest / scales.dt
+    model, slowest = outcome.model, 0.0 if outcome.is_searched else outcome.last.figures.slowest
     return np.hypot(1 / model.memory_times, model.frequencies / 2) < AT_BOUND * slowest
 
 

@@ -34,6 +34,12 @@ SMOOTHNESS, NARROW = 2.0, 1.0
 CROSSED_SPEED = 0.5
 """Of the logarithm of the factor that one CV puts on another's speed."""
 
+# From the steps of runs that are not in equilibrium
+STEP_SCALES = 2.0
+"""Of the logarithms of a thermal speed and of the root of a friction, about those of one step."""
+SPEED = 0.2
+"""Of the logarithm of the factor on a CV's own speed. One width each way doubles the mass."""
+
 # Floors: relative misses of the MSD that count as noise
 LEAST_FLOOR = 0.002
 """No displacement is trusted beyond this: the MD's own step errs by as much."""

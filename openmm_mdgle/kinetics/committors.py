@@ -14,7 +14,6 @@ import scipy
 from ..core import periodic
 from ..core.linalg import diagonal
 from ..core.periodic import period_array
-from ..core.results import Labelled
 from ..core.units import Array
 from ..models.coordinates import FAR_ABOVE
 from ..models.gle_model import GLEModel, resistance, stepping_form
@@ -186,11 +185,18 @@ class Network:
         return committors
 
 
-def no_data_in(role: str, region: Region, cvs: Labelled) -> ValueError:
+def no_data_in(role: str, region: Region, model: GLEModel) -> ValueError:
     """The refusal of a region that the landscape does not cover."""
+    if model.fit_report and model.fit_report.visits and (coverage := model.fit_report.coverage):
+        ends = zip(model.names, coverage.lower, coverage.lower + coverage.lengths)
+        spans = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, low, high in ends)
+        return ValueError(
+            f"The {role} ({region.text}) lies beyond where the runs went or were stopped "
+            f"({spans}). Move its edge to where they ended, or let them go further."
+        )
     return ValueError(
         f"The {role} ({region.text}) lies where there is no data, or is too narrow to hold any. "
-        f"Check its bounds, in the model's units {list(cvs.units)}; plot_landscape() shows what "
+        f"Check its bounds, in the model's units {list(model.units)}; plot_landscape() shows what "
         "was sampled."
     )
 

@@ -26,6 +26,7 @@ from ..potentials.tabulated import MAX_DIMENSIONS
 from .committors import Network, main_wells_of, no_data_in
 from .rate_theory import Barrier
 from .regions import Region, RegionLike
+from .rescaled import RescaledTime, between, on_agreement
 from .shooting import Shooter, Shots
 
 BUDGET = 2e10
@@ -69,6 +70,7 @@ class Rate(Assessed):
         barrier: The height of the lowest pass over the source's well, in kT.
         shares: Of a fit to biased runs, each window's share of the landscape's part of the
             variance, of shape (windows,).
+        rescaled: Of a fit to runs that went from the source to the target, their `RescaledTime`.
         notes: Its own findings, and those of the model that bear on it. `long_enough` and `follows`
             go by them.
         inherited: All findings of the model.
@@ -85,6 +87,8 @@ class Rate(Assessed):
     barrier: float
     shares: Array
     notes: Sequence[str]
+    _: dataclasses.KW_ONLY
+    rescaled: RescaledTime | None = None
 
     @property
     def rate(self) -> float:
@@ -116,6 +120,7 @@ class Rate(Assessed):
             ["by transition-state theory", by_theory[0]],
             ["transmission", by_theory[1]],
             ["barrier", f"{self.barrier:.1f} kT"],
+            *(self.rescaled.rows() if self.rescaled else ()),
         ]
 
     def display(self) -> Display:
@@ -179,6 +184,8 @@ def rate(
     own = warn(*_on_shots(shots, height, max(NOISY, precision)))
     shares = window_shares(model, barrier.change_on)
     spread = float(np.sqrt(spread**2 + hidden_variances(model, barrier.change_on).sum()))
+    if rescaled := between(model.fit_report.visits if model.fit_report else None, *regions):
+        own += warn(on_agreement(rescaled, shots.mean_time, spread))
     return Rate(
         source=regions[0].text,
         target=regions[1].text,
@@ -193,6 +200,7 @@ def rate(
         barrier=float(height),
         shares=shares,
         notes=(*own, *of_the_fit(model), *notes, *where_to_sample(model, shares)),
+        rescaled=rescaled,
         inherited=model.findings,
     )
 
@@ -219,7 +227,14 @@ def _steppable(model: GLEModel) -> GLEModel:
 def of_the_fit(model: GLEModel) -> list[Finding]:
     """Its two answers and its warnings, for a result that may be read without them."""
     notes = model.fit_report.notes if model.fit_report else ()
-    shown = ("long-enough", "no-errors", "model-follows", "exact-landscape", *OF_WATCHING)
+    shown = (
+        "long-enough",
+        "no-errors",
+        "model-follows",
+        "exact-landscape",
+        "all-crossed",
+        *OF_WATCHING,
+    )
     warned = [finding for finding in model.findings if finding.severity != NOTE]
     found = [
         *warned,
@@ -257,6 +272,12 @@ def _check_sampled(model: GLEModel, network: Network, barrier: Barrier) -> list[
         )
     if barrier.waiting[~seen].max(initial=0) < CUT_OFF * barrier.waiting.max():
         return []
+    if model.fit_report.visits is not None:
+        text = (
+            "The runs end before the source's well does, so its depth is not known, and the time "
+            "may be far too short. Let them go on until they have settled in that well."
+        )
+        return list(warn(caution("source-not-covered", text)))
     text = (
         "The data ends within the source. The time is for the source as far as it was sampled, "
         "and grows in proportion to the room that it has beyond."

@@ -10,7 +10,7 @@ from ..core.findings import Finding, Traceable, is_followed
 from ..core.results import Result, result
 from ..core.text import Display, Table
 from ..core.units import Array
-from .sampling import Coverage, Sampling
+from .sampling import Coverage, FirstVisits, Sampling
 
 if TYPE_CHECKING:
     from .gle_model import GLEModel
@@ -98,6 +98,7 @@ class FitReport(Traceable):
         fingerprint: Of the data, by which `validate` knows it again.
         coverage: Of a fit on a landscape: where there were frames.
         sampling: Of a fit to biased runs: the windows and their overlap.
+        visits: Of a fit to the steps: when the runs got where, from which `rate` rescales times.
         inherited: The other findings of the data, and those of a given landscape.
     """
 
@@ -117,6 +118,7 @@ class FitReport(Traceable):
     fingerprint: tuple[float, ...] = ()
     coverage: Coverage | None = None
     sampling: Sampling | None = None
+    visits: FirstVisits | None = None
 
     @property
     def follows(self) -> bool | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -31,19 +32,20 @@ class Coverage(Result):
         ]
         counts = np.zeros([BINS[len(periods)]] * len(periods), np.int64)
         empty = cls(samples.min(axis=0), np.array(lengths), period_array(periods) > 0, counts)
-        flat = np.bincount(empty._cells(samples)[0], minlength=counts.size)
+        flat = np.bincount(empty.cells(samples)[0], minlength=counts.size)
         return dataclasses.replace(empty, counts=flat.reshape(counts.shape))
 
     def frames_at(self, points: Array) -> Array:
         """In the cell of each of (n, d) points."""
-        cells, inside = self._cells(points)
+        cells, inside = self.cells(points)
         return np.where(inside, self.counts.ravel()[cells], 0)
 
     def centers(self) -> Array:
         """Of the cells that hold frames, as (cells, d) points."""
         return self.lower + (np.argwhere(self.counts) + 0.5) / self.counts.shape * self.lengths
 
-    def _cells(self, points: Array) -> tuple[Array, Array]:
+    def cells(self, points: Array) -> tuple[Array, Array]:
+        """The flat index of each of (n, d) points, and whether it lies on the grid."""
         shares = (points - self.lower) / self.lengths
         inside = np.all(self.periodic | ((shares >= 0) & (shares < 1)), axis=1)
         places = np.floor(shares * self.counts.shape).astype(int)
@@ -76,3 +78,19 @@ class Sampling(Result):
 
     def display(self) -> Display:
         return [f"{len(self.labels)} windows, with {duration(self.durations.sum())} in all"]
+
+
+@result("FirstVisits")
+class FirstVisits(Result):
+    """Of runs that are not in equilibrium: each frame that broke new ground, and the last."""
+
+    points: Array
+    times: Array
+    """Since its run began, rescaled by exp(V/kT), in ps."""
+    counts: tuple[int, ...]
+    """Of each run."""
+
+    def by_run(self) -> Iterator[tuple[Array, Array]]:
+        """The `points` and the `times`."""
+        ends = np.cumsum(self.counts, dtype=int)
+        return zip(np.split(self.points, ends)[:-1], np.split(self.times, ends))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +141,22 @@ def design_matrix(axes: Sequence[Axis], points: Array) -> Any:
     starts = np.arange(0, index.size + 1, index.shape[1])
     shape = (len(points), math.prod(axis.size for axis in axes))
     return scipy.sparse.csr_matrix((weight.ravel(), index.ravel(), starts), shape)
+
+
+def derivatives(
+    function: Callable[[Array], Any], points: Array, steps: Array
+) -> tuple[list[Any], list[list[Any]]]:
+    """The first and second, by central differences, of anything with a row for each point."""
+    d, middle = len(steps), function(points)
+    moves = np.diag(steps)
+    ahead, behind = ([function(points + sign * move) for move in moves] for sign in (1, -1))
+    bends = [ahead[i] + behind[i] - 2 * middle for i in range(d)]
+    second = [[bend / step**2] * d for bend, step in zip(bends, steps)]
+    for i, j in itertools.combinations(range(d), 2):
+        both = function(points + moves[i] + moves[j]) + function(points - moves[i] - moves[j])
+        mixed = (both - 2 * middle - bends[i] - bends[j]) / (2 * steps[i] * steps[j])
+        second[i][j] = second[j][i] = mixed
+    return [(ahead[i] - behind[i]) / (2 * steps[i]) for i in range(d)], second
 
 
 def roughness(axes: Sequence[Axis], order: int) -> Array:

@@ -46,6 +46,19 @@ class Choices(NamedTuple):
         return c.matrix_stack[:, 0, d:, d:] if c.has_velocities else None
 
 
+class Figures(NamedTuple):
+    """What a stage that has found a kernel tells the report. Zero stands for no lags."""
+
+    fits_mass: bool
+    n_modes: int
+    max_lag: float = 0.0
+    slowest: float = 0.0
+    """The lowest rate that a mode was allowed, in 1/ps."""
+    misfit: float = np.nan
+    floor: float = 0.0
+    """The part of the misfit that is beyond the noise."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class KernelFit:
     """A solution of the equations, in the coordinates of its `dataset`. Nothing is simulated."""
@@ -107,6 +120,19 @@ class KernelFit:
     def model(self) -> GLEModel:
         """The best one."""
         return self.model_at(self.vector)
+
+    @cached_property
+    def figures(self) -> Figures:
+        """For the report."""
+        equations, scales = self.equations, self.scales
+        return Figures(
+            fits_mass=equations.embedding.fit_mass,
+            n_modes=len(equations.embedding.modes),
+            max_lag=scales.max_lag,
+            slowest=scales.ranges.slowest / scales.dt,
+            misfit=float(np.sqrt(np.mean(np.square(equations.misfit(self.vector))))),
+            floor=equations.floor,
+        )
 
     @property
     def curves(self) -> FittedCurves | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy
@@ -79,7 +79,7 @@ class Profiles:
         return np.concatenate(parts, axis=2)
 
     def _along(self, i: int, length: float, widths: Array) -> Array:
-        smooth = _smooth_curves(len(self.places.knots[i]), length, bool(self.places.periods[i]))
+        smooth = smooth_curves(len(self.places.knots[i]), length, bool(self.places.periods[i]))
         curves = np.zeros((self.places.count, smooth.shape[1]))
         curves[self.places.axes == i] = smooth
         return np.einsum("jc,gk->jgkc", curves, widths).reshape(len(curves), len(widths), -1)
@@ -96,11 +96,12 @@ class Profiles:
         return Variation(groups.astype(int), shares, profiles)
 
 
-def _smooth_curves(n_knots: int, length: float, periodic: bool) -> Array:
+@cache
+def smooth_curves(n_knots: int, length: float, periodic: bool, least: float = KEPT_SHARE) -> Array:
     """Columns whose standard Gaussian mixtures are Matérn curves of unit width."""
     gaps = scipy.linalg.toeplitz(np.arange(n_knots))
     gaps = n_knots / np.pi * np.sin(np.pi * gaps / n_knots) if periodic else gaps
     scaled = np.sqrt(3) * gaps / length
     values, vectors = np.linalg.eigh((1 + scaled) * np.exp(-scaled))
-    kept = values > KEPT_SHARE * values[-1]
+    kept = values > least * values[-1]
     return vectors[:, kept] * np.sqrt(values[kept])

@@ -9,6 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...core.conditions import on_other_temperature, run_temperature
+from ...core.findings import warn
+from ...core.progress import progress_bar
 from ...core.units import Array, Quantity
 from ...data.dataset import Dataset
 from ...data.source import Source
@@ -17,6 +19,8 @@ from ...diagnostics.intake import take_in
 from ...potentials.free_energy import FreeEnergy
 from ...potentials.mixture import MixturePotential, check_landscape_size
 from ...potentials.tabulated import MAX_DIMENSIONS
+from ..steps.correction import corrected
+from ..steps.step_fit import fit_steps
 from .mixture_fit import MixtureFitter, MixtureLandscape
 from .spline_fit import SplineLandscape, fit_spline
 
@@ -24,7 +28,9 @@ NEGLIGIBLE = 1e-3
 """In standard deviations: a blur that widens the wells by less than any run could tell."""
 
 
-def free_energy(data: Data, *, temperature: Quantity = None) -> FreeEnergy | MixturePotential:
+def free_energy(
+    data: Data, *, temperature: Quantity = None, equilibrium: bool | None = None
+) -> FreeEnergy | MixturePotential:
     """The free-energy landscape U = −kT ln p of the CVs, or potential of mean force (PMF).
 
     Its minimum is at zero. It is periodic where the CVs are, and keeps rising where there are no
@@ -33,6 +39,7 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> FreeEnergy | Mix
     Args:
         data: A path, a `Series` or a list of either: plain runs, biased ones, or both.
         temperature: Of the runs, in K. It may be left out where the data records it.
+        equilibrium: As for `fit`.
 
     Returns:
         A `FreeEnergy`, or for four to eight CVs a `MixturePotential`. Both have `.energy(points)`
@@ -48,10 +55,16 @@ def free_energy(data: Data, *, temperature: Quantity = None) -> FreeEnergy | Mix
     cvs = source.described
     check_landscape_size(cvs.n_cvs)
     kelvin = run_temperature(cvs, temperature)
-    dataset = take_in(source, kelvin, all_confined=True, kinetic=False)
-    landscape = estimate_landscape(dataset)
-    notes = (*dataset.doubts, *on_other_temperature(cvs, kelvin), *landscape.notes)
-    return dataclasses.replace(landscape.with_errors(), notes=notes, inherited=cvs.inherited)
+    dataset = take_in(source, kelvin, all_confined=True, kinetic=False, equilibrium=equilibrium)
+    notes = [*dataset.doubts, *on_other_temperature(cvs, kelvin)]
+    if dataset.transients:
+        with threadpool_limits(1), progress_bar(None, "Simulating the fit", " runs", None) as bar:
+            found = corrected(fit_steps(dataset), 0, bar)
+        landscape: SplineLandscape | MixtureLandscape = found.landscape
+        notes += [*dataset.notes, *warn(*landscape.notes)]
+    else:
+        notes += (landscape := estimate_landscape(dataset)).notes
+    return dataclasses.replace(landscape.with_errors(), notes=tuple(notes), inherited=cvs.inherited)
 
 
 def estimate_landscape(dataset: Dataset) -> SplineLandscape | MixtureLandscape:

@@ -10,6 +10,7 @@ import scipy
 
 from ...core import jackknife, periodic
 from ...core.findings import Finding, note
+from ...core.periodic import Periods
 from ...core.units import Array
 from ...data.dataset import Dataset
 from ...data.stretches import count_blocks
@@ -18,7 +19,7 @@ from ...potentials.splines import Axis, contract
 from ...potentials.tabulated import TabulatedPotential
 from .density import Density
 from .density_errors import find_noise
-from .tabulation import tabulate, within_reach
+from .tabulation import SLACK, nearest_counts, tabulate, within_reach
 
 CELLS = {1: 64, 2: 32, 3: 11}
 """Along each axis, by the number of CVs."""
@@ -50,23 +51,14 @@ class SplineLandscape(NamedTuple):
 def fit_spline(dataset: Dataset, samples: Sequence[Array]) -> SplineLandscape:
     """From (frames, d) samples of each of the dataset's windows."""
     periods, kt, pooled = dataset.source.described.periods, dataset.kt, np.concatenate(samples)
-    columns = zip(pooled.T, periods, dataset.blur.quantum)
-    axes = [_axis(x, period, CELLS[len(periods)], quantum) for x, period, quantum in columns]
-    # An angle is brought onto the turn that its knots are on.
-    middle = np.array([axis.lower + axis.length / 2 for axis in axes])
-    placed = [x - periodic.whole_periods(x - middle, periods) for x in samples]
+    axes = to_axes(pooled, periods, CELLS[len(periods)], dataset.blur.quantum)
+    placed = [onto_knots(x, axes, periods) for x in samples]
     biases = [lambda points, own=window: own.energy(points) / kt for window in dataset.windows]
     density = Density(axes, placed, biases)
     sums = density.block_sums(count_blocks(dataset.source.stretches))
     point, weight = density.cross_validated(sums)
     noise = find_noise(density, sums, point, weight, dataset.biased)
-
-    grids, energies, bases = tabulate(axes, point.reshape(density.shape), pooled, periods)
-    potential = TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=periods)
-    shifts = [-kt * contract(shift.reshape(density.shape), bases) for shift in noise.deviations]
-    deviations = within_reach(shifts, grids, pooled, periods)
-    weights = scipy.special.softmax(-potential.energies / kt)
-    deviations -= np.tensordot(deviations, weights, len(axes)).reshape(-1, *[1] * len(axes))
+    potential, deviations = tabulated(axes, point, noise.deviations, pooled, dataset)
     signs = jackknife.balanced(np.eye(jackknife.N_PLAUSIBLE)) / jackknife.N_PLAUSIBLE
     text = (
         "Neighbouring windows disagree, as they do when a slow motion hides in them. The "
@@ -75,6 +67,37 @@ def fit_spline(dataset: Dataset, samples: Sequence[Array]) -> SplineLandscape:
     widened = noise.widening > WORTH_SAYING
     notes = [note("windows-disagree", text, factor=noise.widening)] if widened else []
     return SplineLandscape(potential, deviations, noise.loadings @ signs.T, notes)
+
+
+def tabulated(
+    axes: list[Axis], point: Array, noise: Array, samples: Array, dataset: Dataset
+) -> tuple[TabulatedPotential, Array]:
+    """The table and its deviations, from the flat coefficients of ln p and theirs."""
+    shape, periods, kt = [axis.size for axis in axes], dataset.source.described.periods, dataset.kt
+    # Transients may end on a slope, and the well below it is not theirs to tell.
+    slack = 0.0 if dataset.transients else SLACK
+    grids, energies, bases = tabulate(axes, point.reshape(shape), samples, periods, slack)
+    potential = TabulatedPotential(grids, kt * (energies - np.nanmin(energies)), periods=periods)
+    shifts = [-kt * contract(shift.reshape(shape), bases) for shift in noise]
+    deviations = within_reach(shifts, grids, samples, periods)
+    weights = scipy.special.softmax(-potential.energies / kt)
+    if dataset.transients:
+        weights = nearest_counts(grids, samples) / len(samples)
+    deviations -= np.tensordot(deviations, weights, len(axes)).reshape(-1, *[1] * len(axes))
+    return potential, deviations
+
+
+def to_axes(samples: Array, periods: Periods, most: int, quantum: Array) -> list[Axis]:
+    """Knots for (frames, d) samples that were rounded to this `quantum`."""
+    return [
+        _axis(x, period, most, finest) for x, period, finest in zip(samples.T, periods, quantum)
+    ]
+
+
+def onto_knots(points: Array, axes: list[Axis], periods: Periods) -> Array:
+    """With each angle on the turn that its knots are on."""
+    middle = np.array([axis.lower + axis.length / 2 for axis in axes])
+    return points - periodic.whole_periods(points - middle, periods)
 
 
 def _axis(values: Array, period: float | None, most: int, finest: float) -> Axis:

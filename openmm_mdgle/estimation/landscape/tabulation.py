@@ -22,12 +22,12 @@ SLACK = 2.0
 
 
 def tabulate(
-    axes: list[Axis], coefficients: Array, samples: Array, periods: periodic.Periods
+    axes: list[Axis], coefficients: Array, samples: Array, periods: periodic.Periods, slack: float
 ) -> tuple[list[Array], Array, list[Array]]:
     """−ln p on a grid, bent upwards away from the samples, with NaN far out of reach.
 
-    Last come the matrices that take coefficients onto that grid.
-    The bend is gentle, because the stiffest place that walkers reach sets the safe step.
+    It falls there by no more than `slack`. The bend is gentle, because the stiffest place that
+    walkers reach sets the safe step. Last come the matrices that take coefficients onto that grid.
     """
     grids, bases, units = [], [], []
     for axis, period, values in zip(axes, periods, samples.T):
@@ -46,12 +46,11 @@ def tabulate(
         units.append((grid[1] - grid[0]) / (BEND * axis.length))
     energies = -contract(coefficients, bases)
 
-    unsampled = _unsampled(grids, samples)
+    unsampled = nearest_counts(grids, samples) == 0
     padded, middle = periodic.padded_table(unsampled, periods)
     distance, nearest = scipy.ndimage.distance_transform_edt(padded, units, return_indices=True)
-    energies = _never_falling(periodic.padded_table(energies, periods)[0], distance, nearest)[
-        middle
-    ]
+    padded = periodic.padded_table(energies, periods)[0]
+    energies = np.maximum(padded, _highest_on_the_way(padded, distance, nearest) - slack)[middle]
     # The distance has creases between lone samples.
     rise = scipy.ndimage.gaussian_filter(np.maximum(distance - 1, 0) ** 2, 0.4 / np.array(units))
     energies += rise[middle]
@@ -59,21 +58,19 @@ def tabulate(
     return grids, np.where((distance[middle] > 1) & (energies > reached), np.nan, energies), bases
 
 
-def _unsampled(grids: list[Array], samples: Array) -> Array:
-    """Which points of the grid are the nearest to no sample."""
-    unsampled = np.ones([len(grid) for grid in grids], bool)
-    homes = (
-        np.round((x - g[0]) / (g[1] - g[0])).astype(int) % len(g) for x, g in zip(samples.T, grids)
-    )
-    unsampled[tuple(homes)] = False
-    return unsampled
+def nearest_counts(grids: list[Array], samples: Array) -> Array:
+    """For each point of the grid, the number of samples to which it is the nearest."""
+    shape = [len(grid) for grid in grids]
+    homes = [np.round((x - g[0]) / (g[1] - g[0])).astype(int) for x, g in zip(samples.T, grids)]
+    flat = np.ravel_multi_index(homes, shape, mode="wrap")
+    return np.bincount(flat, minlength=np.prod(shape)).reshape(shape)
 
 
 def within_reach(
     deviations: list[Array], grids: list[Array], samples: Array, periods: periodic.Periods
 ) -> Array:
     """Away from the samples the spline's noise has no bound. There it is that of the nearest."""
-    padded, middle = periodic.padded_table(_unsampled(grids, samples), periods)
+    padded, middle = periodic.padded_table(nearest_counts(grids, samples) == 0, periods)
     distance, nearest = scipy.ndimage.distance_transform_edt(padded, return_indices=True)
     held = []
     for shift in deviations:
@@ -83,8 +80,8 @@ def within_reach(
     return np.array(held)
 
 
-def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:
-    """Raise each point out of the samples' reach to near the highest on its way from them.
+def _highest_on_the_way(energies: Array, distance: Array, nearest: Array) -> Array:
+    """From the samples to each point out of their reach.
 
     No sample holds the spline there, and it may fall for ever behind a peak at the data's edge.
     """
@@ -94,4 +91,4 @@ def _never_falling(energies: Array, distance: Array, nearest: Array) -> Array:
     parent, highest = np.ravel_multi_index(tuple(inwards), energies.shape).ravel(), energies.ravel()
     for _ in range(max(energies.shape).bit_length()):
         highest, parent = np.maximum(highest, highest[parent]), parent[parent]
-    return np.maximum(energies, highest.reshape(energies.shape) - SLACK)
+    return highest.reshape(energies.shape)
