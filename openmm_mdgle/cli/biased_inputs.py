@@ -41,7 +41,12 @@ def add_bias_options(parser: argparse.ArgumentParser) -> None:
         help="radian, for springs per rad² on files in degrees; or Colvars' widths, as 0.1,5",
     )
     add("--no-half", action="store_true", help="the bias is k (x − c)², as in Amber and CHARMM")
-    add("--hills", nargs="+", metavar="HILLS", help="PLUMED's, of all walkers, runs and CVs")
+    add(
+        "--hills",
+        nargs="+",
+        metavar="HILLS",
+        help="PLUMED's, of all walkers, runs and CVs, or their folder",
+    )
     add("--as-acted", action="store_true", help="their heights lack PLUMED's factor γ/(γ − 1)")
     add("--fixed", action="store_true", help="the run was made under all of them, and laid no more")
     add("--bias", nargs="+", metavar="NAME", help="the columns that hold a bias's energy or force")
@@ -67,6 +72,26 @@ def is_declared(options: argparse.Namespace) -> bool:
                 "leave it out. A --trap is always ½ K (A − CENTER)², in the CV's unit as read."
             )
     return has_windows or any(getattr(options, name) for name in DECLARING)
+
+
+def with_folders_opened(options: argparse.Namespace) -> argparse.Namespace:
+    """With PLUMED's files in place of a folder that holds them, itself or in one for each run."""
+
+    def opened(paths: list[str], word: str) -> list[str]:
+        return [file for path in paths for file in _files_in(Path(path), word) or [path]]
+
+    files = options.files if options.windows else opened(options.files, "colvar")
+    hills = options.hills and opened(options.hills, "hills")
+    return argparse.Namespace(**vars(options) | {"files": files, "hills": hills})
+
+
+def _files_in(folder: Path, word: str) -> list[str]:
+    """None if it has a list of windows. PLUMED's backups are of runs that were made again."""
+    own = [path for path in folder.glob("*") if path.is_file()]
+    if any(map(is_list, own)):
+        return []
+    found = (x for x in [*own, *folder.glob("*/*")] if x.is_file() and word in x.name.casefold())
+    return sorted(str(path) for path in found if not path.name.startswith(("bck.", ".")))
 
 
 def _lists(path: str) -> bool:

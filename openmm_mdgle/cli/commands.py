@@ -138,7 +138,7 @@ def _inspect(options: argparse.Namespace) -> None:
 def add_fit(subparsers: Commands) -> None:
     """mdgle fit."""
     example = "mdgle fit COLVAR -c phi psi -T 300 --potential pmf -o model.h5 --report report.html"
-    summary = "fit a model to plain runs, umbrella windows or metadynamics"
+    summary = "fit a model to plain runs, umbrella windows, metadynamics or shots"
     parser = command(subparsers, "fit", _fit, summary, example)
     add = parser.add_argument
     add("-T", "--temperature", type=float, metavar="K", help="needed unless the file records it")
@@ -158,6 +158,11 @@ def add_fit(subparsers: Commands) -> None:
         "--refine",
         action=argparse.BooleanOptionalAction,
         help="on a landscape, let mass and friction vary (default: if the constant model misses)",
+    )
+    add(
+        "--equilibrium",
+        action=argparse.BooleanOptionalAction,
+        help="whether the runs' histogram holds (default: unless they are shots, or were stopped)",
     )
     add("--seed", type=int, default=0, metavar="N", help="of the fit's simulations (default: 0)")
     add("-o", "--output", metavar="FILE", help="the model (default: FILE's name + -model.h5, here)")
@@ -180,7 +185,7 @@ def _fit(options: argparse.Namespace) -> None:
     elif not only_correlations:
         data = open_data(options)
     keys = ("temperature", "potential", "max_lag", "exposure", "noise", "refine", "seed")
-    settings = {key: getattr(options, key) for key in keys}
+    settings = {key: getattr(options, key) for key in (*keys, "equilibrium")}
     settings["mass"] = None if options.mass is None else np.diag(options.mass)
     if not only_correlations and is_biased(data) and options.potential == "harmonic":
         settings["potential"] = "pmf"

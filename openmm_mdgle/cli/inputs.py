@@ -21,7 +21,13 @@ from ..io.lag_tables import KINDS, read_correlations
 from ..io.reading import FRAME_KINDS, read, read_declared
 from ..io.saving import load
 from ..models.gle_model import GLEModel
-from .biased_inputs import DECLARING, add_bias_options, is_declared, open_biased
+from .biased_inputs import (
+    DECLARING,
+    add_bias_options,
+    is_declared,
+    open_biased,
+    with_folders_opened,
+)
 
 _FOR_FRAMES = ("periods", "begin", "without_drive", "keep_bias", "energy_unit", *DECLARING)
 
@@ -53,7 +59,7 @@ _PARSERS: dict[str, Callable[[str], object]] = {
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """The files, and what they may not say for themselves."""
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="our .h5, COLVAR, .xvg, CSV, a folder of windows"
+        "files", nargs="+", metavar="FILE", help="our .h5, COLVAR, .xvg, CSV, or a folder of runs"
     )
     add = add_reading_options(parser)
     add("--begin", type=float, metavar="PS", help="leave out the frames before this time")
@@ -100,7 +106,7 @@ def read_settings(options: argparse.Namespace) -> dict[str, Any]:
 
 def open_data(options: argparse.Namespace) -> list[Stretch]:
     """The stretches that the options describe. Our own files stay on disk where they can."""
-    settings = read_settings(options)
+    settings, options = read_settings(options), with_folders_opened(options)
     if is_declared(options):
         if options.without_drive:
             raise ValueError("--without-drive keeps every bias, so none can be declared beside it.")

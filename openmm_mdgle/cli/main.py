@@ -21,6 +21,7 @@ from . import (
     embed_command,
     pull_command,
     rate_command,
+    rescale_command,
     suggest_command,
 )
 from .terminal import for_terminal
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         *commands.ALL,
         suggest_command.add_suggest,
         pull_command.add_pull,
+        rescale_command.add_rescale,
         beads_command.add_beads,
         *of_models,
     ):

@@ -7,12 +7,12 @@ import re
 from collections.abc import Sequence
 
 from ..analysis import report
+from ..core.results import Labelled
 from ..io import saving
 from ..kinetics.committors import main_wells_of
 from ..kinetics.permeability import Permeability, permeability
 from ..kinetics.rates import Rate, rate
 from ..kinetics.regions import RegionLike
-from ..models.gle_model import GLEModel
 from .commands import Commands, add_overwrite, check_outputs, check_replaceable, command
 from .inputs import open_model
 
@@ -67,7 +67,7 @@ def _permeability(options: argparse.Namespace) -> None:
 
 def without_infinities(words: Sequence[str]) -> list[str]:
     """A command line with "none" for a region's -inf, which argparse would take for an option."""
-    is_rate = next((word for word in words if not word.startswith("-")), "") == "rate"
+    is_rate = next((word for word in words if not word.startswith("-")), "") in ("rate", "rescale")
     return ["none" if is_rate and word in ("-inf", "inf") else word for word in words]
 
 
@@ -77,7 +77,7 @@ def _rate(options: argparse.Namespace) -> None:
     check_replaceable(options, options.output, Rate.tag)
     regions: Sequence[RegionLike] | None = None
     if options.source and options.target:
-        regions = [_region(words, model) for words in (options.source, options.target)]
+        regions = [to_region(words, model) for words in (options.source, options.target)]
     elif not (options.source or options.target) and model.potential.spline is not None:
         regions = main_wells_of(model)
     if regions is None:
@@ -91,7 +91,7 @@ def _rate(options: argparse.Namespace) -> None:
         print(f"Wrote the report to {options.report}.")
 
 
-def _region(words: list[str], model: GLEModel) -> RegionLike:
+def to_region(words: list[str], model: Labelled) -> RegionLike:
     """Also takes phi=0.6:1.4, in which an open end is left empty."""
     words = [
         x for word in words for x in ([word] if word in model.names else re.split("[=:,]", word))
