@@ -31,6 +31,8 @@ EXAMPLES = {n: x.__doc__ for n, x in (PUBLIC | METHODS).items() if ">>>" in (x._
 def unnamed(item, pattern):
     if dataclasses.is_dataclass(item):
         names = [field.name for field in dataclasses.fields(item)]
+        if item is mdgle.MeasuredRate:  # The others are those of a Rate.
+            names = list(item.__annotations__)
     elif inspect.isclass(item) and "__init__" not in vars(item) and issubclass(item, Exception):
         names = []
     else:

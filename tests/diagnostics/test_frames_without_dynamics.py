@@ -121,5 +121,5 @@ def test_runs_that_stop_at_their_first_crossing():
             mdgle.Series(x[:n], run.dt, temperature=300) for x, n in zip(run.values, lengths) if n
         ]
 
-    assert "stopped-runs" in codes(heard(mdgle.free_energy, cut(ends))[1])
-    assert "stopped-runs" not in codes(heard(mdgle.free_energy, cut(np.roll(ends, 1)))[1])
+    assert "stopped-runs" in codes(heard(mdgle.free_energy, cut(ends), equilibrium=True)[1])
+    assert "from-steps" not in codes(heard(mdgle.free_energy, cut(np.roll(ends, 1)))[0].findings)

@@ -13,6 +13,7 @@ from openmm_mdgle.io.hdf5 import FORMAT_VERSION
 from tests.liquids import known_run
 from tests.recording.test_reporter import record
 from tests.systems import chain, chain_cvs
+from tests.transients import SOURCE, TARGET, Particle, metadynamics
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -83,11 +84,24 @@ def of_biased_runs():
         biases = [mdgle.Trap(0, 1, 2), mdgle.TabulatedPotential([x], x**4), mdgle.read_hills(hills)]
         undeclared = mdgle.read(colvar)[0].select(begin=390)
         printed = mdgle.read(colvar, bias="wall.bias")[0].select(begin=390)
+        np.savetxt(
+            colvar,
+            rows * np.c_[[[1, 1]] * 400, rows[:, 0] / 50],
+            header="FIELDS time x metad.bias",
+            comments="#! ",
+        )
+        growing = mdgle.read(colvar, bias="metad.bias")[0].select(begin=390)
     members = (biases[2], dataclasses.replace(biases[2], cvs=("y",)))
     rate = mdgle.rate(model, (None, -1), (1, None), seed=0, precision=0.1)
     short = dataclasses.replace(model, fit_report=report), (windows[0].select(begin=199),), 1000.0
     noise = mdgle.Series(np.random.default_rng(0).normal(size=(2000, 3)), 0.1)
+    runs = metadynamics(Particle(barrier=5, step=1e-3), 0, n_runs=6, stride=50, pace=20)
+    of_steps = mdgle.fit(runs, potential="pmf", refine=False, equilibrium=False)
+    of_runs = dataclasses.replace(of_steps.fit_report, plausible=())
     return {
+        "model-of-steps": dataclasses.replace(of_steps, fit_report=of_runs),
+        "rate-with-rescaled": mdgle.rate(of_steps, SOURCE, TARGET, seed=0, precision=0.1),
+        "growing-bias": growing,
         "measured-rate": mdgle.MeasuredRate(
             **vars(rate), **dict(zip(("model", "windows", "md_time"), short))
         ),
