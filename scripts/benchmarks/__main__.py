@@ -36,6 +36,7 @@ PARTS = {
     "many": many_cvs.table,
     "flip": rates.flip,
     "escape": rates.escape,
+    "infrequent": rates.infrequent,
     "suggest": rates.suggestions,
     "liquids": beads.accuracy,
     "beads": beads.speeds,

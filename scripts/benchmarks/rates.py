@@ -1,8 +1,10 @@
-"""Alanine's two rates by `measure_rate`, beside even windows of the same total length."""
+"""Alanine's two rates, by `measure_rate` and by infrequent metadynamics."""
 
+import tempfile
 from typing import Any, NamedTuple
 
 import numpy as np
+import openmm.app
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.molecules import capped_alanine
@@ -72,6 +74,41 @@ def flip() -> Rows:
 def escape() -> Rows:
     """Out of the rare well, in implicit water, with ψ watched."""
     return _rows(ESCAPE)
+
+
+def stopped_run(seed: int) -> mdgle.Series:
+    """Infrequent metadynamics along φ, with a hill of kT / 2 every 4 ps, until φ has flipped."""
+    alanine, (low, high) = capped_alanine(vacuum=True), FLIP.regions[1]
+    torsion = openmm.CustomTorsionForce("theta")
+    torsion.addTorsion(*alanine.phi)
+    variable = openmm.app.BiasVariable(torsion, -np.pi, np.pi, 0.25, periodic=True)
+    bias = openmm.app.Metadynamics(alanine.system, [variable], 300, 10, 1.25, 2000)
+    simulation, phi = alanine.simulation(seed=seed), mdgle.Dihedral(*alanine.phi, name="phi")
+    with tempfile.TemporaryDirectory() as folder:
+        with mdgle.CVReporter(f"{folder}/run.h5", 10, [phi]) as reporter:
+            simulation.reporters.append(reporter)
+            while not low + 0.1 < bias.getCollectiveVariables(simulation)[0] < high:
+                bias.step(simulation, 10)
+        return mdgle.load(f"{folder}/run.h5").with_bias(bias)
+
+
+def infrequent() -> Rows:
+    """The flip in vacuum, from 30 runs that stop at their first crossing."""
+    runs = list(map(stopped_run, range(30)))
+    found = mdgle.rate(mdgle.fit(runs, potential="pmf"), *FLIP.regions, seed=0)
+    rescaled = mdgle.rescaled_time(runs, FLIP.regions[1])
+    spent = sum(run.n_frames * run.dt for run in runs) / 1000
+    for name, time, error in [
+        ("the model", found.mean_time, np.hypot(found.error, found.model_error)),
+        (f"rescaled, p = {rescaled.p_value:.2f}", rescaled.mean_time, rescaled.error),
+    ]:
+        yield (
+            f"{FLIP.name}, {spent:.1f} ns of infrequent metadynamics: {name}",
+            f"{time / 1e6:.2f} ± {error / 1e6:.2f} µs",
+            "plain MD, 3.49 µs",
+            f"{(time - 3.49e6) / error:+.1f} errors off",
+            "within 3 errors",
+        )
 
 
 def suggestions() -> Rows:
