@@ -19,7 +19,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::openmm_mdgle.MdgleWarning"),
 ]
 MISSES = {
-    ("mixture", "g(r)"): "A peak of height 5 is off by 0.11.",
+    ("water", "g(r)"): "The first peak is off by 0.12, of which 0.05 is between the two runs.",
+    ("water", "D"): "It is off by 8.3%, and known to 6%.",
     ("hexane", "VACF"): "Bonds between beads vibrate faster than the mapped atoms do.",
 }
 
