@@ -43,6 +43,7 @@ nav:
       - recording.md
       - fitting.md
       - rates.md
+      - stopped.md
       - driven.md
       - simulating.md
       - beads.md

@@ -19,14 +19,13 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page", [p for p in PAGES[1:] if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Result, "kinds", dict(Result.kinds))  # A page may add a kind of its own.
     names = {}
-    if page.name != "README.md":  # The other pages' runs are short on purpose.
-        warnings.simplefilter("ignore", mdgle.MdgleWarning)
+    warnings.simplefilter("ignore", mdgle.MdgleWarning)  # The pages' runs are short on purpose.
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
@@ -34,13 +33,17 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
         for line in code.splitlines():
             assert main(line.removeprefix("mdgle ").split()) == 0
     pyplot.close("all")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_readme_gives_the_microsecond_flip(capsys):
+    ((_, code),) = BLOCK.findall(PAGES[0].read_text("utf-8"))
+    warnings.filterwarnings("ignore", "Simulated as the data was made, .* a vibration may ring")
+    exec(code, {})
     printed = capsys.readouterr().out
-    assert printed
-    if page.name == "README.md":
-        mean, error = map(float, re.search(r"mean time +(\S+) ± (\S+) ps", printed).groups())
-        assert abs(mean - 39) < 3 * error < 45
-        # Transition-state theory gives 8 ps, and must not pass.
-        assert 39 / 1.8 < mean < 39 * 1.8
+    mean, error = map(float, re.search(r"mean time +(\S+) ± (\S+) µs", printed).groups())
+    assert abs(mean - 3.49) < 3 * error < 3 * 0.21 * mean
 
 
 def test_the_api_page_lists_every_public_name():

@@ -103,6 +103,6 @@ figure.savefig("profiles.png", dpi=100)
 # ```
 #
 # A high barrier costs no more than this low one, but for the windows that it takes. One danger
-# remains, which no error bar can see: a second slow motion that the windows never sample.
-# [Biased runs and rates](../rates.md#what-can-go-wrong) shows a case, and covers metadynamics and
-# pulls. Next, [a driven run](driven.md).
+# remains: a slow motion that the windows seldom sample, and that shows only if you record it.
+# [Biased runs and rates](../rates.md#what-can-go-wrong) shows a case. It also covers metadynamics,
+# pulls, and `measure_rate`, which chooses the windows for you. Next, [a driven run](driven.md).
