@@ -29,6 +29,9 @@ FEWEST_HILLS, LEAST_FALL = 20, 0.02
 """With fewer hills, or a smaller scatter of their logarithms, the fall is not measured."""
 EXACT, CLEARLY = 0.02, 4.0
 """An arrangement is taken if the law leaves less than this share, and so many times less."""
+FEWEST_RAGGED, RAGGED = 4, 0.6
+"""Where the fall cannot tell, so many files are of independent runs if one ends by this share of
+another's time. Walkers end together."""
 ON_THE_PATH = 1.0
 """In widths. A run's own hills lie on its path but for rounding, and others lie anywhere."""
 OTHER_HILLS = "other-hills"
@@ -58,7 +61,8 @@ def _laid_on(hills: Hills, felt: Sequence[Hills]) -> tuple[Array, Array]:
 def fall_of(hills: Hills, felt: Sequence[Hills] | None = None) -> Fall:
     """On the bias of all hills in `felt`, or by default of their own run."""
     falls = [_line(*_laid_on(run, felt or [run])) for run in hills.each_run()]
-    return Fall(*map(float, np.mean(falls, axis=0)))
+    measured = [fall for fall in falls if not np.isnan(fall.rate)]  # A short run has too few hills.
+    return Fall(*map(float, np.mean(measured or falls, axis=0)))
 
 
 def lacks_earlier(hills: Hills, felt: Sequence[Hills]) -> bool:
@@ -80,7 +84,11 @@ def arranged(files: Sequence[Sequence[Hills]]) -> Hills:
     if len(options) == 1:
         return options[0]
     misses = np.array([fall_of(option).unexplained for option in options])
-    return options[misses.argmin() if misses.min() < min(EXACT, misses[0] / CLEARLY - 1e-6) else 0]
+    if misses.min() < min(EXACT, misses[0] / CLEARLY - 1e-6):
+        return options[misses.argmin()]
+    ends = [hills.times[-1] for hills in restarted]
+    is_ragged = len(ends) >= FEWEST_RAGGED and min(ends) < RAGGED * max(ends)
+    return options[int(is_ragged and misses[0] > EXACT and misses[1] >= 1)]
 
 
 def _side_by_side(lists: Sequence[Hills], *, apart: bool = False) -> Hills:
@@ -135,6 +143,8 @@ def aligned(hills: Hills, series: Any) -> tuple[Hills, float]:
         return options[0]
     distances = np.array([_distance(run, series, shift) for run, shift in options])
     best, second = np.sort(distances)[:2]
+    if series.times[-1] <= hills.times.min():  # It ended before any run had laid a hill.
+        return options[0]
     if not best < second / 2:
         raise ValueError(
             "The hills are of several independent runs, or their clock was reset at a restart, and "

@@ -16,13 +16,17 @@ from ..drives.forces import Trap
 from ..io import hdf5
 from ..io.foreign.conversion import for_each
 from ..io.foreign.table import Header
-from ..io.hills_file import hills_cvs, read_hills
+from ..io.hills_file import hills_cvs, read_hills, with_hills
 from ..io.reading import read, read_declared
 from ..io.window_files import read_windows
 from ..io.window_lists import is_list, is_table
 from ..series import Series
 
 DECLARING = ("windows", "hills", "bias", "trap")
+NO_RUN = re.compile(
+    r"^(bck\.|[.#])|(~|\.(bak|old|orig|py|ipynb|sh|png|pdf|svg|log|h5|html))$", re.I
+)
+"""The names of backups, scripts and results that lie beside a run's files."""
 
 
 def add_bias_options(parser: argparse.ArgumentParser) -> None:
@@ -86,12 +90,12 @@ def with_folders_opened(options: argparse.Namespace) -> argparse.Namespace:
 
 
 def _files_in(folder: Path, word: str) -> list[str]:
-    """None if it has a list of windows. PLUMED's backups are of runs that were made again."""
+    """None if it has a list of windows. Backups are of runs that were made again."""
     own = [path for path in folder.glob("*") if path.is_file()]
     if any(map(is_list, own)):
         return []
     found = (x for x in [*own, *folder.glob("*/*")] if x.is_file() and word in x.name.casefold())
-    return sorted(str(path) for path in found if not path.name.startswith(("bck.", ".")))
+    return sorted(str(path) for path in found if not NO_RUN.search(path.name))
 
 
 def _lists(path: str) -> bool:
@@ -135,7 +139,7 @@ def _trap(name: str, center: str, spring: str, *, scale: float) -> Trap:
 
 def _hills(options: argparse.Namespace, units: Any, series: Series) -> list[Hills]:
     groups: dict[tuple[str, ...], list[str]] = {}
-    for path in options.hills or ():
+    for path in map(str, with_hills(options.hills or ())):
         groups.setdefault(hills_cvs(path), []).append(path)
     # A list of units is in the order of the columns, and not of the hills.
     by_name = dict(zip(series.names, for_each(units, Header([*series.names]), "--units")))

@@ -69,7 +69,7 @@ def read_hills(
     """
     paths, per_tick, files = hdf5.to_paths(path), given_in_ps(time_unit), []
     with WarningOnce() as findings:
-        for one in paths:
+        for one in with_hills(paths):
             hills = _of_file(one, units, as_acted)
             heights = hills.heights * energy_scale(energy_unit)
             files.append(dataclasses.replace(hills, times=hills.times * per_tick, heights=heights))
@@ -89,11 +89,25 @@ def read_hills(
             "The {count} HILLS files are taken for walkers that share one bias, which hills of one "
             "height cannot show. If they are of independent runs, read each by itself."
         )
+        if hills.runs is not None:
+            text = (
+                "The {count} HILLS files end at different times, and are taken for independent "
+                "runs. If they are of walkers that share one bias, join them into one file."
+            )
         findings.append(note("assumed-walkers", text, count=len(files)))
     if not hills.heights.any():
         text = "The hills of {source} have a bias factor of 1 and fall, so they did not act."
         findings.append(note("idle-hills", text, source=paths[0]))
     return dataclasses.replace(hills, inherited=said_once(findings))
+
+
+def with_hills(paths: Sequence[PathLike]) -> list[PathLike]:
+    """Without the files of runs that ended before their first hill, unless those are all."""
+
+    def has_rows(path: PathLike) -> bool:
+        return bool(re.search(r"^\s*[^#\s]", next(pieces(path, None), ""), re.MULTILINE))
+
+    return list(filter(has_rows, paths)) or list(paths)
 
 
 def hills_cvs(path: PathLike) -> tuple[str, ...]:
