@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..core import periodic
 from ..core.units import Array
 from ..data.dataset import Dataset
 from ..data.tilting import tilted
@@ -28,6 +29,8 @@ MOST_BIASES, STAGES, MOMENTS = 40, 6, 4
 which a growing bias is averaged."""
 LONGER, MOST_FRAMES, MOST_STEPS = 10, 2**22, 2**27
 """Walkers run for up to the first times as long as the data, within the others for one model."""
+RELAXATIONS = 25
+"""In a usual piece, at the pace of its steps, if the runs are to keep up with their biases."""
 FEWEST_FRAMES, MOST_STARTS = 128, 512
 """Of a walker in a long piece; and of many short runs, the starts that are taken in any case."""
 
@@ -79,6 +82,20 @@ class Replay:
             if (batch := Batch(pieces, stopped & (stage == n - 1))).n_steps:
                 self.data.append(batch)
                 self._biases.append(_Bias(runs[0], times[cuts[0]], has_stop))
+
+    @property
+    def is_faithful(self) -> bool:
+        """Whether the biases grow so slowly that walkers under their means stop as the runs did.
+
+        A run that fills its well as it goes is pushed by its own hills, and the walkers are not.
+        """
+        grown = [data.pieces[0] for data, bias in zip(self.data, self._biases) if bias.run.grows]
+        if not grown:
+            return True
+        periods = self._biases[0].run.stretch.periods
+        widths = np.array(list(map(periodic.spread, np.concatenate(grown).T, periods)))
+        moves = (periodic.shortest(np.diff(x, axis=0), periods) / widths for x in grown)
+        return bool(np.median([np.sum(x**2, axis=0).min() / 2 for x in moves]) > RELAXATIONS)
 
     def walkers(self, model: GLEModel, seed: Sequence[int]) -> Iterator[Batch]:
         """One batch for each of the data's."""

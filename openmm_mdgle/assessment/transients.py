@@ -13,7 +13,7 @@ from ..core.units import Array
 from ..data.dataset import Dataset
 from ..diagnostics.wells import opened
 from ..models.gle_model import GLEModel
-from .checks import MOST_WIDENING, Check, Curve, Measured, compare
+from .checks import MOST_WIDENING, Check, Curve, Measured, compare, descriptive
 from .replay import Batch, Replay
 
 N_BINS, N_PLACES, N_BLOCKS, LONGEST_LAG = 60, 6, 32, 64
@@ -90,7 +90,8 @@ def compare_with_transients(
         times = [x.frames[:, 0].sum() * replay.interval / (x.stops or 1) for x in tallies]
         errors = [time / np.sqrt(x.n_stops or np.inf) for time, x in zip(times, tallies)]
         sides = [Measured(*np.array(pair)[:, None]) for pair in zip(times, errors)]
-        checks.append(compare("passage", "time (ps) to a run's stop", [""], sides))
+        check = compare("passage", "time (ps) to a run's stop", [""], sides)
+        checks.append(check if replay.is_faithful else descriptive(check, "matches", "differs"))
     return checks, curves
 
 

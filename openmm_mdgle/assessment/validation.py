@@ -65,7 +65,7 @@ def validate(
     model, cvs = _matched(model, source.described), source.described
     notes = list(warn(*on_other_temperature(cvs, model.temperature)))
     seed = secrets.randbits(32) if seed is None else to_count(seed, "seed", 0)
-    dataset = _as_the_fit_saw_it(source, model)
+    dataset = _as_the_fit_saw_it(source, model, bool(regions))
     if regions and (len(dataset.windows) > 1 or dataset.transients):
         raise ValueError(
             "Windows, shots and runs that stop have no transition times to compare. Leave regions= "
@@ -93,14 +93,14 @@ def validate(
     return dataclasses.replace(validation, notes=notes, inherited=inherited)
 
 
-def _as_the_fit_saw_it(source: Source, model: GLEModel) -> Dataset:
+def _as_the_fit_saw_it(source: Source, model: GLEModel, has_regions: bool) -> Dataset:
     """With the exposure that the fit was told of. What it took for motion is motion here too."""
     report, confined = model.fit_report, model.potential.quadratic is None
     exposure = None if report is None else min(report.exposure, source.described.dt)
     allowed = None if report is None else np.array(report.noise or 0.0)
-    # Steps that the user asked for are compared as steps, which suits any runs.
-    is_asked = any(x.code == "from-steps" and not x.values["cause"] for x in model.findings)
-    settings: Any = {"exposure": exposure, "equilibrium": False if is_asked else None}
+    # A replay suits any runs, also those that are too few to show that they are transients.
+    is_replayed = report is not None and report.visits is not None and not has_regions
+    settings: Any = {"exposure": exposure, "equilibrium": False if is_replayed else None}
     return take_in(
         source, model.temperature, all_confined=confined, fitted_noise=allowed, **settings
     )

@@ -35,6 +35,8 @@ TO_JUDGE = 1 / 3
 """With less than this share of the mixing that is enough, even the errors are guesses."""
 BULK = 0.85
 """A local error is the largest over this share of the frames: the data's rim is always rough."""
+UP_TO_THE_BARRIER = 0.7
+"""The same for transients, as a share of their ground. The rest lies on their way out."""
 MOST_NAMED = 3
 DETAIL = "Fine detail, which does not decide the verdict:"
 
@@ -210,7 +212,11 @@ def _precisions(model: GLEModel, dataset: Dataset) -> list[Precision]:
     else:  # Such runs are made for a rate, and their average over places is not the system's.
         local = np.sqrt(np.mean(np.log(np.divide(others, best)) ** 2, axis=0))
         found = Precision("the local friction", _over_the_bulk(local), LOCAL_FRICTION_BAR)
-    error = _over_the_bulk(model.error_of(lambda m: m.potential.evaluate(points)[0])) / model.kt
+    share = BULK
+    if dataset.transients and report.coverage is not None:  # They spend their time in the wells.
+        points, share = report.coverage.centers(), UP_TO_THE_BARRIER
+    changes = model.error_of(lambda m: m.potential.evaluate(points)[0])
+    error = float(np.quantile(changes, share)) / model.kt
     return [found, *([Precision("the landscape", error, LANDSCAPE_BAR, "kT")] if error else [])]
 
 

@@ -38,6 +38,8 @@ DOUBT = 0.2
 def corrected(fit: StepFit, seed: int, bar: Any) -> StepFit:
     """The same fit, unless its walkers miss where the runs were or how often they stopped."""
     replay, table, model = Replay(fit.dataset), fit.landscape.potential, fit.model
+    if not replay.is_faithful:
+        return fit
     grids, shift = list(table.axes), np.zeros(table.energies.shape)
     frames = np.concatenate([piece for batch in replay.data for piece in batch.pieces])
     counts, stops, _ = _sums(replay.data, table)
