@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import periodic
-from ..core.findings import Finding, caution
+from ..core.findings import Finding, caution, note
 from ..core.results import Result, result
 from ..core.text import Display
 from ..core.units import Array
@@ -62,6 +62,11 @@ class BiasColumn(Result):
         return (
             [] if self.energy_scale else [caution("assumed-energy-unit", text, source=self.source)]
         )
+
+    def on_level(self) -> list[Finding]:
+        """A note if the column is a bias less a level that changes with time."""
+        text = "The bias is read from an rbias, which gives its shape, and no rescaled time."
+        return [note("reweighting-bias", text)] if self.name.lower().endswith("rbias") else []
 
     def display(self) -> Display:
         return [f"{self.name}: {self.meaning}"]

@@ -24,7 +24,7 @@ from .equilibrium import on_equilibrium
 from .exchanges import between_exchanges
 from .jumps import on_jumps
 from .sparse_frames import check_memory, on_sparse_windows, sparse_windows
-from .stops import on_transients
+from .stops import on_shared_hills, on_transients
 from .windows import on_biases
 
 FEWEST_IN_A_WINDOW = 48
@@ -129,12 +129,12 @@ def _with_transients(dataset: Dataset, runs: list[Transient], signs: list[Findin
         "The landscape and the friction are taken from the steps, {interval:g} ps each, and not "
         "from the histogram. To overrule that, give {@equilibrium=True}."
     )
-    values = {"interval": dataset.stride * c.dt, "cause": ""}
+    values = {"interval": dataset.stride * c.dt}
     for sign in signs:
-        text, values = f"{sign.template} {text}", {**values, **sign.values, "cause": sign.code}
+        text, values = f"{sign.template} {text}", {**values, **sign.values}
     dataset.notes = (note("from-steps", text, **values),)
     jumps = [] if dataset.source.subsample is None else on_jumps(c, dataset.subsample)
-    dataset.doubts = warn(*c.doubts, *jumps)
+    dataset.doubts = warn(*c.doubts, *jumps, *on_shared_hills(runs))
     return dataset
 
 

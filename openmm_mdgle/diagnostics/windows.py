@@ -79,6 +79,7 @@ def _on_growth(window: Window, samples: Array) -> list[Finding]:
     text = (
         "The bias still grows: {signs}. The frames are then in equilibrium with no one bias, and "
         "the landscape and friction may be off by more than their errors. Run well-tempered "
-        "metadynamics for longer, or carry on with the bias held fixed."
+        "metadynamics for longer, or carry on with the bias held fixed. If it is infrequent "
+        "metadynamics, give {@equilibrium=False}."
     )
     return [doubt("bias-grows", text, signs="; ".join(signs))] if signs else []

@@ -163,6 +163,7 @@ def _with_printed_bias(
         columns = named_columns(series, raw, given.energy_unit, source)
         terms = bias_from(series, columns)
         assumed = warn(*(finding for column in columns for finding in column.on_unit()))
+        assumed += tuple(finding for column in columns for finding in column.on_level())
         series = with_findings(replaced(series, bias=[*series.bias, *terms]), assumed)
         yield accounted(series, by_name=columns, made=terms)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..core.conditions import on_other_temperature, run_temperature
+from ..core.conditions import Sampled, on_other_temperature, run_temperature
 from ..core.findings import Finding, Traceable, caution, note, warn
 from ..core.results import result
 from ..core.text import Display, Table, time_unit, with_error
@@ -21,7 +21,7 @@ from ..core.units import BOLTZMANN, Array, Quantity
 from ..data.stretches import Data, to_stretches
 from ..data.transients import Transient, to_transients
 from ..data.windows import as_one_window
-from ..diagnostics.stops import Stops
+from ..diagnostics.stops import Stops, on_shared_hills
 from ..models.sampling import Coverage, FirstVisits
 from .regions import Region, RegionLike
 
@@ -94,8 +94,13 @@ def rescaled_time(data: Data, target: RegionLike, *, temperature: Quantity = Non
     """
     cvs = as_one_window(stretches := to_stretches(data)).cvs
     region, kelvin = Region(target, cvs), run_temperature(cvs, temperature)
-    paths = []
-    for run in to_transients(stretches):
+    if _has_lost_its_level(cvs):
+        raise ValueError(
+            "The printed bias is PLUMED's rbias, which lacks the level by which times are "
+            "rescaled. Read the column that ends in .bias, or the hills."
+        )
+    paths, runs = [], to_transients(stretches)
+    for run in runs:
         inside = region.contains(values := run.values())
         if inside[0]:
             raise ValueError(
@@ -112,8 +117,14 @@ def rescaled_time(data: Data, target: RegionLike, *, temperature: Quantity = Non
         )
     clocks, crossed = zip(*paths)
     found = _estimate(region, np.concatenate(_from_lowest(clocks)), np.array(crossed))
-    notes = warn(*cvs.doubts, *on_other_temperature(cvs, kelvin), *_on_test(found))
+    notes = warn(
+        *cvs.doubts, *on_shared_hills(runs), *on_other_temperature(cvs, kelvin), *_on_test(found)
+    )
     return dataclasses.replace(found, notes=notes, inherited=cvs.inherited)
+
+
+def _has_lost_its_level(data: Sampled) -> bool:
+    return any(finding.code == "reweighting-bias" for finding in data.inherited)
 
 
 class _Clock(NamedTuple):
@@ -180,7 +191,7 @@ def _on_all_crossing(times: Array) -> list[Finding]:
 def first_visits(runs: Sequence[Transient], kt: float) -> FirstVisits:
     """What a model keeps, to give the rescaled time to any target. Windows are left out."""
     points, clocks = [np.zeros((0, runs[0].stretch.n_cvs))], []
-    for run in (run for run in runs if not run.is_umbrella):
+    for run in (x for x in runs if not (x.is_umbrella or _has_lost_its_level(x.stretch))):
         cells = Coverage.of(values := run.values(), run.stretch.periods).cells(values)[0]
         frames = np.union1d(np.unique(cells, return_index=True)[1], len(values) - 1)
         points.append(values[frames])
@@ -192,7 +203,7 @@ def first_visits(runs: Sequence[Transient], kt: float) -> FirstVisits:
 def on_selection(runs: Sequence[Transient], visits: FirstVisits) -> list[Finding]:
     """A finding if all runs were stopped at one place, and those that were not may be missing."""
     runs = [run for run in runs if not run.is_umbrella]
-    if not runs or not Stops(runs).share_an_end:
+    if not visits.counts or not Stops(runs).share_an_end:
         return []
     return _on_all_crossing(np.array([times[-1] for _, times in visits.by_run()]))
 

@@ -247,6 +247,27 @@ def test_shots_both_ways_round_an_angle_with_a_known_mass():
     assert model.friction_coefficient[0, 0] == pytest.approx(5, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    "runs",
+    [
+        lambda: flooding(DIFFUSING._replace(barrier=8), 9, 4, stride=40, n_runs=40, most=800),
+        lambda: flooding(DIFFUSING._replace(barrier=8), 0, 4, stride=40, n_runs=3),
+        lambda: shots(Particle(step=1e-3), 0, n_runs=16, stride=20),
+    ],
+    ids=["few crossed", "three runs", "few shots"],
+)
+def test_few_such_runs_are_recognised(runs):
+    assert take_in(Source(runs()), 300.0, all_confined=True).transients
+
+
+def test_hills_that_outrun_the_run_are_not_corrected_for():
+    """Walkers under such a bias wait longer than the run that laid it."""
+    runs = metadynamics(Particle(barrier=8), 1, stride=100, pace=20, n_runs=20)
+    model = mdgle.fit(runs, potential="pmf")
+    assert "steps-corrected" not in codes(model)
+    assert not mdgle.validate(model, runs[:2]).failures
+
+
 def test_frames_that_are_too_far_apart():
     coarse = quick(metadynamics(DIFFUSING, 0, n_runs=12, stride=250, pace=8))
     assert "coarse-steps" in codes(coarse)

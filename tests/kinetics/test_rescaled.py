@@ -92,3 +92,35 @@ def test_a_growing_bias_on_a_cv_that_was_not_read_is_still_refused():
     np.savetxt("COLVAR", columns, header="#! FIELDS time y metad.bias", comments="")
     with pytest.raises(ValueError, match="no function of 'y'"):
         mdgle.read("COLVAR", bias="metad.bias")
+
+
+@pytest.mark.parametrize("tempered", [True, False])
+def test_each_run_in_a_folder_gets_its_own_hills(command, tempered):
+    """Some have few hills, one has none, and backups lie beside them."""
+    write_colvars(Path("runs"), PARTICLE, 2, n_runs=12, stride=40, pace=100)
+    expected = []
+    for k in range(12):
+        colvar, hills = (Path("runs", f"run{k}", name) for name in ("COLVAR", "HILLS"))
+        heads = [path.read_text().partition("\n")[0] for path in (colvar, hills)]
+        frames, laid = np.loadtxt(colvar)[: None if k else 50, :2], np.loadtxt(hills)[: 999 * k]
+        laid[:, 3:] = laid[:, 3:] if tempered else (0.5, -1)
+        np.savetxt(colvar, frames, header="#! FIELDS time x", comments="")
+        np.savetxt(hills, laid, header=heads[1], comments="")
+        shapes = np.exp(-(((frames[:-1, 1:] - laid[:, 1]) / laid[:, 2]) ** 2) / 2)
+        bias = (shapes * (laid[:, 0] < frames[:-1, :1])) @ laid[:, 3] * (0.9 if tempered else 1)
+        expected.append(0.04 * np.exp(bias / KT).sum())
+    Path("runs/run1/COLVAR.bak").write_text(Path("runs/run1/COLVAR").read_text())
+    Path("runs/plot_colvar.py").write_text("import this")
+    command("rescale runs --hills runs -T 300 --target 0.7 none -o time.h5")
+    assert sorted(mdgle.load("time.h5").times) == pytest.approx(sorted(expected), rel=0.02)
+
+
+def test_hills_of_one_run_for_all_and_a_bias_without_its_level():
+    runs = metadynamics(PARTICLE, 0, n_runs=8, **RECORDED)
+    longest = max(runs, key=lambda run: run.n_frames)
+    shared = [run.without_drive().with_bias(longest.bias) for run in runs]
+    assert "shared-hills" in [x.code for x in mdgle.rescaled_time(shared, TARGET).findings]
+    write_colvars(Path("runs"), PARTICLE, 0, n_runs=1, **RECORDED)
+    Path("COLVAR").write_text(Path("runs/run0/COLVAR").read_text().replace(".bias", ".rbias"))
+    with pytest.raises(ValueError, match="lacks the level"):
+        mdgle.rescaled_time(mdgle.read("COLVAR", bias="metad.rbias"), TARGET, temperature=300)
