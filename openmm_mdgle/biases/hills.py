@@ -87,7 +87,7 @@ class Hills(Bias, Traceable):
         return self._sums(points, np.ones((len(self.times), 1)), np.asarray(times))[:, 0]
 
     def felt(self, points: Array, times: Array) -> Array:
-        """`before`, for frames. If those are many, all but the latest hills come from a table."""
+        """`before`, for the `points` and `times` of frames. Many get most hills from a table."""
         lower, spacing, nodes = self._grid()
         if len(points) < nodes[..., 0].size or len(self.times) <= LATEST:
             return self.before(points, times)

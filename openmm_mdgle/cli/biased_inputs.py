@@ -90,12 +90,13 @@ def with_folders_opened(options: argparse.Namespace) -> argparse.Namespace:
 
 
 def _files_in(folder: Path, word: str) -> list[str]:
-    """None if it has a list of windows. Backups are of runs that were made again."""
+    """None if it has a list of windows, or one run. Backups are left out."""
     own = [path for path in folder.glob("*") if path.is_file()]
     if any(map(is_list, own)):
         return []
     found = (x for x in [*own, *folder.glob("*/*")] if x.is_file() and word in x.name.casefold())
-    return sorted(str(path) for path in found if not NO_RUN.search(path.name))
+    runs = sorted(str(path) for path in found if not NO_RUN.search(path.name))
+    return runs if len(runs) > 1 else []
 
 
 def _lists(path: str) -> bool:

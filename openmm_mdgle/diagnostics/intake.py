@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.findings import NOTE, Finding, doubt, note, warn
+from ..core.findings import NOTE, Finding, note, warn
 from ..core.spelling import spelled
 from ..core.units import PS, Array, Quantity, to_cv_values, to_float
 from ..correlation.correlations import fingerprint
@@ -119,7 +119,7 @@ def _takes_steps(
 
 def _with_remedy(sign: Finding) -> Finding:
     remedy = " Of one or two CVs, {@equilibrium=False} takes the landscape from the steps."
-    return doubt(sign.code, sign.template + remedy, **sign.values)
+    return Finding(sign.code, sign.severity, sign.template + remedy, sign.values)
 
 
 def _with_transients(dataset: Dataset, runs: list[Transient], signs: list[Finding]) -> Dataset:

@@ -25,8 +25,9 @@ CHANCE, MANY = 1e-5, 0.2
 MILESTONES, CLEAR, TILT = 16, 3.0, 1.5
 """Passages are counted between so many places along a CV. Those that are one-sided by the second
 number of errors must together tilt the histogram by the third number of kT."""
-BEYOND_CHANCE, FROM_ONE_PLACE = 4.5, 2.0
-"""In errors: for the most one-sided place, and for all places if the runs share their start."""
+BEYOND_CHANCE, FROM_ONE_PLACE, NO_WAY_BACK = 4.5, 2.0, 2.0
+"""In errors, for the most one-sided place. Runs that share their start need only the second, where
+the logarithm of their passages out over those back is above the third."""
 MOST_RUNS, FRAMES_PER_RUN = 2000, 2000
 """That are looked at, and for a histogram."""
 LAST_SHARE, SAME_LENGTH = 0.05, 0.25
@@ -91,9 +92,10 @@ def _on_flux(runs: Sequence[Transient], samples: Array) -> list[Finding]:
         net, (up, down) = own[:, 0] - own[:, 1], own.sum(axis=0) + 0.5
         sizes = np.abs(net.sum(axis=0)) / np.sqrt(np.sum(net**2, axis=0) + 1)
         # Runs from one place are known not to start in equilibrium, and need less proof.
-        clear, beyond_chance = (FROM_ONE_PLACE,) * 2 if from_one_place else (CLEAR, BEYOND_CHANCE)
-        tilt = np.ptp(np.cumsum([0, *np.log(up / down) * (sizes > clear)]))
-        if tilt > TILT and sizes.max() > beyond_chance:
+        tilts = np.log(up / down)
+        is_shot = from_one_place & (sizes > FROM_ONE_PLACE) & (np.abs(tilts) > NO_WAY_BACK)
+        tilt = np.ptp(np.cumsum([0, *tilts * ((sizes > CLEAR) | is_shot)]))
+        if tilt > TILT and (sizes.max() > BEYOND_CHANCE or is_shot.any()):
             text = (
                 "The {n_runs} runs go one way along {cv!r} far more often than back, as shots from "
                 "a barrier do. So their histogram is not that of an equilibrium."
