@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import matplotlib
@@ -16,6 +17,9 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     # The files beside this one run whole pages. Started last, they would leave one worker idle.
     items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
+    for item in items:
+        if item.get_closest_marker("long") and "MDGLE_LONG_TESTS" not in os.environ:
+            item.add_marker(pytest.mark.skip(reason="MDGLE_LONG_TESTS is not set"))
     # The garbage collector need not go through all that was imported, again and again.
     gc.freeze()
 

@@ -1,6 +1,7 @@
 """The code in the README and the docs runs, and their names and links are real."""
 
 import ast
+import functools
 import re
 import warnings
 from pathlib import Path
@@ -37,6 +38,17 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+def test_the_readme_gives_a_rough_flip_from_a_short_run(monkeypatch):
+    ((_, code),), found = BLOCK.findall(PAGES[0].read_text("utf-8")), []
+    brief = functools.partial(mdgle.measure_rate, max_time=600, refine=False)
+    monkeypatch.setattr(mdgle, "measure_rate", brief)
+    warnings.simplefilter("ignore", mdgle.MdgleWarning)
+    exec(code, {"print": found.append})
+    assert 3.49e6 / 6 < found[0].mean_time < 3.49e6 * 6  # Three errors, of 60% each.
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_the_readme_gives_the_microsecond_flip(capsys):
     ((_, code),) = BLOCK.findall(PAGES[0].read_text("utf-8"))
     warnings.filterwarnings("ignore", "Simulated as the data was made, .* a vibration may ring")

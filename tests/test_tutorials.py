@@ -13,7 +13,10 @@ def without_output(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(x, id=x.stem, marks=[pytest.mark.long] * (x.stem == "beads")) for x in SCRIPTS],
+)
 def test_the_tutorial(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if script.stem == "beads":  # Its MD is not repeatable, and now and then its halves differ.

@@ -107,11 +107,12 @@ def test_a_rate_after_a_kill_then_within_a_time_then_to_a_precision(capsys, comm
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_small_gap_on_the_barriers_top_is_no_bulk():
     """The source's well lies some twenty windows beyond its edge."""
     found = mdgle.measure_rate(particle(), X, (None, -0.2), (0.2, None), precision=0.5, **QUICK)
     assert min(x.values.mean() for x in found.windows) < -1
-    assert "source-cut-off" not in codes(found)
+    assert "source-not-covered" not in codes(found)
 
 
 def of_seed(seed):
@@ -139,6 +140,7 @@ def test_dask_gives_what_one_process_does():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_both_ways_round_an_angle_over_a_sharp_barrier():
     """Three atoms are fixed, and a Brownian fourth keeps 0.3 nm from their axis."""
     system, ring = openmm.System(), openmm.CustomExternalForce("3000*((sqrt(x^2+y^2)-0.3)^2+z^2)")
@@ -171,10 +173,11 @@ def test_both_ways_round_an_angle_over_a_sharp_barrier():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_permeability():
     found = mdgle.measure_rate(particle("15*exp(-4*x^2)", 3.0), X, (None, -1), (1, None), **QUICK)
     exact = KT / 3 / FRICTION / quad(lambda x: np.exp(15 * np.exp(-4 * x**2) / KT), -1, 1)[0]
-    assert "source-cut-off" in codes(found)
+    assert "source-not-covered" in codes(found)
     permeability = mdgle.permeability(found.model, -1, 1)
     assert abs(permeability.value - exact) < 3 * permeability.error < exact
 

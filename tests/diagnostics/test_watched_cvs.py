@@ -131,6 +131,7 @@ def test_twenty_ladders_of_two_channels():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_channel_that_mixes_seldom_raises_an_alarm():
     codes = [x.code for seed in range(20) for x in on_watched(ladder(seed, ridge=0.0), ["x"])]
     assert codes.count("hidden-cv") <= 2
