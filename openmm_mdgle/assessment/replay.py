@@ -69,7 +69,7 @@ class Replay:
             self._add([runs[k] for k in members], self._stops.stopped[members], dataset.stride)
 
     def _add(self, runs: Sequence[Transient], stopped: Array, stride: int) -> None:
-        paths = [run.values()[run.every(stride)].copy() for run in runs]
+        paths = [run.path(stride) for run in runs]
         # A run that went through the others' stop was not bound by it.
         has_stop = bool(self._stops.stopped.any()) and all(
             own or self._stops.lengths(path[None])[0] >= len(path)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..biases.base import Bias, BiasTable, Restraint
+from ..biases.base import Bias, BiasTable
 from ..core.linalg import diagonal
 from ..core.spelling import spelled
 from ..core.units import Array
@@ -16,7 +16,7 @@ from ..correlation.correlations import Correlations
 from .blur import Blur
 from .history import History
 from .stretches import Stretch
-from .windows import bias_of, check_static
+from .windows import are_springs, bias_of, check_static
 
 MOST_CVS, MOST_STEPS = 2, 100_000
 """More steps than these add time, and little to what a few dozen crossings tell."""
@@ -53,10 +53,14 @@ class Transient:
         """Frames that end with its last, since that one may be the step that crosses."""
         return slice((self.n_frames - 1) % stride, None, stride)
 
+    def path(self, stride: int) -> Array:
+        """The values at `every` such frame, as a copy, which lets the others be freed."""
+        return self.values()[self.every(stride)].copy()
+
     @property
     def is_umbrella(self) -> bool:
         """Whether its bias is springs alone."""
-        return bool(self.terms) and all(isinstance(t, Restraint) and t.spring for t in self.terms)
+        return are_springs(self.terms)
 
     @property
     def grows(self) -> bool:

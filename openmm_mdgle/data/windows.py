@@ -67,7 +67,7 @@ class Window:
     @property
     def is_umbrella(self) -> bool:
         """Whether the bias is springs alone."""
-        return bool(self.terms) and all(isinstance(t, Restraint) and t.spring for t in self.terms)
+        return are_springs(self.terms)
 
     def energy(self, points: Array) -> Array:
         """The bias in kJ/mol at (..., d) points."""
@@ -81,6 +81,11 @@ class Window:
         if id(potential) not in self._felt:  # It is kept too, so that no other gets its id.
             self._felt[id(potential)] = potential, tilted(potential, self.energy, kt)
         return self._felt[id(potential)][1]
+
+
+def are_springs(terms: Sequence[Bias]) -> bool:
+    """Whether there is a bias, and it is that of an umbrella window."""
+    return bool(terms) and all(isinstance(term, Restraint) and term.spring for term in terms)
 
 
 def _energy(term: Bias, cvs: Sampled, values: Array) -> Array:

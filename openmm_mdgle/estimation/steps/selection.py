@@ -53,7 +53,7 @@ class Steps:
     def of(cls, dataset: Dataset) -> Steps:
         """Of a dataset's transients. Where most of the time is spent, not all are needed."""
         runs, periods = dataset.transients, dataset.c.periods
-        paths = [run.values()[run.every(dataset.stride)].copy() for run in runs]
+        paths = [run.path(dataset.stride) for run in runs]
         values, ends = np.concatenate(paths), np.cumsum(list(map(len, paths)))
         axes = to_axes(values, periods, CELLS[len(periods)], dataset.blur.quantum)
         counts, kept = _chosen(values, ends, periods)
