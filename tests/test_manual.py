@@ -56,6 +56,7 @@ def test_the_readme_gives_the_microsecond_flip(capsys):
     printed = capsys.readouterr().out
     mean, error = map(float, re.search(r"mean time +(\S+) ± (\S+) µs", printed).groups())
     assert abs(mean - 3.49) < 3 * error < 3 * 0.21 * mean
+    assert 3.49 / 1.8 < mean < 3.49 * 1.8  # Transition-state theory gives 0.7, and must not pass.
 
 
 def test_the_api_page_lists_every_public_name():

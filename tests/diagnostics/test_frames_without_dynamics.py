@@ -122,4 +122,6 @@ def test_runs_that_stop_at_their_first_crossing():
         ]
 
     assert "stopped-runs" in codes(heard(mdgle.free_energy, cut(ends), equilibrium=True)[1])
-    assert "from-steps" not in codes(heard(mdgle.free_energy, cut(np.roll(ends, 1)))[0].findings)
+    landscape, warned = heard(mdgle.free_energy, cut(np.roll(ends, 1)))
+    assert "stopped-runs" not in codes(warned)
+    assert "from-steps" not in codes(landscape.findings)
