@@ -128,21 +128,53 @@ def floor(_: Any, value: Any) -> Any:
     return _together(build, value)
 
 
+def _shuffled(builder: Any, a: Any, b: Any, picks: Any) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    a, b = _joined(builder, parts[: len(parts) // 2]), _joined(builder, parts[len(parts) // 2 :])
+    return _shuffled(builder, a, b, range(2 * a.type.count))
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """The four columns of rows of four, as 4 × 4 blocks side by side."""
+    n = len(rows)
+    if n == 1:
+        return [_shuffled(builder, rows[0], rows[0], [k]) for k in range(4)]
+
+    def mixed(a: Any, b: Any, pattern: list[int]) -> list[Any]:
+        picks = [start + k for start in range(0, n, 4) for k in pattern]
+        return [_shuffled(builder, a, b, (k + shift for k in picks)) for shift in (0, 2)]
+
+    a, b, c, d = (_joined(builder, rows[k::4]) for k in range(4))
+    halves = zip(mixed(a, b, [0, n, 1, n + 1]), mixed(c, d, [0, n, 1, n + 1]))
+    return [column for pair in halves for column in mixed(*pair, [0, 1, n, n + 1])]
+
+
 @intrinsic
-def differing(_: Any, a: Any, b: Any) -> Any:
-    """An integer with a bit set for each lane in which a is not b."""
+def four(_: Any, table: Any, index: Any, offset: Any) -> Any:
+    """Four entries of a flat table from index + offset on, where each lane has its own index.
+
+    One load for each lane and a transposition take half the time of the processor's gathers.
+    """
+    result = types.UniTuple(Lanes(table.dtype, index.count), 4)
 
     def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_unordered("!=", *arguments), ir.IntType(a.count))
-        return builder.zext(bits, ir.IntType(64))
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        start = builder.gep(data, [context.cast(builder, arguments[2], offset, types.intp)])
+        places = builder.fptosi(arguments[1], ir.VectorType(ir.IntType(32), index.count))
+        row, rows = context.get_value_type(Lanes(table.dtype, 4)).as_pointer(), []
+        for lane in range(index.count):
+            place = builder.extract_element(places, ir.IntType(32)(lane))
+            address = builder.gep(start, [builder.zext(place, ir.IntType(64))])
+            rows.append(builder.load(builder.bitcast(address, row), align=4))
+        return context.make_tuple(builder, result, _transposed(builder, rows))
 
-    return types.int64(a, b), code
-
-
-@intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
-    """The number of the lowest bit that is set."""
-    return bits(bits), lambda context, builder, _, args: builder.cttz(args[0], cgutils.true_bit)
+    return result(table, index, offset), code
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -171,7 +171,7 @@ def _pack_bath(scheme: Scheme) -> tuple[Array, ...]:
     if bath is not None:
         own = np.column_stack([bath.relax, bath.kick, np.where(bath.rows == NOWHERE, 0.0, 2.0)])
         push, pull, load = -bath.push.T, bath.pull, bath.load
-        rows = (d + bath.groups).astype(np.int64)
+        rows = bath.groups.astype(np.int64)
         if not scheme.model.varies:
             inverse = np.linalg.inv(np.eye(d) + load.sum(axis=0))
             push, solved = inverse @ push, -inverse @ load.sum(axis=0)
@@ -179,26 +179,33 @@ def _pack_bath(scheme: Scheme) -> tuple[Array, ...]:
     return *singles[:3], rows, *singles[3:]
 
 
-def _pack_profiles(scheme: Scheme) -> tuple[Array, ...] | None:
-    """(spans; each cell's levels and slopes; the factors that those are of; the cubics of A(y)).
+def _pack_profiles(scheme: Scheme) -> tuple[Any, ...] | None:
+    """(spans; tables of the speeds and of the couplings; the cubics of A(y); the speeds' number).
 
-    A span ends with the CV's period and whether it is stretched.
+    A span ends with the CV's period and whether it is stretched. A table has each cell's level and
+    slope of an even number of factors. Where no speed depends on another CV, that number is zero.
     """
     if not scheme.model.varies:
         return None
     axes, d = scheme.coordinates.axes, scheme.d
-    varying = [np.any(axis.factors != 1, axis=0) for axis in axes.values()]
-    columns = np.flatnonzero(np.any(varying, axis=0))
+    n_groups = next(iter(axes.values())).factors.shape[1] - d
     spans, curves = np.zeros((d, 6)), np.zeros((d, 4 * PROFILE_CELLS))
-    tables = np.zeros((d, PROFILE_CELLS * 2 * len(columns)), np.float32)
+    spans[:, 2] = 1  # A CV without a profile stays in a first cell, whose factors are 1.
+    parts, tables = [slice(d if scheme.coordinates.crossed else 0), slice(d, None)], []
+    for part in parts:
+        n = len(range(d + n_groups)[part])
+        table = np.zeros((d, PROFILE_CELLS, n + n % 2, 2), np.float32)
+        table[..., 0] = 1
+        for i, axis in axes.items():
+            levels = axis.factors[:, part]
+            table[i, :, :n, 0], table[i, :, :n, 1] = levels[:-1], np.diff(levels, axis=0)
+        tables.append(table)
     for i, axis in axes.items():
         cell, per_turn = axis.length / PROFILE_CELLS, 1 / PROFILE_CELLS if axis.period else 0.0
         spans[i] = axis.lower, 1 / cell, PROFILE_CELLS, per_turn, axis.period or 0.0, axis.stretched
-        levels = axis.factors[:, columns]
-        tables[i] = np.stack([levels[:-1], np.diff(levels, axis=0)], axis=2).ravel()
         if axis.stretched:
             curves[i] = (axis.curve.c[::-1].T * cell ** np.arange(4)).ravel()
-    return spans, tables, columns, curves
+    return spans, *(table.reshape(d, -1) for table in tables), curves, tables[0].shape[2]
 
 
 def _aligned(array: Array) -> Array:

@@ -12,7 +12,7 @@ from numba import njit
 
 from ..compiled import FAST_MATH, compiled
 from ..core.units import Array
-from .lanes import differing, floor, get, if_above, lowest_bit, put, single
+from .lanes import floor, four, get, if_above, put, single
 
 # These allocate nothing, and counting references to their arrays would cost as much as their work.
 _BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -107,30 +107,12 @@ def _cell(y: Any, span: Array) -> tuple[Any, Any, Any]:
 
 
 @_inlined
-def _look_up(
-    rows: Array, by_lane: Array, table: Array, index: Any, held: Array, lanes: Array, k: int
-) -> None:
-    """Keep table[index:] of each walker in its lane of `rows`. Most stay in a cell for some steps.
-
-    held[k] is the index that the rows are of. `by_lane` and `lanes` are the two as plain matrices.
-    """
-    stale = differing(index, get(held, k))
-    put(held, k, index)
-    while stale:
-        lane = U64(lowest_bit(stale))
-        stale &= stale - 1
-        start = U64(np.int64(lanes[k, lane]))
-        for row in range(len(rows)):
-            by_lane[row, lane] = table[start + U64(row)]
-
-
-@_inlined
-def _cubic(rows: Array, k: int, t: Any) -> tuple[Any, Any]:
-    """The value and the slope of the cubic in rows k to k + 3."""
-    top = get(rows, k + 3) * t
-    second = top + get(rows, k + 2)
-    first = second * t + get(rows, k + 1)
-    return first * t + get(rows, k), (top + second) * t + first
+def _cubic(coefficients: Any, t: Any) -> tuple[Any, Any]:
+    """The value and the slope."""
+    top = coefficients[3] * t
+    second = top + coefficients[2]
+    first = second * t + coefficients[1]
+    return first * t + coefficients[0], (top + second) * t + first
 
 
 @_inlined
@@ -240,25 +222,23 @@ def _force_of_mixture(force: Array, x: Array, mixture: Any, room: Array) -> None
 def _force(cvs: Any, force: Array, x: Array, potential: Any, room: Any) -> None:
     """−∇U, of what `_pack_potential` lays out."""
     center, minus_spring, table, axes = potential
-    rows, by_lane, held, lanes = room
+    rows, by_lane = room
     if len(axes) == 0:
         for i in range(len(x)):
             put(rows, i, get(x, i) - center[i])
             put(force, i, 0.0)
-        _add_product(force, minus_spring, rows, len(x))
+        _add_product(force, minus_spring, rows[: len(x)], len(x))
         return
     index, s, past = _cell(get(x, 0), axes[0])
     index = index * axes[0, 4]
     if len(cvs) == 1:
-        _look_up(rows, by_lane, table, index, held, lanes, 0)
-        put(force, 0, _downhill(_cubic(rows, 0, s)[1], past, axes[0]))
+        put(force, 0, _downhill(_cubic(four(table, index, 0), s)[1], past, axes[0]))
         return
     cell, t, beyond = _cell(get(x, 1), axes[1])
     index = index + cell * axes[1, 4]
     if len(cvs) == 2:
-        _look_up(rows, by_lane, table, index, held, lanes, 0)
-        (_, a), (f1, b) = _cubic(rows, 0, t), _cubic(rows, 4, t)
-        (f2, c), (f3, e) = _cubic(rows, 8, t), _cubic(rows, 12, t)
+        (_, a), (f1, b) = _cubic(four(table, index, 0), t), _cubic(four(table, index, 4), t)
+        (f2, c), (f3, e) = _cubic(four(table, index, 8), t), _cubic(four(table, index, 12), t)
         put(force, 0, _downhill(f1 + s * (2.0 * f2 + 3.0 * s * f3), past, axes[0]))
         put(force, 1, _downhill(a + s * (b + s * (c + s * e)), beyond, axes[1]))
         return
@@ -271,36 +251,41 @@ def _force(cvs: Any, force: Array, x: Array, potential: Any, room: Any) -> None:
 
 
 @_inlined
-def _factors(out: Array, x: Array, profiles: Any, room: Any) -> None:
-    """The factors on each CV's speed, then on each group's couplings, where the walkers are."""
-    spans, tables, columns, _ = profiles
-    rows, by_lane, held, lanes = room
-    for row in range(len(out)):
-        put(out, row, 1.0)
-    for i in range(len(x)):
-        if not spans[i, 2]:
-            continue
-        cell, fraction, _ = _cell(get(x, i), spans[i])
-        _look_up(rows[i], by_lane[i], tables[i], cell * rows.shape[1], held, lanes, i)
-        t = single(fraction)
-        for k in range(len(columns)):
-            factor = get(rows[i], 2 * k) + t * get(rows[i], 2 * k + 1)
-            put(out, columns[k], get(out, columns[k]) * factor)
+def _scale(factors: Array, y: Any, span: Array, table: Array) -> None:
+    """Multiply the rows, two at a time, by what one CV's profiles are at y."""
+    cell, fraction, _ = _cell(y, span)
+    index, t = cell * (2 * len(factors)), single(fraction)
+    for pair in range(len(factors) // 2):
+        a, its_slope, b, other_slope = four(table, index, 4 * pair)
+        put(factors, 2 * pair, get(factors, 2 * pair) * (a + t * its_slope))
+        put(factors, 2 * pair + 1, get(factors, 2 * pair + 1) * (b + t * other_slope))
 
 
 @_inlined
-def _value_and_slope(y: Any, i: int, profiles: Any, room: Any) -> tuple[Any, Any]:
+def _reset(factors: Array) -> None:
+    for row in range(len(factors)):
+        put(factors, row, 1.0)
+
+
+@_inlined
+def _speed(speeds: Array, i: int) -> Any:
+    """The factor on CV i, from what each CV's position puts on each."""
+    factor = get(speeds[0], i)
+    for j in range(1, len(speeds)):
+        factor = factor * get(speeds[j], i)
+    return factor
+
+
+@_inlined
+def _value_and_slope(y: Any, i: int, profiles: Any) -> tuple[Any, Any]:
     """A(y) of CV i, and dA/dy."""
     if profiles is None:
         return y, y * 0.0 + 1.0
-    spans, _, _, curves = profiles
-    if not spans[i, 5]:
+    span, curves = profiles[0][i], profiles[3]
+    if not span[5]:
         return y, y * 0.0 + 1.0
-    rows, by_lane, held, lanes = room
-    span = spans[i]
     cell, t, past = _cell(y, span)
-    _look_up(rows[i], by_lane[i], curves[i], cell * 4.0, held, lanes, i)
-    value, slope = _cubic(rows[i], 0, t)
+    value, slope = _cubic(four(curves[i], cell * 4.0, 0), t)
     turns = floor((y - span[0]) * span[1] * span[3])
     return value + slope * past + turns * span[4], slope * span[1]
 
@@ -311,10 +296,10 @@ def _solve(sums: Array, load: Array, factors: Array, z: Array, matrix: Array) ->
     d = len(sums)
     for i in range(d):
         for j in range(d):
-            g = get(factors, d)
+            g = get(factors, 0)
             entry = load[0, i, j] * g * g
             for group in range(1, len(load)):
-                g = get(factors, d + group)
+                g = get(factors, group)
                 entry = entry + load[group, i, j] * g * g
             put(sums, i, get(sums, i) - entry * single(get(z, j)))
             put(matrix, i * d + j, entry + (1.0 if i == j else 0.0))
@@ -395,14 +380,13 @@ def _matrix_step(
 
 @_inlined
 def _drive(
-    force: Array, x: Array, work: Array, drives: Any, k: int, profiles: Any, room: Any
+    force: Array, x: Array, work: Array, drives: Any, k: int, profiles: Any, last: Array
 ) -> None:
     """Add the drives' forces after step k, and their work during it."""
     driving, driven_cvs, periods = drives
-    last, curves = room
     for j in range(len(driven_cvs)):
         i, period = driven_cvs[j], periods[j]
-        value, slope = _value_and_slope(get(x, i), i, profiles, curves)
+        value, slope = _value_and_slope(get(x, i), i, profiles)
         offset = value - driving[k + 1, j, 2]
         if period:
             offset = offset - period * floor(offset / period + 0.5)
@@ -450,12 +434,12 @@ def advance(
     first_step, stride = counts
     values, velocities, works = frames
     d, lane, width = len(cvs), x.shape[1:], len(keys)
-    x, n_columns, crossed = x.reshape((d, *lane)), 0, False
+    x, n_speeds = x.reshape((d, *lane)), 0
     if profiles is not None:
-        n_columns = len(profiles[2])
-        crossed = n_columns > 0 and profiles[2][0] < d
+        n_speeds = profiles[4]
+        speeds = _filled((d, n_speeds, *lane), F32(1))
 
-    force, factors = _filled(x.shape, 0.0), _filled((d + len(bath[4]), *lane), F32(1))
+    force, factors = _filled(x.shape, 0.0), _filled(((len(bath[4]) + 1) // 2 * 2, *lane), F32(1))
     inputs = _filled((thermostats.shape[2], *lane), F32(1))
     of_bath = (
         _filled(s.shape, F32(0)),
@@ -463,21 +447,19 @@ def advance(
         _filled((d, *lane), F32(0)),
         _filled((9, *lane), F32(0)),
     )
-    n_rows = d if not len(potential[3]) else 16 if d == 2 else 4
-    rows, held = _filled((n_rows, *lane), 0.0), _filled((1, *lane), -1.0)
-    singles = _filled((3 * d, *lane), F32(0))
-    of_force = rows, rows.reshape(n_rows, width), held, held.reshape(1, width)
-    levels, held = _filled((d, 2 * n_columns, *lane), F32(0)), _filled((d, *lane), -1.0)
-    of_factors = levels, levels.reshape(d, 2 * n_columns, width), held, held.reshape(d, width)
-    cubics, held = _filled((d, 4, *lane), 0.0), _filled((d, *lane), -1.0)
-    of_curves = cubics, cubics.reshape(d, 4, width), held, held.reshape(d, width)
-    of_drives = _filled((0 if drives is None else 2 * len(drives[1]), *lane), 0.0), of_curves
+    rows, singles = _filled((d + 1, *lane), 0.0), _filled((3 * d, *lane), F32(0))
+    of_force = rows, rows.reshape(d + 1, width)
+    of_drives = _filled((0 if drives is None else 2 * len(drives[1]), *lane), 0.0)
     pairs = ((len(s) or len(z)) + 1) // 2
     batch = max(NOISE_BATCH // (pairs * width), 1)
     first, second = _filled((batch * pairs, *lane), F32(0)), _filled((batch * pairs, *lane), F32(0))
     draws = _filled((2, first.size), np.int32(0)), first.reshape(-1), second.reshape(-1)
     now = x.reshape(d, width), z.reshape(len(z), width), work.reshape(-1)
     used, until_frame, frame = batch, stride, 0
+
+    if profiles is not None and n_speeds:
+        for i in range(d):
+            _scale(speeds[i], get(x, i), profiles[0][i], profiles[1][i])
 
     # The pass at −1 only finds the forces at the start.
     for k in range(-1, values.shape[1] * stride):
@@ -490,7 +472,9 @@ def advance(
                     used = 0
                 noise, used = (first, second, used * pairs), used + 1
                 if profiles is not None:
-                    _factors(factors, x, profiles, of_factors)
+                    _reset(factors)
+                    for i in range(d):
+                        _scale(factors, get(x, i), profiles[0][i], profiles[2][i])
                 if len(s):
                     _bath_step(z, s, noise, bath, factors, of_bath)
                 else:
@@ -501,11 +485,12 @@ def advance(
                 move = half_drift[i, 0] * get(z, 0)
                 for j in range(1, i + 1):
                     move = move + half_drift[i, j] * get(z, j)
-                if profiles is not None and crossed:
-                    if turn:  # The first CV to move finds the factors as they were left.
-                        _factors(factors, x, profiles, of_factors)
-                    move = move * get(factors, i)
+                if profiles is not None and n_speeds:
+                    move = move * _speed(speeds, i)
                 put(x, i, get(x, i) + move)
+                if profiles is not None and n_speeds and (half or turn < d - 1):
+                    _reset(speeds[i])
+                    _scale(speeds[i], get(x, i), profiles[0][i], profiles[1][i])
 
         if mixture is None:
             _force(cvs, force, x, potential, of_force)
@@ -513,10 +498,9 @@ def advance(
             _force_of_mixture(force, x, mixture, singles)
         if drives is not None:
             _drive(force, x, work, drives, k, profiles, of_drives)
-        if profiles is not None and crossed:
-            _factors(factors, x, profiles, of_factors)
+        if profiles is not None and n_speeds:
             for i in range(d):
-                put(force, i, get(force, i) * get(factors, i))
+                put(force, i, get(force, i) * _speed(speeds, i))
         if k < 0:
             continue
         _add_product(z, half_kick, force, d)  # B
