@@ -6,11 +6,13 @@ first-passage times between quantiles, which a CV with one well has too.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..core import jackknife
 from ..core.periodic import period_array
@@ -26,10 +28,6 @@ PAIRS = np.array(list(itertools.combinations(range(len(QUANTILES)), 2)))
 """Of quantiles, between which passages are counted."""
 DIRECTED = np.stack([PAIRS, PAIRS[:, ::-1]], axis=1).reshape(-1, 2)
 """The start and the end of each passage, in the order of the sums."""
-_ZONES = np.arange(len(QUANTILES) + 1)[:, None, None]
-_STARTS = np.where([True, False], _ZONES <= PAIRS, _ZONES > PAIRS).reshape(len(_ZONES), -1)
-BEYOND = _STARTS @ 2 ** np.arange(len(DIRECTED), dtype=np.int64)
-"""For each zone between the quantiles, a bit for each passage that starts there."""
 N_PLACES, N_LAGS = 10, 9
 FEWEST_STARTS, FEWEST_ARRIVALS = 100, 10
 """With fewer, a logarithm's error is not known."""
@@ -130,6 +128,27 @@ def _empty(bins: LocalBins, n_blocks: int) -> Sums:
     return Sums(np.zeros((*lead, N_PLACES, len(bins.lags))), np.zeros((*lead, len(DIRECTED))))
 
 
+@functools.cache
+def _moves() -> tuple[Array, Any]:
+    """What a frame in each zone between the quantiles does to a run in each state.
+
+    A state is the set of passages that are under way, and has a row for each zone. Return the
+    first row of the next state, and a sparse matrix of the frames and arrivals that each row adds.
+    """
+    zones = np.arange(len(QUANTILES) + 1)[:, None, None]
+    starts = np.where([True, False], zones <= PAIRS, zones > PAIRS)
+    states, following, added = [np.zeros_like(starts[0])], [], []
+    numbers = {states[0].tobytes(): 0}
+    for state in states:
+        arrived = state & starts[..., ::-1]
+        for new, ended in zip(state & ~arrived | starts, arrived):
+            if (number := numbers.setdefault(new.tobytes(), len(states))) == len(states):
+                states.append(new)
+            following.append(number * len(zones))
+            added.append(np.append(new, ended))
+    return np.array(following, np.uint32), scipy.sparse.csr_matrix(np.transpose(added), dtype=float)
+
+
 def _add(
     sums: Sums,
     block: int,
@@ -139,16 +158,18 @@ def _add(
     sides: Array,
     skip: int,
 ) -> None:
-    from .tally_kernel import add_displacements, add_passages
+    from .tally_kernel import add_displacements, count_moves
 
+    following, added = _moves()
     for i, column in enumerate(np.moveaxis(values, 2, 0)):
         x, own = bins.opened(column, i), (block, i)
+        edges, levels = tuple(bins.edges[i].tolist()), tuple(bins.levels[i].tolist())
         add_displacements(
-            x, first, bins.periods[i], bins.edges[i], bins.lags, skip, sums.displacements[own]
+            x, first, bins.periods[i], edges, bins.lags, skip, sums.displacements[own]
         )
-        add_passages(
-            np.ascontiguousarray(x[:, first:]), bins.levels[i], BEYOND, sides[i], sums.passages[own]
-        )
+        zones, counts = np.empty(x.shape[1], np.uint8), np.zeros(len(following), np.int64)
+        count_moves(np.ascontiguousarray(x[:, first:]), levels, following, sides[i], zones, counts)
+        sums.passages[own] += (added @ counts).reshape(2, -1)
 
 
 def _nowhere(bins: LocalBins, n_runs: int) -> Array:
