@@ -14,7 +14,7 @@ than the step acts as white noise. γ itself is such noise, with no variable beh
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -77,30 +77,31 @@ def make_bath(drift: Array, variation: Variation, dt: float) -> Bath | None:
     d, h = variation.frictions.shape[1], dt / 2
     if (blocks := mode_blocks(drift, d)) is None:
         return None
-    load, channels = h * variation.frictions, list[tuple[Any, ...]]()
-
-    def add(row: int, group: int, relax: Any, kick: Any, push: Array, pull: Array) -> None:
-        def paired(values: Any) -> Array:
-            return values[0] * np.eye(2)[len(channels) % 2] if len(values) == 1 else values
-
-        channels.append((row, group, paired(relax), paired(kick), push, pull))
-
-    for block in sorted(blocks, key=len, reverse=True):
-        rates, push = h * drift[np.ix_(d + block, d + block)], h * drift[:d, d + block].T
-        if len(block) == 1 and rates.item() > 0:
-            rates, push = np.tanh(rates), push * np.sqrt(np.tanh(rates) / rates)
-        inverse, group = np.linalg.inv(np.eye(len(block)) + rates), variation.groups[block[0]]
-        kick = inverse @ symmetric_power(symmetric_part(rates), 0.5)
-        load[group] += push.T @ inverse @ push
-        for row, *parts in zip(block, -inverse @ rates, kick, push, 2 * inverse @ push):
-            add(row, group, *parts)
-    nothing = np.zeros(d)
-    for group, friction in enumerate(variation.frictions):
-        for direction in thin_root(h * symmetric_part(friction)).T:
-            add(NOWHERE, group, [0.0], [1.0], direction, nothing)
-    while len(channels) % 2 or not channels:
-        add(NOWHERE, 0, [0.0], [0.0], nothing, nothing)
-    return Bath(*map(np.array, zip(*channels)), load=load)  # type: ignore[misc]
+    blocks, load = sorted(blocks, key=len, reverse=True), h * variation.frictions
+    real = np.concatenate([np.zeros(0, int), *blocks])
+    white = [
+        (group, direction)
+        for group in np.flatnonzero(load.any(axis=(1, 2)))
+        for direction in thin_root(symmetric_part(load[group])).T
+    ]
+    m, n = len(real), max(len(real) + len(white), 1)
+    n += n % 2
+    rows, groups = np.full(n, NOWHERE), np.zeros(n, int)
+    rates, push = np.zeros((n, n)), np.zeros((n, d))
+    rows[:m], groups[:m] = real, variation.groups[real]
+    rates[:m, :m], push[:m] = h * drift[np.ix_(d + real, d + real)], h * drift[:d, d + real].T
+    for k in range(2 * (m - len(blocks)), m):  # The decaying modes follow the oscillators.
+        if (rate := rates[k, k]) > 0:
+            rates[k, k] = np.tanh(rate)
+            push[k] *= np.sqrt(rates[k, k] / rate)
+    rates = rates.reshape(n // 2, 2, n // 2, 2).diagonal(0, 0, 2).transpose(2, 0, 1)
+    inverse = np.linalg.inv(np.eye(2) + rates)
+    kick = (inverse @ symmetric_power(rates, 0.5)).reshape(n, 2)
+    pull = 2 * _by_pair(inverse, push)
+    np.add.at(load, groups, push[:, :, None] * pull[:, None] / 2)
+    for k, (group, direction) in enumerate(white, m):
+        groups[k], kick[k, k % 2], push[k] = group, 1.0, direction
+    return Bath(rows, groups, -(inverse @ rates).reshape(n, 2), kick, push, pull, load)
 
 
 def distortion(bath: Bath, drift: Array, couplings: Array, dt: float) -> float:
