@@ -31,6 +31,8 @@ REACH = 2
 PENALTY_STEP = 5.0
 """From one weight of the penalty to the next. The search ends two steps past the best."""
 STEP_SHARES = 0.5 ** np.arange(6)
+STILL_GOOD = 0.3
+"""A Hessian serves again while each step leaves no more than this share of the last one's gain."""
 AT_ONCE = 20_000
 """Samples whose basis functions are held in memory."""
 
@@ -121,24 +123,29 @@ class Density:
             likelihood, chances = self._likelihood(sums, c)
             return float(weight / 2 * (c @ self._penalty @ c)) - likelihood, chances
 
-        (value, chances), damping = loss(point), 0.0
+        (value, chances), damping, factor, last = loss(point), 0.0, None, 0.0
         for _ in range(200):
             gradient = (
                 (shares @ chances) @ self.design - observed + weight * (self._penalty @ point)
             )
             while True:
-                factor = self.curvature(chances, shares, weight, damping)
+                is_fresh = factor is None
+                factor = factor or self.curvature(chances, shares, weight, damping)
                 step = scipy.linalg.cho_solve(factor, gradient, check_finite=False)
+                if not is_fresh and gradient @ step > STILL_GOOD * last:
+                    factor = None
+                    continue
                 # Halving a step is far cheaper than solving for a damped one.
                 trials = (
                     (point - share * step, loss(point - share * step)) for share in STEP_SHARES
                 )
                 if better := next((x for x in trials if x[1][0] <= value + 1e-13), None):
                     break
-                damping = max(10 * damping, 1e-4)
+                damping, factor = max(10 * damping, 1e-4) if is_fresh else damping, None
             point, (value, chances) = better
-            if gradient @ step < 1e-6 and not damping:
+            if (last := gradient @ step) < (1e-6 if is_fresh else 1e-8) and not damping:
                 break
+            factor = None if damping else factor
             damping = damping / 10 if damping > 1e-7 else 0.0
         return point
 
