@@ -85,13 +85,11 @@ class Axis:
         return self.curve(inside) + slope * (y - inside)
 
     def to_coordinate(self, values: Array) -> Array:
-        """y(A), by Newton's method, so that it undoes `to_value` to round-off."""
+        """y(A), with a step of Newton's method, so that it undoes `to_value` to round-off."""
         turns = np.floor((values - self.lower) / self.period) if self.period else 0.0
         y = np.interp(values - turns * (self.period or 0.0), self.values, self.edges)
         y = y + turns * self.length
-        for _ in range(2):
-            y = y + (values - self.to_value(y)) / self.speed(y)
-        return y
+        return y + (values - self.to_value(y)) / self.speed(y)
 
     def factors_at(self, y: Array) -> Array:
         """`factors`, linear within each cell."""
