@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import scipy
 
@@ -21,6 +23,13 @@ def symmetric_part(matrix: Array) -> Array:
 def diagonal(matrix: Array) -> Array:
     """The diagonal elements."""
     return np.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+@functools.cache
+def lower_triangle(d: int, offset: int = 0) -> tuple[Array, Array]:
+    """`np.tril_indices`, which takes longer than the sums on a small matrix do."""
+    rows, columns = np.tril_indices(d, offset)
+    return rows, columns
 
 
 def symmetric_power(matrix: Array, power: float) -> Array:

@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.linalg import transposed
+from ...core.linalg import lower_triangle, transposed
 from ...core.units import Array
 from .parameters import Embedding, Mode
+
+NEAR_ZERO = 0.05
+"""Below this product of a time and an eigenvalue differences cancel, and a series is exact."""
 
 
 class Lags(NamedTuple):
@@ -22,22 +25,23 @@ class Lags(NamedTuple):
     displacement: Array
     velocity: Array
 
-    def functions(self, poles: Array) -> tuple[Array, Array]:
-        """The function of each eigenvalue at each time, and its slope."""
+    def values(self, poles: Array) -> Array:
+        """The function of each eigenvalue at each time."""
         t = self.displacement[:, None]
-        x = t * poles
-        small = np.abs(x) < 0.05
-        safe = np.where(small, 1.0, x)
-        growth = np.expm1(safe)
-        value = (growth - safe) / safe**2
-        slope = growth / safe**2 - 2 * value / safe
-        # Near zero those differences cancel, and the series is exact to round-off.
-        series = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))
-        its_slope = 1 / 6 + x * (1 / 12 + x * (1 / 40 + x * (1 / 180 + x / 1008)))
-        value, slope = np.where(small, series, value), np.where(small, its_slope, slope)
-        decay = np.exp(self.velocity[:, None] * poles)
-        decay_slope = self.velocity[:, None] * decay
-        return np.vstack([t**2 * value, decay]), np.vstack([t**3 * slope, decay_slope])
+        small = np.abs(x := t * poles) < NEAR_ZERO
+        safe, x = np.where(small, 1.0, x), x[small]
+        value = (np.exp(safe) - 1 - safe) / safe**2
+        value[small] = 1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))
+        return np.concatenate([t**2 * value, np.exp(self.velocity[:, None] * poles)])
+
+    def slopes(self, poles: Array, values: Array) -> Array:
+        """The derivatives of those `values` by the eigenvalue."""
+        t, n = self.displacement[:, None], len(self.displacement)
+        small = np.abs(x := t * poles) < NEAR_ZERO
+        safe, x = np.where(small, 1.0, x), x[small]
+        slope = (1 + (safe - 2) * values[:n] / t**2) / safe
+        slope[small] = 1 / 6 + x * (1 / 12 + x * (1 / 40 + x * (1 / 180 + x / 1008)))
+        return np.concatenate([t**3 * slope, self.velocity[:, None] * values[n:]])
 
 
 class ModelCurves:
@@ -51,7 +55,7 @@ class ModelCurves:
         self._inverse = np.linalg.inv(vectors).astype(complex)
         u, root = embedding.velocities, embedding.velocity_root
         self._left, self._right = root @ self._vectors[u], self._inverse[:, u] @ root.T
-        self._values, self._slopes = lags.functions(self._poles)
+        self._values = lags.values(self._poles)
         self.curves: Array = ((self._left * self._values[:, None]) @ self._right).real
 
     @cached_property
@@ -59,7 +63,7 @@ class ModelCurves:
         gaps = self._poles[:, None] - self._poles
         close = np.abs(gaps) <= 1e-6 * np.abs(self._poles) + 1e-12
         quotient = (self._values[:, :, None] - self._values[:, None]) / np.where(close, 1.0, gaps)
-        return np.where(close, self._slopes[:, None], quotient)
+        return np.where(close, self._lags.slopes(self._poles, self._values)[:, None], quotient)
 
     def jacobian(self) -> Array:
         """The derivative of the curves by each parameter, of shape (times, d, d, parameters)."""
@@ -83,7 +87,7 @@ class ModelCurves:
         if embedding.fit_mass:
             inverse = np.linalg.inv(embedding.velocity_root)
             right, left = inverse @ self.curves, self.curves @ inverse.T
-            for k, (i, j) in enumerate(zip(*np.tril_indices(d))):
+            for k, (i, j) in enumerate(zip(*lower_triangle(d))):
                 out[:, i, :, k] += right[:, j]
                 out[:, :, i, k] += left[:, :, j]
         return out
@@ -96,7 +100,7 @@ class ModelCurves:
         # The mode's poles come in conjugate pairs, so one of each and the real part will do.
         pole = poles[0] * (1 + 1e-5)
         gaps = self._poles - pole
-        to_pole = (self._values - self._lags.functions(np.array([pole]))[0]) / gaps
+        to_pole = (self._values - self._lags.values(np.array([pole]))) / gaps
         second = (self._differences - to_pole[:, :, None]) / gaps
         front = (self._left[:, None] * transposed(self._right)).reshape(d * d, n)
         back = (self._left.T[:, :, None] * self._right[:, None]).reshape(n, d * d)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import jackknife
-from ...core.linalg import symmetric_power
+from ...core.linalg import lower_triangle, symmetric_power
 from ...core.units import Array
 from ..priors import LEAST_FLOOR, RINGING, WHITENED_MASS
 from .effort import Effort
@@ -55,11 +55,17 @@ class Target:
 
     def convolution(self, k: int) -> Array | None:
         """The map from a stand-in's MSD to the landscape's, as (lags, d, times, d)."""
-        if self.quadrature is None or self.remainder is None:
+        if self.quadrature is None:
             return None
-        # The first weight is of the stand-in's own MSD.
-        terms = np.concatenate([np.eye(self.msd.shape[-1])[None], self.remainder[k] / -2])
-        return np.ascontiguousarray(np.tensordot(self.quadrature, terms, 1).transpose(0, 3, 1, 2))
+        weights = np.tensordot(self.quadrature, self._terms[k], 1)
+        return np.ascontiguousarray(weights.transpose(0, 3, 1, 2))
+
+    @property
+    def _terms(self) -> Array:
+        """The stack of what the quadrature weighs. The first is for the stand-in's own MSD."""
+        assert self.remainder is not None
+        n, _, d, _ = self.remainder.shape
+        return np.concatenate([np.tile(np.eye(d), (n, 1, 1, 1)), self.remainder / -2], axis=1)
 
     def predict(self, curves: Array, convolution: Array | None) -> Array:
         """The compared quantities, from curves as for `msd_of`. It is linear."""
@@ -75,23 +81,25 @@ class Target:
         n_lags, d, _, n_columns = msd.shape
         half_scaled = (self.scale @ msd.reshape(n_lags, d, -1)).reshape(msd.shape)
         relative = self.scale[:, None] @ half_scaled
-        i, j = np.tril_indices(d)
+        i, j = lower_triangle(d)
         even = (relative[:, i, j] + relative[:, j, i]) * np.where(i == j, 0.5, 0.5**0.5)[:, None]
-        i, j = np.tril_indices(d, -1)
+        i, j = lower_triangle(d, -1)
         odd = (circulation[:, i, j] - circulation[:, j, i]) / 2
         return np.concatenate([even.reshape(-1, n_columns), odd.reshape(-1, n_columns)])
 
     def residual_stack(self, embedding: Embedding) -> Array:
         """Model minus data, for the data as it is and with each block left out."""
-        rows, curves = [], ModelCurves(embedding, self.lags).curves
-        for k in range(len(self.msd)):
-            if k and self.measured:
-                parts = {name: stack[k] for name, stack in self.measured.items()}
-                curves = ModelCurves(with_measured(embedding, parts), self.lags).curves
-            rows.append(
-                self.predict(curves[..., None], self.convolution(k))[:, 0] - self.observed(k)
-            )
-        return np.array(rows)
+        each = [ModelCurves(embedding, self.lags).curves] * len(self.msd)
+        for k in range(1, len(each) if self.measured else 0):
+            parts = {name: stack[k] for name, stack in self.measured.items()}
+            each[k] = ModelCurves(with_measured(embedding, parts), self.lags).curves
+        curves = np.stack(each, axis=-1)
+        msd = self.msd_of(curves, None)
+        if self.quadrature is not None:  # As `convolution`, with each estimate's own remainder.
+            weighted = np.tensordot(self.quadrature, msd, axes=(1, 0))
+            msd = np.einsum("tliak,klab->tibk", weighted, self._terms, optimize=True)
+        velocity = curves[len(self.lags.displacement) :] - np.moveaxis(self.circulation, 0, -1)
+        return self._components(msd - np.moveaxis(self.msd, 0, -1), velocity).T
 
     def looseness(self, embedding: Embedding) -> Array:
         """(residuals, columns): what each element of a matrix factor on the force does to them."""
@@ -160,7 +168,7 @@ class Objective:
         values, rows = (RINGING * x for x in embedding.ringing())
         if not embedding.fit_mass:
             return values, rows
-        home = np.eye(embedding.d)[np.tril_indices(embedding.d)]
+        home = np.eye(embedding.d)[lower_triangle(embedding.d)]
         pull = (embedding.vector()[: len(home)] - home) / WHITENED_MASS
         slopes = np.eye(len(home), rows.shape[1]) / WHITENED_MASS
         return np.append(values, pull), np.vstack([rows, slopes])

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.linalg import symmetric_part
+from ...core.linalg import lower_triangle, symmetric_part
 from ...core.units import Array
 
 AT_BOUND = 1.2
@@ -94,11 +94,11 @@ class Embedding:
         return slice(size, 2 * size) if self.fit_mass else slice(0, size)
 
     def _free_parts(self) -> list[tuple[str, tuple[Array, Array]]]:
-        lower = np.tril_indices(self.d)
+        lower = lower_triangle(self.d)
         parts = [("velocity_root", lower)] if self.fit_mass else []
         parts.append(("friction_root", lower))
         if self.rotation is not None:
-            parts.append(("rotation", np.tril_indices(self.d, -1)))
+            parts.append(("rotation", lower_triangle(self.d, -1)))
         return parts
 
     def vector(self) -> Array:
@@ -196,7 +196,7 @@ class Embedding:
             out[:, u] = self.velocity_root.T @ out[:, u]
             out[:, :, u] = out[:, :, u] @ self.velocity_root
             right, left = bare @ scaling, scaling.T @ bare
-            for k, (i, j) in enumerate(zip(*np.tril_indices(self.d))):
+            for k, (i, j) in enumerate(zip(*lower_triangle(self.d))):
                 out[k, u.start + j] += right[u.start + i]
                 out[k, :, u.start + j] += left[:, u.start + i]
         return out
