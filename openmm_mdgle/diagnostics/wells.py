@@ -35,6 +35,19 @@ def opened(values: Array, period: float | None) -> Array:
     return cut + (values - cut) % period
 
 
+def prominences(height: Array) -> Array:
+    """How far a curve falls from each peak on the way to a higher one, or to an end; else zero.
+
+    `scipy.signal` has this, but takes most of a second to import.
+    """
+
+    def fall(ahead: Array, higher: Array) -> float:
+        return ahead[0] - ahead[: np.append(higher[1:], True).argmax() + 1].min()
+
+    sides = ((height[k::-1], height[k:]) for k in range(len(height)))
+    return np.array([min(fall(a, a >= a[0]), fall(b, b > b[0])) for a, b in sides])
+
+
 def main_wells(
     subsample: Subsample, i: int, quantum: float, barrier: float
 ) -> tuple[float, float] | None:
@@ -45,7 +58,9 @@ def main_wells(
     density = scipy.ndimage.gaussian_filter1d(counts.astype(float), 1.0)
     # The ends are closed off, since a well may lie at the very end, as a count's does at zero.
     height = np.log(np.pad(density, 1) + 1e-4 * density.max())
-    peaks, _ = scipy.signal.find_peaks(height, height.max() - HIGHEST_WELL, prominence=barrier)
+    peaks = np.flatnonzero(
+        (height >= height.max() - HIGHEST_WELL) & (prominences(height) >= barrier)
+    )
     if len(peaks) < 2:
         return None
     first, second = np.sort(peaks[np.argsort(height[peaks])[-2:]])

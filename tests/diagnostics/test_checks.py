@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import scipy
 from openmm import unit
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.diagnostics.wells import prominences
 from tests.networks import network
 
 NET = network(2, seed=3)
@@ -137,3 +139,12 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_prominences_are_those_of_scipy(seed):
+    height = np.random.default_rng(seed).standard_normal(60).cumsum()
+    peaks, found = scipy.signal.find_peaks(height, prominence=0)
+    expected = np.zeros(60)
+    expected[peaks] = found["prominences"]
+    np.testing.assert_array_equal(prominences(height), expected)
