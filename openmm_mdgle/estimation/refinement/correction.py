@@ -23,7 +23,9 @@ from .budgets import (
 )
 
 
-def corrected(fit: KernelFit, seed: int, workers: Workers) -> KernelFit:
+def corrected(
+    fit: KernelFit, seed: int, workers: Workers, rounds: int = CORRECTION_ROUNDS
+) -> KernelFit:
     """A fit by place, solved again with the identity's own error taken off."""
     assert fit.local is not None
     local, walkers, points = (
@@ -31,7 +33,7 @@ def corrected(fit: KernelFit, seed: int, workers: Workers) -> KernelFit:
         Walkers(fit.dataset, fit.model, seed),
         fit.dataset.points(500),
     )
-    for key in range(1, CORRECTION_ROUNDS + 1):
+    for key in range(1, rounds + 1):
         sums, before = PlaceSums(local.places, local.lags, 1), fit.model
         length = _add_walkers(sums, fit, walkers, key, workers)
         equations = fit.equations.allowing_for(local.targets_of(sums), fit.vector)

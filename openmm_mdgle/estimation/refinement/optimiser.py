@@ -7,6 +7,7 @@ whose errors would otherwise drown all others. A step is taken only if simulatio
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,8 @@ class Solution(NamedTuple):
     cost: Cost
     vector: Array
     jacobian: Array
+    sums: Array
+    """Of the trials before the last short step."""
 
     def correction(self, misses: Array) -> Array:
         """A short step against weighted misses."""
@@ -139,15 +142,14 @@ def optimise(
         needed += (1 + len(STEPS)) * REPEATS * trials.cost_of(now)
         if round_ and trials.spent + needed > budget:
             break
-        sums = trials.repeated(now, shared := keys(REPEATS))
-        pairs = zip(moves, keys(len(moves)))
-        probes = trials.run(
-            [
-                Job(family.model(vector + sign * move), key, is_probe=True)
-                for move, key in pairs
-                for sign in (1, -1)
-            ]
+        shared = keys(REPEATS)
+        jobs = [Job(now, key) for key in shared]
+        probing = (
+            Job(family.model(vector + sign * move), key, is_probe=True)
+            for move, key in zip(moves, keys(len(moves)))
+            for sign in (1, -1)
         )
+        sums, probes = np.split(trials.run(itertools.chain(jobs, probing)), [REPEATS])
         misses.learn(probes[::2] + probes[1::2])
         slopes.learn(moves, (misses(probes[::2]) - misses(probes[1::2])) / 2)
 
@@ -170,11 +172,12 @@ def optimise(
     is_level = np.array(history) < history[-1] + LEVEL * len(cost.weights)
     vector = np.mean(np.array(path)[is_level], axis=0)
     for k in range(1, LAST_STEPS + 1):
-        here = misses(trials.repeated(family.model(vector), keys(2 * REPEATS)).sum(axis=0))
+        sums = trials.repeated(family.model(vector), keys(2 * REPEATS))
+        here = misses(sums.sum(axis=0))
         # The Jacobian's noise misleads a step in proportion to the misfit that is left.
         radius = min(LAST_RADIUS / np.mean(here**2), FIRST_RADIUS)
         vector = vector + _step(slopes.jacobian, here, vector, radius) / k
-    return Solution(family, cost, vector, slopes.jacobian)
+    return Solution(family, cost, vector, slopes.jacobian, sums)
 
 
 def _step(jacobian: Array, residuals: Array, vector: Array, radius: float) -> Array:

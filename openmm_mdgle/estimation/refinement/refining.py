@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,14 +52,19 @@ class Candidate(NamedTuple):
         return cls(fit, fit.model, plausible_models(fit, seed), notes)
 
 
-class _Tried(NamedTuple):
-    """A model with the flat sums of its walkers, and the search that found it, if one did."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Tried:
+    """A model, and the search that found it, if one did."""
 
     fit: KernelFit
     trials: Trials
     model: GLEModel
-    sums: Array
     solution: Solution | None = None
+
+    @cached_property
+    def sums(self) -> Array:
+        """The flat sums of its walkers. A model that only starts a search needs none."""
+        return self.trials.checked(self.model)
 
 
 def refine(
@@ -123,7 +129,9 @@ class _Refiner:
         best, budget = self._first, budgets.BUDGETS[self._dataset.c.n_cvs]
         if best.fit.profiles is None:
             by_place = fit_by_place(self._dataset, self._choices)
-            best = self._tried(corrected(by_place, self._seed, self._workers))
+            # Before a search, further rounds only follow the noise of their walkers.
+            rounds = 1 if self._dataset.has_passages else budgets.CORRECTION_ROUNDS
+            best = self._tried(corrected(by_place, self._seed, self._workers, rounds))
         # With no spring to hold it, a walker leaves its place, and the identity is only a start.
         if not self._dataset.has_passages:
             return best
@@ -138,7 +146,7 @@ class _Refiner:
 
     def _tried(self, fit: KernelFit) -> _Tried:
         trials = Trials(fit, self._bins, self._seed, self._workers)
-        return _Tried(fit, trials, fit.model, trials.checked(fit.model))
+        return _Tried(fit, trials, fit.model)
 
     def _searched(
         self, last: _Tried, rounds: int, budget: float, added: Sequence[Sequence[float]] = ()
@@ -151,8 +159,7 @@ class _Refiner:
         found = optimise(
             family, start, self._cost(trials, bool(added)), trials, self._rng, rounds, budget
         )
-        model = family.model(found.vector)
-        return _Tried(fit, trials, model, trials.checked(model), found)
+        return _Tried(fit, trials, family.model(found.vector), found)
 
     def _cost(self, trials: Trials, is_effective: bool = False) -> Cost:
         found = estimate(self._blocks, self._dataset.has_passages)
@@ -160,7 +167,8 @@ class _Refiner:
         return Cost(found, trials.length, is_effective)
 
     def _is_close(self, tried: _Tried) -> bool:
-        return self._cost(tried.trials).is_within_noise(tried.sums)
+        assert tried.solution is not None
+        return self._cost(tried.trials).is_within_noise(tried.solution.sums)
 
     def _best_size(self, landscape: MixtureLandscape, cost: Cost) -> _Tried:
         """The same kernel on the mixture whose passages are clearly the best."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +69,11 @@ class Trials:
         per_frame = self._steps_per_frame(is_probe) * step_cost(model) + TALLY_COST * model.n_cvs
         return self._n_frames[is_probe] * N_WALKERS * per_frame
 
-    def run(self, jobs: Sequence[Job]) -> Array:
-        """The flat sums of each job."""
-        self.spent += sum(self.cost_of(job.model, job.is_probe) for job in jobs)
-        return np.array(list(self._workers.map(self._one, jobs)))
+    def run(self, jobs: Iterable[Job]) -> Array:
+        """The flat sums of each job. The first ones run while the later ones are made."""
+        sums, costs = zip(*self._workers.map(self._one, jobs))
+        self.spent += sum(costs)
+        return np.array(sums)
 
     def repeated(self, model: GLEModel, keys: Sequence[int]) -> Array:
         """The flat sums of one model, with each key."""
@@ -83,7 +84,7 @@ class Trials:
         self.adapt_to(model, safely=True)
         return self.repeated(model, range(1, CHECK_TRIALS + 1))
 
-    def _one(self, job: Job) -> Array:
+    def _one(self, job: Job) -> tuple[Array, float]:
         walkers, shape = self._walkers, (N_WALKERS, self._n_frames[job.is_probe])
         biased, stride = walkers.under_bias(job.model, 0), self._bins.stride
         step = self._steps[job.is_probe]
@@ -91,4 +92,4 @@ class Trials:
             values = walkers.recorded(biased, 0, job.key, shape, step=step, stride=stride)[0]
         except BlownUp:  # At a wall that is too steep for this step.
             values = walkers.recorded(biased, 0, job.key, shape, step=step / 4, stride=stride)[0]
-        return tally_walkers(self._bins, values)
+        return tally_walkers(self._bins, values), self.cost_of(job.model, job.is_probe)
