@@ -54,6 +54,7 @@ class _Entries:
 def compiled(function: Any) -> Any:
     """A function that releases the GIL, and is cached where that is possible."""
     options: Any = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True  # Only Python and compiled code call these.
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
         cache = dispatcher._cache

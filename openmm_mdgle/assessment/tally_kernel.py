@@ -30,7 +30,7 @@ def add_displacements(
                 end = start + lags[k]
                 if first <= end < n:
                     step = abs(row[np.uint64(end)] - x)
-                    step = min(step, period - step) if period else step
+                    step = period - step if 0 < period < 2 * step else step
                     sums[0, place, k] += step * step
                     sums[1, place, k] += 1
 

@@ -17,11 +17,13 @@ from ..potentials.base import Potential
 from ..potentials.forms import Spline
 from .bath import NOWHERE
 from .lanes import WIDTH
-from .numba_kernel import advance
+from .numba_kernel import Room, advance
 from .scheme import Frames, Scheme
 
 FEW = 2
 """Up to this many walkers go faster `singly`. That is compiled apart, so only `simulate` asks."""
+NOISE_BATCH = 512
+"""About how many pairs of Gaussians are drawn at once: few enough to stay in the nearest cache."""
 UNROLLED = 2
 """Up to this many CVs, each number has compiled code of its own."""
 
@@ -87,10 +89,11 @@ class NumbaEngine:
         cvs = (0,) * scheme.d if scheme.d <= UNROLLED else np.zeros(scheme.d)
 
         def run(share: tuple[int, int]) -> None:
+            room = self._room()
             for k in range(*share):
                 block = tuple(array[k] for array in self._blocks)
                 own = tuple(array[k * self._width : (k + 1) * self._width] for array in frames)
-                advance(cvs, block, step, self._bath, *forces, (self._step, stride), own)
+                advance(cvs, block, step, self._bath, *forces, (self._step, stride), own, room)
 
         if len(self._shares) == 1:
             run(self._shares[0])
@@ -110,6 +113,29 @@ class NumbaEngine:
         momenta = np.pad(z, [(0, scheme.n - len(z)), (0, 0)])
         momenta[scheme.d + self._rows[real]] = channels[real]
         return scheme.coordinates.to_values(y.T), momenta.T, work[0]
+
+    def _room(self) -> Room:
+        d, n, lane = self._scheme.d, self._scheme.n, self._blocks[0].shape[2:]
+
+        def rows(*shape: int, dtype: type = np.float32) -> Array:
+            return _aligned(np.ones((*shape, *lane), dtype))
+
+        pairs = ((len(self._rows) or n) + 1) // 2
+        pairs *= max(NOISE_BATCH // (pairs * self._width), 1)
+        n_speeds, n_groups = 0, 1
+        if self._profiles is not None:
+            n_speeds, n_groups = (x.shape[1] // (2 * PROFILE_CELLS) for x in self._profiles[1:3])
+        return Room(
+            force=rows(d, dtype=float),
+            offsets=rows(d + 1, dtype=float),
+            singles=rows(2 * n + d * (d + 2) + 1),
+            felt=rows(len(self._rows)),
+            factors=rows(max(n_groups, len(self._bath[4]))),
+            speeds=rows(d, n_speeds),
+            of_drives=rows(2 * len(self._scheme.drives), dtype=float),
+            noise=rows(2, pairs),
+            bits=rows(2, pairs, dtype=np.int32).reshape(2, -1),
+        )
 
     def _thermostats(self, time: float, n_steps: int) -> Array:
         """The *change* of z is computed in single precision, which costs z none of its digits."""
@@ -180,10 +206,10 @@ def _pack_bath(scheme: Scheme) -> tuple[Array, ...]:
 
 
 def _pack_profiles(scheme: Scheme) -> tuple[Any, ...] | None:
-    """(spans; tables of the speeds and of the couplings; the cubics of A(y); the speeds' number).
+    """(spans; tables of the speeds and of the couplings; the cubics of A(y)).
 
     A span ends with the CV's period and whether it is stretched. A table has each cell's level and
-    slope of an even number of factors. Where no speed depends on another CV, that number is zero.
+    slope of an even number of factors. The first is empty unless a speed depends on another CV.
     """
     if not scheme.model.varies:
         return None
@@ -205,7 +231,7 @@ def _pack_profiles(scheme: Scheme) -> tuple[Any, ...] | None:
         spans[i] = axis.lower, 1 / cell, PROFILE_CELLS, per_turn, axis.period or 0.0, axis.stretched
         if axis.stretched:
             curves[i] = (axis.curve.c[::-1].T * cell ** np.arange(4)).ravel()
-    return spans, *(table.reshape(d, -1) for table in tables), curves, tables[0].shape[2]
+    return spans, *(table.reshape(d, -1) for table in tables), curves
 
 
 def _aligned(array: Array) -> Array:

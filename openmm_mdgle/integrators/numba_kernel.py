@@ -5,10 +5,11 @@ All of the step is in this one file, because numba's cache notices changes to no
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import overload
 
 from ..compiled import FAST_MATH, compiled
 from ..core.units import Array
@@ -16,13 +17,30 @@ from .lanes import floor, four, get, if_above, put, single
 
 # These allocate nothing, and counting references to their arrays would cost as much as their work.
 _BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_inlined = njit(forceinline=True, fastmath=FAST_MATH, error_model="numpy", **_BARE)
-_called = njit(fastmath=FAST_MATH, error_model="numpy")
+_BARE |= {"fastmath": FAST_MATH, "error_model": "numpy"}
+_inlined, _called = njit(forceinline=True, **_BARE), njit(**_BARE)
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
-NOISE_BATCH = 512
-"""About how many pairs of Gaussians are drawn at once: few enough to stay in the nearest cache."""
+
+
+class Room(NamedTuple):
+    """Scratch space for one thread, which `NumbaEngine` lays out in rows of lanes."""
+
+    force: Array
+    offsets: Array
+    """d + 1 rows in double precision."""
+    singles: Array
+    """For one part of the step at a time."""
+    felt: Array
+    factors: Array
+    """On each group's couplings."""
+    speeds: Array
+    """(d, factors): what each CV's position puts on each CV's speed."""
+    of_drives: Array
+    noise: Array
+    """(2, pairs): the Gaussians of some steps."""
+    bits: Array
 
 
 @_inlined
@@ -189,7 +207,7 @@ def _force_of_mixture(force: Array, x: Array, mixture: Any, room: Array) -> None
     """One pass over the Gaussians, with all weights relative to the largest so far."""
     levels, centers, roots, turns, kt = mixture
     d = len(x)
-    offsets, scaled, total = room[:d], room[d : 2 * d], room[2 * d :]
+    offsets, scaled, total = room[:d], room[d : 2 * d], room[2 * d : 3 * d]
     weight = single(get(x, 0)) * 0.0
     lowest = weight + 1e30
     for i in range(d):
@@ -218,36 +236,46 @@ def _force_of_mixture(force: Array, x: Array, mixture: Any, room: Array) -> None
         put(force, i, get(total, i) * (-kt / weight))
 
 
-@_inlined
-def _force(cvs: Any, force: Array, x: Array, potential: Any, room: Any) -> None:
-    """−∇U, of what `_pack_potential` lays out."""
-    center, minus_spring, table, axes = potential
-    rows, by_lane = room
-    if len(axes) == 0:
-        for i in range(len(x)):
-            put(rows, i, get(x, i) - center[i])
-            put(force, i, 0.0)
-        _add_product(force, minus_spring, rows[: len(x)], len(x))
-        return
-    index, s, past = _cell(get(x, 0), axes[0])
-    index = index * axes[0, 4]
-    if len(cvs) == 1:
-        put(force, 0, _downhill(_cubic(four(table, index, 0), s)[1], past, axes[0]))
-        return
-    cell, t, beyond = _cell(get(x, 1), axes[1])
-    index = index + cell * axes[1, 4]
-    if len(cvs) == 2:
-        (_, a), (f1, b) = _cubic(four(table, index, 0), t), _cubic(four(table, index, 4), t)
-        (f2, c), (f3, e) = _cubic(four(table, index, 8), t), _cubic(four(table, index, 12), t)
-        put(force, 0, _downhill(f1 + s * (2.0 * f2 + 3.0 * s * f3), past, axes[0]))
-        put(force, 1, _downhill(a + s * (b + s * (c + s * e)), beyond, axes[1]))
-        return
+def _force_in_1d(cvs: Any, force: Array, x: Array, table: Array, axes: Array, room: Array) -> None:
+    cell, s, past = _cell(get(x, 0), axes[0])
+    put(force, 0, _downhill(_cubic(four(table, cell * 4.0, 0), s)[1], past, axes[0]))
+
+
+def _force_in_2d(cvs: Any, force: Array, x: Array, table: Array, axes: Array, room: Array) -> None:
+    (row, s, past), (cell, t, beyond) = _cell(get(x, 0), axes[0]), _cell(get(x, 1), axes[1])
+    index = row * axes[0, 4] + cell * axes[1, 4]
+    (_, a), (f1, b) = _cubic(four(table, index, 0), t), _cubic(four(table, index, 4), t)
+    (f2, c), (f3, e) = _cubic(four(table, index, 8), t), _cubic(four(table, index, 12), t)
+    put(force, 0, _downhill(f1 + s * (2.0 * f2 + 3.0 * s * f3), past, axes[0]))
+    put(force, 1, _downhill(a + s * (b + s * (c + s * e)), beyond, axes[1]))
+
+
+def _force_in_3d(cvs: Any, force: Array, x: Array, table: Array, axes: Array, room: Array) -> None:
+    (layer, s, past), (row, t, beyond) = _cell(get(x, 0), axes[0]), _cell(get(x, 1), axes[1])
     cell, r, outside = _cell(get(x, 2), axes[2])
-    put(rows, 0, s), put(rows, 1, t), put(rows, 2, r), put(rows, 3, index + cell)
-    _gradient_in_3d(by_lane, table, axes)
-    put(force, 0, _downhill(get(rows, 0), past, axes[0]))
-    put(force, 1, _downhill(get(rows, 1), beyond, axes[1]))
-    put(force, 2, _downhill(get(rows, 2), outside, axes[2]))
+    put(room, 0, s), put(room, 1, t), put(room, 2, r)
+    put(room, 3, layer * axes[0, 4] + row * axes[1, 4] + cell)
+    _gradient_in_3d(room.reshape(4, -1), table, axes)
+    put(force, 0, _downhill(get(room, 0), past, axes[0]))
+    put(force, 1, _downhill(get(room, 1), beyond, axes[1]))
+    put(force, 2, _downhill(get(room, 2), outside, axes[2]))
+
+
+def _force_of_table(*arguments: Any) -> None:
+    """In compiled code, the one of those three that fits `cvs`."""
+
+
+@overload(_force_of_table, jit_options={"forceinline": True, **_BARE}, strict=False)
+def _(cvs: Any, force: Any, x: Any, table: Any, axes: Any, room: Any) -> Any:
+    return {1: _force_in_1d, 2: _force_in_2d}.get(getattr(cvs, "count", 3), _force_in_3d)
+
+
+@_inlined
+def _force_of_spring(force: Array, x: Array, center: Array, matrix: Array, room: Array) -> None:
+    for i in range(len(x)):
+        put(room, i, get(x, i) - center[i])
+        put(force, i, 0.0)
+    _add_product(force, matrix, room[: len(x)], len(x))
 
 
 @_inlined
@@ -265,6 +293,13 @@ def _scale(factors: Array, y: Any, span: Array, table: Array) -> None:
 def _reset(factors: Array) -> None:
     for row in range(len(factors)):
         put(factors, row, 1.0)
+
+
+@_inlined
+def _find_speeds(speeds: Array, x: Array, i: int, profiles: Any) -> None:
+    """After CV i has moved."""
+    _reset(speeds[i])
+    _scale(speeds[i], get(x, i), profiles[0][i], profiles[1][i])
 
 
 @_inlined
@@ -291,9 +326,8 @@ def _value_and_slope(y: Any, i: int, profiles: Any) -> tuple[Any, Any]:
 
 
 @_inlined
-def _solve(sums: Array, load: Array, factors: Array, z: Array, matrix: Array) -> None:
+def _solve(sums: Array, load: Array, factors: Array, z: Array, matrix: Array, d: int) -> None:
     """sums ← (1 + W)⁻¹ (sums − W u), with W = Σ g² load. That is near 1, and needs no pivots."""
-    d = len(sums)
     for i in range(d):
         for j in range(d):
             g = get(factors, 0)
@@ -321,12 +355,14 @@ def _solve(sums: Array, load: Array, factors: Array, z: Array, matrix: Array) ->
 
 
 @_inlined
-def _bath_step(z: Array, s: Array, noise: Any, bath: Any, factors: Array, room: Any) -> None:
+def _bath_step(
+    z: Array, s: Array, noise: Any, bath: Any, profiles: Any, d: int, room: Room
+) -> None:
     """The O part, as in `Bath`. It finds the *change* of u, in single precision."""
     own, push, pull, groups, load, solved = bath
     first, second, drawn = noise
-    felt, sums, mean, matrix = room
-    d = len(sums)
+    felt, factors, singles = room.felt, room.factors, room.singles
+    sums, mean = singles[:d], singles[d : 2 * d]
     for pair in range(len(s) // 2):
         k, m = 2 * pair, 2 * pair + 1
         a, b, xi, eta = get(s, k), get(s, m), get(first, drawn + pair), get(second, drawn + pair)
@@ -335,17 +371,14 @@ def _bath_step(z: Array, s: Array, noise: Any, bath: Any, factors: Array, room: 
         put(s, k, a + own[k, 4] * da), put(s, m, b + own[m, 4] * db)
         put(felt, k, get(factors, groups[k]) * (a + da))
         put(felt, m, get(factors, groups[m]) * (b + db))
-    if len(solved):  # The solve is the same for all walkers, and already in `push`.
-        for i in range(d):
-            put(mean, i, get(z, i))
-            put(sums, i, 0.0)
+    for i in range(d):
+        put(mean, i, get(z, i))
+        put(sums, i, 0.0)
+    if profiles is None:  # The solve is the same for all walkers, and already in `push`.
         _add_product(sums, solved, mean, d)
-        _add_product(sums, push, felt, d)
-    else:
-        for i in range(d):
-            put(sums, i, 0.0)
-        _add_product(sums, push, felt, d)
-        _solve(sums, load, factors, z, matrix)
+    _add_product(sums, push, felt, d)
+    if profiles is not None:
+        _solve(sums, load, factors, z, singles[2 * d :], d)
     for i in range(d):
         u, change = get(z, i), get(sums, i)
         put(z, i, u + (change + change))
@@ -364,13 +397,14 @@ def _matrix_step(
     """The O part as z += matrix·(z, ξ), or ·(z, ξ, A − center, 1) for a driven model."""
     first, second, drawn = noise
     n = len(z)
+    put(inputs, matrix.shape[1] - 1, 1.0)
     for i in range(n):
         put(inputs, i, get(z, i))
         put(inputs, n + i, get(second if i % 2 else first, drawn + i // 2))
     for i in range(matrix.shape[1] - 2 * n - 1):
         put(inputs, 2 * n + i, get(x, i) - center[i])
     for pair in range((n + 1) // 2):
-        i, k = 2 * pair, min(2 * pair + 1, n - 1)
+        i, k = 2 * pair, 2 * pair + (2 * pair + 1 < n)
         a, b = matrix[i, 0] * get(inputs, 0), matrix[k, 0] * get(inputs, 0)
         for j in range(1, matrix.shape[1]):
             a, b = a + matrix[i, j] * get(inputs, j), b + matrix[k, j] * get(inputs, j)
@@ -398,19 +432,6 @@ def _drive(
         put(force, i, get(force, i) + now * slope)
 
 
-@_called
-def _filled(shape: Any, value: Any) -> Array:
-    """An array of `value`'s type that starts on a cache line, so that no vector straddles two."""
-    size = 1
-    for n in shape:
-        size *= n
-    room = np.empty(size + 16, type(value))
-    for i in range(len(room)):  # This compiles in a third of np.full's time.
-        room[i] = value
-    skip = (-np.int64(room.ctypes.data) % 64) // room.itemsize
-    return room[skip : skip + size].reshape(shape)
-
-
 @compiled
 def advance(
     cvs: Any,
@@ -423,6 +444,7 @@ def advance(
     drives: Any,
     counts: Any,
     frames: Any,
+    room: Room,
 ) -> None:
     """Step one block of walkers, in place. `NumbaEngine` says what the tuples hold.
 
@@ -433,33 +455,22 @@ def advance(
     half_kick, half_drift, root, thermostats = step
     first_step, stride = counts
     values, velocities, works = frames
-    d, lane, width = len(cvs), x.shape[1:], len(keys)
-    x, n_speeds = x.reshape((d, *lane)), 0
-    if profiles is not None:
-        n_speeds = profiles[4]
-        speeds = _filled((d, n_speeds, *lane), F32(1))
-
-    force, factors = _filled(x.shape, 0.0), _filled(((len(bath[4]) + 1) // 2 * 2, *lane), F32(1))
-    inputs = _filled((thermostats.shape[2], *lane), F32(1))
-    of_bath = (
-        _filled(s.shape, F32(0)),
-        _filled((d, *lane), F32(0)),
-        _filled((d, *lane), F32(0)),
-        _filled((9, *lane), F32(0)),
+    center, minus_spring, table, axes = potential
+    force, factors, speeds, first, second = (
+        room.force,
+        room.factors,
+        room.speeds,
+        room.noise[0],
+        room.noise[1],
     )
-    rows, singles = _filled((d + 1, *lane), 0.0), _filled((3 * d, *lane), F32(0))
-    of_force = rows, rows.reshape(d + 1, width)
-    of_drives = _filled((0 if drives is None else 2 * len(drives[1]), *lane), 0.0)
-    pairs = ((len(s) or len(z)) + 1) // 2
-    batch = max(NOISE_BATCH // (pairs * width), 1)
-    first, second = _filled((batch * pairs, *lane), F32(0)), _filled((batch * pairs, *lane), F32(0))
-    draws = _filled((2, first.size), np.int32(0)), first.reshape(-1), second.reshape(-1)
-    now = x.reshape(d, width), z.reshape(len(z), width), work.reshape(-1)
-    used, until_frame, frame = batch, stride, 0
+    d, pairs, crossed = len(cvs), ((len(s) or len(z)) + 1) // 2, speeds.shape[1] > 0
+    now = x.reshape(d, len(keys)), z.reshape(len(z), len(keys)), work.reshape(-1)
+    draws = room.bits, first.reshape(-1), second.reshape(-1)
+    used, until_frame, frame = len(first), stride, 0
 
-    if profiles is not None and n_speeds:
+    if profiles is not None and crossed:
         for i in range(d):
-            _scale(speeds[i], get(x, i), profiles[0][i], profiles[1][i])
+            _find_speeds(speeds, x, i, profiles)
 
     # The pass at −1 only finds the forces at the start.
     for k in range(-1, values.shape[1] * stride):
@@ -467,38 +478,39 @@ def advance(
             if half == 0:
                 _add_product(z, half_kick, force, d)  # B
             else:  # O
-                if used == batch:
+                if used == len(first):
                     gaussians(keys, (first_step + k) * pairs, draws[0], draws[1], draws[2])
                     used = 0
-                noise, used = (first, second, used * pairs), used + 1
+                noise, used = (first, second, used), used + pairs
                 if profiles is not None:
                     _reset(factors)
                     for i in range(d):
                         _scale(factors, get(x, i), profiles[0][i], profiles[2][i])
                 if len(s):
-                    _bath_step(z, s, noise, bath, factors, of_bath)
+                    _bath_step(z, s, noise, bath, profiles, d, room)
                 else:
                     matrix = thermostats[k if len(thermostats) > 1 else 0]
-                    _matrix_step(z, x, noise, matrix, potential[0], inputs)
+                    _matrix_step(z, x, noise, matrix, center, room.singles)
             for turn in range(d):  # A
                 i = turn if half == 0 else d - 1 - turn
                 move = half_drift[i, 0] * get(z, 0)
                 for j in range(1, i + 1):
                     move = move + half_drift[i, j] * get(z, j)
-                if profiles is not None and n_speeds:
+                if profiles is not None and crossed:
                     move = move * _speed(speeds, i)
                 put(x, i, get(x, i) + move)
-                if profiles is not None and n_speeds and (half or turn < d - 1):
-                    _reset(speeds[i])
-                    _scale(speeds[i], get(x, i), profiles[0][i], profiles[1][i])
+                if profiles is not None and crossed and (half or turn < d - 1):
+                    _find_speeds(speeds, x, i, profiles)
 
-        if mixture is None:
-            _force(cvs, force, x, potential, of_force)
+        if mixture is not None:
+            _force_of_mixture(force, x, mixture, room.singles)
+        elif len(axes):
+            _force_of_table(cvs, force, x, table, axes, room.offsets)
         else:
-            _force_of_mixture(force, x, mixture, singles)
+            _force_of_spring(force, x, center, minus_spring, room.offsets)
         if drives is not None:
-            _drive(force, x, work, drives, k, profiles, of_drives)
-        if profiles is not None and n_speeds:
+            _drive(force, x, work, drives, k, profiles, room.of_drives)
+        if profiles is not None and crossed:
             for i in range(d):
                 put(force, i, get(force, i) * _speed(speeds, i))
         if k < 0:

@@ -3,6 +3,7 @@ import os
 import re
 import signal
 
+import numba
 import numpy as np
 import pytest
 from openmm import unit
@@ -16,10 +17,15 @@ from tests.systems import double_well, harmonic_model
 MODEL = harmonic_model(2)
 
 
+@numba.njit
+def call_gaussians(keys, counter, bits, first, second):
+    gaussians(keys, counter, bits, first, second)
+
+
 def draw(n_walkers, n_pairs, counter=0):
     keys = np.random.SeedSequence(5).generate_state(n_walkers, np.uint64)
     out = np.empty((2, n_pairs * n_walkers), np.float32)
-    gaussians(keys, counter, np.empty(out.shape, np.int32), *out)
+    call_gaussians(keys, counter, np.empty(out.shape, np.int32), *out)
     return out.reshape(2, n_pairs, n_walkers).astype(float)
 
 
