@@ -49,7 +49,7 @@ def _embed(options: argparse.Namespace) -> None:
     with WarningOnce() as findings:
         columns = settings.pop("columns", None)
         times, tick, (kernel,), _ = read_lag_table(
-            options.file, columns, ReadSettings(**settings), "kernel"
+            options.file, columns, ReadSettings.checked(**settings), "kernel"
         )
     d = kernel.shape[1]
 

@@ -15,7 +15,7 @@ from ..core.findings import WarningOnce, caution, said_once, warn
 from ..core.headings import FRAMES, STEPS, in_ps, split_unit
 from ..core.linalg import symmetric_part, transposed
 from ..core.spelling import spelled
-from ..core.units import PS, Array, Quantity, length_scale, to_count, to_positive
+from ..core.units import Array, Quantity, length_scale, to_count
 from ..correlation.correlations import Correlations
 from . import hdf5
 from .foreign.correlators import correlator_table, is_correlator, summed_axes
@@ -89,9 +89,9 @@ def read_correlations(
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
-    given = ReadSettings(
-        dt=None if dt is None else to_positive(dt, "dt", PS),
-        timestep=None if timestep is None else to_positive(timestep, "timestep", PS),
+    given = ReadSettings.checked(
+        dt=dt,
+        timestep=timestep,
         time_unit=time_unit,
         units=units,
         decimal=decimal,

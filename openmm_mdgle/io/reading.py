@@ -13,7 +13,7 @@ from ..biases.base import UNDECLARED_BIAS, UNDER_BIAS
 from ..core.findings import Finding, WarningOnce, collecting_warnings, warn
 from ..core.spelling import spelled
 from ..core.text import quoted
-from ..core.units import PS, Quantity, to_list, to_positive
+from ..core.units import Quantity, to_list
 from ..correlation.correlations import Correlations
 from ..models.walkers import Trajectory
 from ..series import Series, accounted, replaced, with_findings
@@ -85,12 +85,10 @@ def read(
         >>> mdgle.read("COLVAR", columns="d")
         [Series of 'd': 1 × 3 frames, 0.2 ps apart from 0 ps, with values]
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     columns, bias = _column_list(columns), _column_list(bias)
-    given = ReadSettings(
-        dt=None if dt is None else to_positive(dt, "dt", PS),
-        timestep=None if timestep is None else to_positive(timestep, "timestep", PS),
+    given = ReadSettings.checked(
+        dt=dt,
+        timestep=timestep,
         time_unit=time_unit,
         units=units,
         periods=periods,

@@ -141,3 +141,8 @@ def test_momenta_and_separate_columns_are_refused():
     table("four.dat", "t(ps) a b c d", LAGS, *np.outer([1, 1.2, 0.9, 1], MSD))
     with pytest.raises(ValueError, match="no matrix.*columns="):
         mdgle.read_correlations("four.dat", "msd")
+
+
+def test_a_decimal_mark_is_checked_as_in_read(tmp_path):
+    with pytest.raises(ValueError, match=r'decimal must be "\." or ","'):
+        mdgle.read_correlations(tmp_path / "vacf.dat", "vv", decimal=";")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ... import limits
 from ...core.headings import ID, TIME_NAMES, counted, split_unit
 from ...core.spelling import spelled
-from ...core.units import Array
+from ...core.units import PS, Array, to_positive
 from ..hdf5 import FileFormatError
 from .biases import BiasSign, Role, exported_biases
 
@@ -46,6 +46,16 @@ class ReadSettings(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     energy_unit: Any = None
+
+    @classmethod
+    def checked(cls, **given: Any) -> ReadSettings:
+        """From a reader's arguments, whose times may have units."""
+        if (decimal := given.get("decimal")) not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+        for name in ("dt", "timestep"):
+            if given.get(name) is not None:
+                given[name] = to_positive(given[name], name, PS)
+        return cls(**given)
 
 
 class NameOrIndex(int):
