@@ -101,13 +101,15 @@ class Replay:
     def walkers(self, model: GLEModel, seed: Sequence[int], workers: Workers) -> Iterator[Batch]:
         """One batch for each of the data's."""
         total = sum(batch.n_steps for batch in self.data)
+        pairs = zip(self._biases, (data.pieces[0] for data in self.data))
+        models = list(workers.map(lambda pair: _under_bias(model, *pair), pairs))
         # A run's last bias is its steepest, and sets the step.
-        last = {bias.run: (bias, data.pieces[0]) for data, bias in zip(self.data, self._biases)}
-        steps = {run: rough_step(_under_bias(model, *own)) for run, own in last.items()}
+        last = {bias.run: own for bias, own in zip(self._biases, models)}
+        steps = {run: rough_step(own) for run, own in last.items()}
 
         def batch(k: int) -> Batch:
             data, bias = self.data[k], self._biases[k]
-            biased, step = _under_bias(model, bias, data.pieces[0]), steps[bias.run]
+            biased, step = models[k], steps[bias.run]
             budget = min(MOST_FRAMES, MOST_STEPS * step / self.interval) * data.n_steps / total
             starts, limits = _starts(data, budget)
             sequence = np.random.SeedSequence([*seed, k])
