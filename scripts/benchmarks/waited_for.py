@@ -32,7 +32,10 @@ def refined(path: str, *names: str) -> float:
         own = [file["names"].tolist().index(name) for name in names]
         values, velocities = (file[key][..., own] for key in ("values", "velocities"))
         run = mdgle.Series(values, float(file["dt"]), velocities=velocities, temperature=300)
-    return _seconds(lambda: mdgle.fit(run, potential="pmf"))
+    models: list[Any] = []
+    seconds = _seconds(lambda: models.append(mdgle.fit(run, potential="pmf")))
+    assert models[0].varies, "The fit was not refined, so its time says nothing."
+    return seconds
 
 
 def landscape(x: np.ndarray) -> np.ndarray:

@@ -27,18 +27,16 @@ def _run(package: Path, cache: Path, *job: object) -> tuple[float, float]:
     return result, memory
 
 
-def _saved(path: Path, copies: int = 1) -> Path:
-    """Alanine's run as plain arrays, which every release can take."""
-    (run,) = made_runs("alanine", [1])
-    arrays = {key: np.tile(getattr(run, key), (copies, 1, 1)) for key in ("values", "velocities")}
-    np.savez(path, dt=run.dt, names=run.names, **arrays)
+def _saved(path: Path, run: mdgle.Series) -> Path:
+    """As plain arrays, which every release can take."""
+    np.savez(path, dt=run.dt, names=run.names, values=run.values, velocities=run.velocities)
     return path
 
 
 def beside_the_release() -> Rows:
     """The release comes from git. The first job compiles what the others need."""
     with tempfile.TemporaryDirectory() as temporary:
-        old, run = Path(temporary), _saved(Path(temporary, "run.npz"))
+        old, run = Path(temporary), _saved(Path(temporary, "run.npz"), *made_runs("alanine", [1]))
         archive = subprocess.check_output(["git", "archive", RELEASE, "openmm_mdgle"], cwd=HERE)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         sides = [(HERE, old / "ours"), (old, old / "theirs")]
@@ -83,13 +81,15 @@ def beside_mbar() -> Rows:
 
 
 def tenfold() -> Rows:
-    """The fit gets ten copies of the run, as replicas."""
+    """The fit gets one or ten runs as long as alanine's, of a friction that varies fourfold."""
+    model = mdgle.double_well().scaled_along(0, [-1, 1], friction=[0.5, 2])
+    runs = [mdgle.simulate(model, 750_000, 0.008, n_walkers=n, seed=0) for n in (1, 10)]
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        short, long = (_saved(folder / f"{n}.npz", n) for n in (1, 10))
+        short, long = (_saved(folder / f"{k}.npz", run) for k, run in enumerate(runs))
         _run(HERE, folder, "compiled")
         for work, jobs in [
-            ("A refined fit of `ends`", [("refined", run, "ends") for run in (short, long)]),
+            ("A refined fit", [("refined", run, *model.names) for run in (short, long)]),
             ("`free_energy` of 625 windows", [("windows", n) for n in (1000, 10_000)]),
         ]:
             small, large = (np.array(_run(HERE, folder, *job)) for job in jobs)
