@@ -25,7 +25,8 @@ CONSTANT_SHARE, FIRST_SHARE = 0.1, 0.2
 """Of the budget: for a constant model, and for a varying one before it gains modes."""
 FIRST_ROUNDS, LAST_ROUNDS = 4, 24
 """Of the search: without added modes, and with them."""
-CLOSE_ROUNDS, CLOSE_SHARE = 6, 0.45
-"""Further rounds for a model that needs no added modes, and the share of the budget in all."""
+CLOSE_ROUNDS, CLOSE_SHARE = 6, 0.3
+"""For a model that needs no added modes: of the correction and then of a new search, and that
+search's share of the budget."""
 PLAUSIBLE_TRIALS = (1, 1, 3)
 """The probes of each plausible model, in each step that leads it back to its kinetics."""

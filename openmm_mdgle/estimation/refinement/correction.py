@@ -23,24 +23,25 @@ from .budgets import (
 )
 
 
-def corrected(
-    fit: KernelFit, seed: int, workers: Workers, rounds: int = CORRECTION_ROUNDS
-) -> KernelFit:
-    """A fit by place, solved again with the identity's own error taken off."""
+def corrected(fit: KernelFit, seed: int, workers: Workers, rounds: int | None = None) -> KernelFit:
+    """A fit by place, solved again with the identity's own error taken off.
+
+    It takes so many `rounds`, or by default a few, until the friction has settled.
+    """
     assert fit.local is not None
     local, walkers, points = (
         fit.local,
         Walkers(fit.dataset, fit.model, seed),
         fit.dataset.points(500),
     )
-    for key in range(1, rounds + 1):
+    for key in range(1, (rounds or CORRECTION_ROUNDS) + 1):
         sums, before = PlaceSums(local.places, local.lags, 1), fit.model
         length = _add_walkers(sums, fit, walkers, key, workers)
         equations = fit.equations.allowing_for(local.targets_of(sums), fit.vector)
         vector, widening = equations.solve(fit.vector), np.sqrt(1 + 1 / length)
         fit = dataclasses.replace(fit, equations=equations, vector=vector, widening=widening)
         old, new = (diagonal(m.friction_coefficient_at(points)) for m in (before, fit.model))
-        if np.sqrt(np.mean(np.log(new / old) ** 2)) < SETTLED:
+        if rounds is None and np.sqrt(np.mean(np.log(new / old) ** 2)) < SETTLED:
             break
     return fit
 

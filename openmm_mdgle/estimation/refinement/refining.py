@@ -129,16 +129,19 @@ class _Refiner:
         best, budget = self._first, budgets.BUDGETS[self._dataset.c.n_cvs]
         if best.fit.profiles is None:
             by_place = fit_by_place(self._dataset, self._choices)
-            # Before a search, further rounds only follow the noise of their walkers.
-            rounds = 1 if self._dataset.has_passages else budgets.CORRECTION_ROUNDS
+            # For a model that needs added modes, further rounds would not converge.
+            rounds = 1 if self._dataset.has_passages else None
             best = self._tried(corrected(by_place, self._seed, self._workers, rounds))
         # With no spring to hold it, a walker leaves its place, and the identity is only a start.
         if not self._dataset.has_passages:
             return best
         best = self._searched(best, budgets.FIRST_ROUNDS, budgets.FIRST_SHARE * budget)
         if self._is_close(best):
-            # What is left is the noise of the trials, which more rounds average away.
-            return self._searched(best, budgets.CLOSE_ROUNDS, budgets.CLOSE_SHARE * budget)
+            # Then the identity holds, and can remove a false slow mode that the search cannot see.
+            fit = corrected(best.fit, self._seed, self._workers, budgets.CLOSE_ROUNDS)
+            return self._searched(
+                self._tried(fit), budgets.CLOSE_ROUNDS, budgets.CLOSE_SHARE * budget
+            )
         cost = self._cost(best.trials)
         passages = np.where(cost.known & is_passage(cost.known.shape[1]), cost.data.value, 0.0)
         added = np.outer(np.exp(passages.max(axis=1)) * self._bins.dt, ADDED_TIMES).tolist()
