@@ -107,13 +107,14 @@ class Recorder:
 
     def report(self, state: openmm.State) -> None:
         """Take note of a step, and keep it if it is a frame."""
+        sampler = self._sampler if self._follows and self._feed is None else None
         if (
-            self._follows
-            and 0 < self._sampler.count < self._sampler.capacity - 1
-            and self._is_routine()
+            sampler
+            and 0 < sampler.count < sampler.capacity - 1
+            and clock.monotonic() < self._deadline
         ):
             # Nothing can have set the clock, and every few frames it is read all the same.
-            self._sampler.add(state)
+            sampler.add(state)
             self._step += self._interval
             self._turns.reported()
             return
@@ -184,9 +185,6 @@ class Recorder:
             self._driver.stop()
         self._closed = True
         self.flush()
-
-    def _is_routine(self) -> bool:
-        return self._feed is None and clock.monotonic() < self._deadline
 
     def _take(self, state: openmm.State, step: int, time: float) -> None:
         sampler = self._sampler

@@ -10,10 +10,11 @@ from typing import Any
 import openmm
 
 NEEDED = ["positions", "velocities"]
-MOST_SKIPPED = 16
+MOST_SKIPPED = 64
 """Checks in a row. A plugin's Force might change a parameter by itself."""
 AT_ONCE = 1e-3
 """In seconds. After Ctrl-C a traceback may keep the request, while its user changes anything."""
+_USUAL = {"periodic": False, "include": NEEDED}
 _PROGRAMMED = openmm.CustomIntegrator, openmm.CompoundIntegrator
 
 
@@ -35,7 +36,8 @@ class Turns:
 
     def request(self, steps: int) -> dict[str, Any]:
         """For a frame after so many steps."""
-        request = _Request(steps=steps, periodic=False, include=NEEDED)
+        request = _Request(_USUAL)
+        request["steps"] = steps
         self._last = weakref.ref(request)
         return request
 
