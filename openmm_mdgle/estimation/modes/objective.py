@@ -89,17 +89,32 @@ class Target:
 
     def residual_stack(self, embedding: Embedding) -> Array:
         """Model minus data, for the data as it is and with each block left out."""
-        each = [ModelCurves(embedding, self.lags).curves] * len(self.msd)
-        for k in range(1, len(each) if self.measured else 0):
-            parts = {name: stack[k] for name, stack in self.measured.items()}
-            each[k] = ModelCurves(with_measured(embedding, parts), self.lags).curves
-        curves = np.stack(each, axis=-1)
+        curves = self._curves_by_estimate(embedding)
         msd = self.msd_of(curves, None)
         if self.quadrature is not None:  # As `convolution`, with each estimate's own remainder.
             weighted = np.tensordot(self.quadrature, msd, axes=(1, 0))
             msd = np.einsum("tliak,klab->tibk", weighted, self._terms, optimize=True)
         velocity = curves[len(self.lags.displacement) :] - np.moveaxis(self.circulation, 0, -1)
         return self._components(msd - np.moveaxis(self.msd, 0, -1), velocity).T
+
+    def _curves_by_estimate(self, embedding: Embedding) -> Array:
+        """As columns. The measured parts differ by little, and often in few directions."""
+        own = ModelCurves(embedding, self.lags).curves[..., None]
+        curves = np.repeat(own, len(self.msd), axis=-1)
+        if not self.measured:
+            return curves
+        shifts = {name: stack - stack[0] for name, stack in self.measured.items()}
+        flat = np.hstack([x.reshape(len(x), -1) for x in shifts.values()])
+        shares, sizes, _ = np.linalg.svd(flat, full_matrices=False)
+        for share in shares.T[sizes > 1e-9 * sizes.max(initial=0)]:
+            most = np.abs(share).max()  # Go as far in this direction as any estimate does.
+            parts = {
+                name: self.measured[name][0] + most * np.tensordot(share, x, 1)
+                for name, x in shifts.items()
+            }
+            moved = ModelCurves(with_measured(embedding, parts), self.lags).curves
+            curves += (moved[..., None] - own) * share / most
+        return curves
 
     def looseness(self, embedding: Embedding) -> Array:
         """(residuals, columns): what each element of a matrix factor on the force does to them."""
