@@ -149,7 +149,7 @@ def check_step(model: GLEModel, dt: float, extra_spring: Array | float = 0.0) ->
 
 
 def step_cost(model: GLEModel) -> float:
-    """Of one walker's step on a landscape, in units of which a core does about 10⁹ a second."""
+    """Of one walker's step on a landscape, in units of which a core does some 10⁹ a second."""
     d, mixture = model.n_cvs, model.potential.mixture
     force = {1: 5, 2: 14, 3: 70}[d] if mixture is None else len(mixture.levels) * (2 + d * d / 8)
     return force + (1 + d) / 2 * len(model.drift)

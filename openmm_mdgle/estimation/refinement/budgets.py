@@ -17,8 +17,8 @@ PROBE_LENGTH, PROBE_STEP = 0.6, 3.0
 """Of a probe, over a trial's. Its errors cancel against its opposite's."""
 CHECK_TRIALS = 12
 """To compare two models: together some twenty times the data, so that their noise hardly counts."""
-BUDGETS = {1: 1.7e10, 2: 6e10, 3: 1.5e11}
-"""For `Trials.spent`, by the number of CVs. A core does about 10⁹ a second."""
+BUDGETS = {1: 1.55e10, 2: 5.5e10, 3: 1.4e11}
+"""For `Trials.spent`, by the number of CVs. A core does about 1.3·10⁹ a second."""
 MIXTURE_BUDGET = 6e10
 """For four or more CVs, whose mass and friction stay constant."""
 CONSTANT_SHARE, FIRST_SHARE = 0.1, 0.2
