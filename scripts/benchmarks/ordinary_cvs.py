@@ -14,7 +14,7 @@ import openmm_mdgle as mdgle
 from . import molecular_runs
 from .common import Rows, best_times
 
-FRAME = 0.016
+FRAME, PLACES = 0.016, [0.05, 0.2, 0.4, 0.6, 0.8, 0.95]
 _TEMPORARY = tempfile.TemporaryDirectory()
 CASES = [
     ("alanine", {"ends": "1.35, 0.18"}),
@@ -38,12 +38,12 @@ def passage_times(x: np.ndarray, low: float, high: float) -> tuple[np.ndarray, n
     return spent / np.maximum(arrivals, 1), arrivals
 
 
-def local_msd(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """(lags, bins)."""
+def local_msd(x: np.ndarray, edges: np.ndarray, power: int = 1) -> np.ndarray:
+    """(lags, bins): the mean of this power of the squared displacement."""
     bins, rows = np.digitize(x, edges), []
     for lag in (1, 3, 10, 33, 100, 333):
         start, squares = bins[:, :-lag].ravel(), np.square(x[:, lag:] - x[:, :-lag]).ravel()
-        rows.append(np.bincount(start, squares, 7) / np.bincount(start, minlength=7))
+        rows.append(np.bincount(start, squares**power, 7) / np.bincount(start, minlength=7))
     return np.array(rows)
 
 
@@ -54,9 +54,16 @@ def misses(found: np.ndarray, md: np.ndarray) -> tuple[float, float]:
         levels = np.quantile(md, shares)
         (ours, _), (theirs, counts) = passage_times(found, *levels), passage_times(md, *levels)
         factors += np.maximum(ours / theirs, theirs / ours)[counts >= 40].tolist()
-    edges = np.quantile(md, [0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
+    edges = np.quantile(md, PLACES)
     logarithms = np.log(local_msd(found[:16], edges) / local_msd(md, edges))
     return max(factors, default=np.nan), np.sqrt(np.mean(logarithms**2))
+
+
+def shape_miss(found: np.ndarray, md: np.ndarray) -> float:
+    """The rms of ln(kurtosis / MD's), of the same displacements as in the local MSD."""
+    edges = np.quantile(md, PLACES)
+    ours, theirs = (local_msd(x, edges, 2) / local_msd(x, edges) ** 2 for x in (found[:16], md))
+    return np.sqrt(np.mean(np.log(ours / theirs) ** 2))
 
 
 def scores(found: np.ndarray, md: np.ndarray) -> str:
@@ -115,7 +122,7 @@ def table() -> Rows:
 
 
 def unseen_misses(system: str, name: str, seed: int | None) -> np.ndarray:
-    """(runs, 2): those of a default fit to the first run. With no seed, of that run itself."""
+    """(runs, 3): of a default fit to the first run. With no seed, of that run itself."""
     runs = [run.select(name) for run in made_runs(system)]
     frames = [run.values[:, ::2, 0] for run in runs]
     if seed is not None:
@@ -123,12 +130,12 @@ def unseen_misses(system: str, name: str, seed: int | None) -> np.ndarray:
     found = frames[0] if seed is None else walkers(model)[..., 0]
     if period := runs[0].periods[0]:  # χ₃'s highest barrier is at zero.
         found, frames = found % period, [x % period for x in frames]
-    return np.array([misses(found, md) for md in frames])
+    return np.array([(*misses(found, md), shape_miss(found, md)) for md in frames])
 
 
 def unseen() -> Rows:
     """Three seeds for each CV, on its run and on a second."""
-    medians = []
+    medians, local = [], "; MSD {:.2f}; kurtosis {:.2f}"
     for system, names in UNSEEN.items():
         made_runs(system)
         with ProcessPoolExecutor() as pool:
@@ -138,10 +145,10 @@ def unseen() -> Rows:
             for name, own in zip(names, jobs):
                 *fits, md = (job.result() for job in own)
                 first, second = (
-                    f"{' '.join(f'{x:.2f}' for x in run[:, 0])}; MSD {run[:, 1].mean():.2f}"
+                    " ".join(f"{x:.2f}" for x in run[:, 0]) + local.format(*run[:, 1:].mean(axis=0))
                     for run in np.swapaxes(fits, 0, 1)
                 )
-                noise = "the first run on the second, {:.2f}; MSD {:.2f}".format(*md[1])
+                noise = ("the first run on the second, {:.2f}" + local).format(*md[1])
                 medians.append(np.median([x[0, 0] for x in fits]))
                 yield f"{system}'s `{name}`", f"on the second run, {second}", noise, first, "1.3"
     yield "The median of those", "", "", f"{np.median(medians):.2f}", "1.2"
