@@ -97,7 +97,8 @@ def _beat(ticks: Array, products: Array) -> tuple[int, int]:
     gaps = np.diff(strong)
     for period in np.unique(gaps)[::-1].tolist():
         counts = np.bincount(strong % period)
-        chance = scipy.stats.binom.sf(counts.max() - 1, len(strong), 1 / period)
+        # Any two fall on the beat that their own gap sets, so only the others are evidence.
+        chance = scipy.stats.binom.sf(counts.max() - 3, len(strong) - 2, 1 / period)
         if counts.max() >= ON_THE_BEAT * len(strong) and chance < CHANCE:
             return period, int(counts.argmax())
     return 1, 0

@@ -44,6 +44,8 @@ def drifting(c: Correlations, confined: Array) -> Array:
 
 def drifting_in_window(offsets: Array) -> Array:
     """The same of one of several windows, from its samples' (frames, d) offsets from their mean."""
+    if len(offsets) < PARTS:
+        return np.zeros(offsets.shape[1], dtype=bool)
     blocks = offsets[: len(offsets) - len(offsets) % PARTS].reshape(PARTS, -1, offsets.shape[1])
     return _has_trend(blocks.mean(axis=1), LARGE_IN_A_WINDOW * offsets.std(axis=0))
 

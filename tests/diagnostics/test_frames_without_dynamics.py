@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.diagnostics.exchanges import _beat
 from tests.foreign_runs import (
     BEND,
     CENTERS,
@@ -108,6 +109,13 @@ def test_exchanges_that_cannot_be_cut_out(period, stride):
     model, found = heard(mdgle.fit, windows, **QUICK)
     assert (found[0].code, model.fit_report.long_enough) == ("exchanges", False)
     assert_is_the_hillside(windows)
+
+
+@pytest.mark.parametrize(("strong", "beat"), [(2, (1, 0)), (5, (11_000, 7))])
+def test_two_opposed_steps_are_no_beat_however_far_apart(strong, beat):
+    products = np.random.default_rng(0).normal(size=(2, 50_000)).prod(axis=0).clip(-8, 8)
+    products[7 + 11_000 * np.arange(strong)] = 15
+    assert _beat(np.arange(len(products)), products) == beat
 
 
 def test_runs_that_stop_at_their_first_crossing():
