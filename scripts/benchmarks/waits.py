@@ -81,8 +81,8 @@ def beside_mbar() -> Rows:
 
 
 def tenfold() -> Rows:
-    """The fit gets one or ten runs as long as alanine's, of a friction that varies fourfold."""
-    model = mdgle.double_well().scaled_along(0, [-1, 1], friction=[0.5, 2])
+    """The fit gets one or ten runs as long as alanine's, of a friction that varies tenfold."""
+    model = mdgle.double_well().scaled_along(0, [-1, 1], friction=[0.3, 3])
     runs = [mdgle.simulate(model, 750_000, 0.008, n_walkers=n, seed=0) for n in (1, 10)]
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
