@@ -90,7 +90,7 @@ def read_beads(
                 bound.check(atoms, box)
             clock.add(times)
             # Under a barostat the beads keep their places in the box, which is taken as fixed.
-            places.write((bound.centers(atoms, box) @ np.linalg.solve(box, first_box)).tobytes())
+            places.write((bound.centers(atoms, box) @ np.linalg.inv(box) @ first_box).tobytes())
             if has_velocities := has_velocities and velocities is not None:
                 speeds.write(bound.means(velocities[:, bound.atoms].astype(float)).tobytes())  # type: ignore[index]
             boxes, n_frames = boxes + box.sum(axis=0), n_frames + len(box)
