@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import trapezoid
 from scipy.linalg import expm
 
 import openmm_mdgle as mdgle
@@ -37,7 +38,7 @@ def test_curves_and_their_derivatives_against_brute_force(seed):
     response, root, u = ModelCurves(embedding, LAGS), embedding.velocity_root, embedding.velocities
     t = np.linspace(0, 0.3, 601)
     vv = root @ expm(t[:, None, None] * embedding.generator())[:, u, u] @ root.T
-    twice_integrated = np.trapezoid((0.3 - t)[:, None, None] * vv, t, axis=0)
+    twice_integrated = trapezoid((0.3 - t)[:, None, None] * vv, t, axis=0)
     np.testing.assert_allclose(response.curves[[1, 3]], [twice_integrated, vv[400]], atol=1e-6)
 
     point = embedding.vector()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import trapezoid
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.cli import main
@@ -135,7 +136,7 @@ def test_a_kernel_is_embedded(kernel):
     t = np.append(0, np.geomspace(0.002, 10, 900))
     model, fine = embedded(kernel(t), t), np.linspace(0, 10, 3001)
     assert relative_error(model.kernel(fine).ravel(), kernel(fine)) < 0.03
-    assert model.total_friction[0, 0] == pytest.approx(np.trapezoid(kernel(fine), fine), rel=0.03)
+    assert model.total_friction[0, 0] == pytest.approx(trapezoid(kernel(fine), fine), rel=0.03)
     assert model.n_auxiliary <= 10
 
 

@@ -36,6 +36,8 @@ def test_none_is_over_three_tenths_off():
     assert factors().max() <= 1.3
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The seed decides whether one CV gets modes.")
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The seed decides whether one CV gets modes."
+)
 def test_three_seeds_agree():
     assert np.ptp(factors(), axis=1).max() <= 0.05

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy.integrate import cumulative_trapezoid, solve_ivp
+from scipy.integrate import cumulative_trapezoid, solve_ivp, trapezoid
 
 import openmm_mdgle as mdgle
 from openmm_mdgle.models.walkers import WalkerState
@@ -94,7 +94,7 @@ def test_the_overdamped_passage_time(backend, n_walkers):
     model = mdgle.GLEModel.from_exponentials(1.0, slope, [], [], instantaneous=1.0, temperature=300)
     model = model.scaled_along(0, x, mass=4**x, friction=friction)
     behind = cumulative_trapezoid(np.exp(14 * x), x, initial=0)
-    exact = np.trapezoid((friction / KT * np.exp(-14 * x) * behind)[200:1201], x[200:1201])
+    exact = trapezoid((friction / KT * np.exp(-14 * x) * behind)[200:1201], x[200:1201])
 
     # The diffusion is exact at any step, which the warning about the velocities does not know.
     with pytest.warns(mdgle.MdgleWarning, match="The step"):
