@@ -159,7 +159,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 def four(_: Any, table: Any, index: Any, offset: Any) -> Any:
     """Four entries of a flat table from index + offset on, where each lane has its own index.
 
-    One load for each lane and a transposition take half the time of the processor's gathers.
+    Each lane loads its four at once, and a transposition makes them columns.
     """
     result = types.UniTuple(Lanes(table.dtype, index.count), 4)
 
