@@ -167,7 +167,7 @@ def _add(
         add_displacements(
             x, first, bins.periods[i], edges, bins.lags, skip, sums.displacements[own]
         )
-        zones, counts = np.empty(x.shape[1], np.uint8), np.zeros(len(following), np.int64)
+        zones, counts = np.empty(x.shape, np.uint8), np.zeros(len(following), np.int64)
         count_moves(np.ascontiguousarray(x[:, first:]), levels, following, sides[i], zones, counts)
         sums.passages[own] += (added @ counts).reshape(2, -1)
 

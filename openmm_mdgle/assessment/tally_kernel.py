@@ -47,17 +47,19 @@ def count_moves(
     """counts[state + zone] += 1 for each frame, with the zone between the levels that it is in.
 
     The run's state then becomes following[state + zone]. No branch depends on a value, since the
-    processor would guess half of them wrong.
+    processor would guess half of them wrong. The runs take turns, so that no frame has to wait for
+    the state that the one before it leads to.
     """
-    for run in range(len(values)):
-        row, state = values[run], np.uint64(states[run])
-        for t in range(len(row)):
+    n_runs, n = values.shape
+    for run in range(n_runs):
+        row, own = values[run], zones[run]
+        for t in range(n):
             zone = 0
             for level in levels:
                 zone += row[t] > level
-            zones[t] = zone
-        for t in range(len(row)):
-            move = state + zones[t]
+            own[t] = zone
+    for t in range(n):
+        for run in range(n_runs):
+            move = np.uint64(states[run]) + zones[run, t]
             counts[move] += 1
-            state = np.uint64(following[move])
-        states[run] = state
+            states[run] = following[move]
