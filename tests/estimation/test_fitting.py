@@ -54,6 +54,16 @@ def test_curves_and_their_derivatives_against_brute_force(seed):
         assert relative_error(response.to_new_mode(mode) @ c[0] @ c[0], change) < 1e-3
 
 
+def test_derivatives_where_eigenvalues_coincide():
+    """Two CVs that are alike and not coupled have every eigenvalue twice."""
+    modes = tuple(Mode(row[None], np.array([0.3]), 0.1) for row in np.eye(2))
+    embedding = Embedding(2 * np.eye(2), 0.7 * np.eye(2), None, np.eye(2), modes)
+    point, jacobian = embedding.vector(), ModelCurves(embedding, LAGS).jacobian()
+    for k, step in enumerate(1e-4 * np.eye(len(point))):
+        up, down = (ModelCurves(embedding.at(point + s), LAGS).curves for s in (step, -step))
+        np.testing.assert_allclose(jacobian[..., k], (up - down) / 2e-4, atol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:The run is too short")
 @pytest.mark.slow
 def test_errors_match_the_scatter_of_thirty_runs():

@@ -59,30 +59,50 @@ class ModelCurves:
         self.curves: Array = ((self._left * self._values[:, None]) @ self._right).real
 
     @cached_property
-    def _differences(self) -> Array:
+    def _gaps(self) -> tuple[Array, Array]:
+        """1 / (λ_a − λ_b), which is zero for the pairs that are too close; and those pairs."""
         gaps = self._poles[:, None] - self._poles
         close = np.abs(gaps) <= 1e-6 * np.abs(self._poles) + 1e-12
-        quotient = (self._values[:, :, None] - self._values[:, None]) / np.where(close, 1.0, gaps)
-        return np.where(close, self._lags.slopes(self._poles, self._values)[:, None], quotient)
+        close |= close.T
+        return np.where(close, 0.0, 1 / np.where(close, 1.0, gaps)), close
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self._lags.slopes(self._poles, self._values)
+
+    @cached_property
+    def _differences(self) -> Array:
+        """Φ, as (times, n, n)."""
+        inverse, close = self._gaps
+        quotient = (self._values[:, :, None] - self._values[:, None]) * inverse
+        return np.where(close, self._slopes[:, None], quotient)
 
     def jacobian(self) -> Array:
-        """The derivative of the curves by each parameter, of shape (times, d, d, parameters)."""
-        embedding, d, n = self._embedding, self._embedding.d, len(self._poles)
-        changes = embedding.derivatives()
-        used: Array = np.asarray(changes.any(axis=0))
-        # halves[m][t, i, b] = Σ_a left[i, a] V⁻¹[a, m] Φ[t, a, b]; only a few entries of 𝐌 vary.
-        rows = np.flatnonzero(used.any(axis=1))
-        front = (self._inverse.T[rows, None] * self._left).reshape(-1, n)
-        halves = (front @ self._differences).reshape(-1, len(rows), d, n)
-        back = np.conj(self._vectors[:, None] * self._right.T)
-        out: Array = np.zeros((len(halves) * d, d, len(changes)))
-        for k, m in enumerate(rows):
-            columns, which = np.flatnonzero(used[m]), np.flatnonzero(changes[:, m].any(axis=1))
-            # The real part of a product is a real product of twice the length.
-            ends = np.tensordot(changes[which, m][:, columns], back[columns], axes=1)
-            ends = np.ascontiguousarray(ends.transpose(1, 0, 2)).view(float).reshape(-1, 2 * n)
-            part = np.ascontiguousarray(halves[:, k]).view(float).reshape(-1, 2 * n) @ ends.T
-            out[:, :, which] += part.reshape(len(out), d, -1)
+        """The derivative of the curves by each parameter, of shape (times, d, d, parameters).
+
+        Φ is linear in each eigenvalue's function and its slope, so their factors are summed first,
+        for all times at once. Of two conjugate eigenvalues, one and the real part will do.
+        """
+        embedding, d, (inverse, close) = self._embedding, self._embedding.d, self._gaps
+        own = self._poles.imag >= 0
+        twice, changes = np.where(self._poles.imag > 0, 2, 1)[own], embedding.derivatives()
+        # The rows and the columns of V⁻¹ δ𝐌 V that belong to those, both as (parameters, own, n).
+        rows = _times_real(self._inverse[own], changes) @ self._vectors
+        columns = _times_real(self._vectors.T[own], transposed(changes)) @ self._inverse.T
+        left, right = self._left.T[own, :, None, None], self._right[own, None, :, None]
+        onward, coinciding, backward = (
+            np.moveaxis((part * weights[own]) @ end, 0, -1)
+            for part, weights, end in [
+                (rows, inverse, self._right),
+                (rows, close, self._right),
+                (columns, inverse, self._left.T),
+            ]
+        )
+        factors = np.concatenate(
+            [left * onward[:, None] + backward[:, :, None] * right, left * coinciding[:, None]]
+        ).reshape(2 * len(twice), -1)
+        functions = np.hstack([self._values[:, own] * twice, self._slopes[:, own] * twice])
+        out = np.hstack([functions.real, -functions.imag]) @ np.vstack([factors.real, factors.imag])
         out = out.reshape(-1, d, d, len(changes))
         if embedding.fit_mass:
             inverse = np.linalg.inv(embedding.velocity_root)
@@ -106,3 +126,8 @@ class ModelCurves:
         back = (self._left.T[:, :, None] * self._right[:, None]).reshape(n, d * d)
         change = -len(poles) * residues[0] * (front @ second @ back)
         return change.real.reshape(-1, d, d, d, d).transpose(0, 1, 4, 2, 3)
+
+
+def _times_real(matrix: Array, stack: Array) -> Array:
+    """A complex matrix times each of some real ones, at half the cost of a complex product."""
+    return matrix.real @ stack + 1j * (matrix.imag @ stack)
