@@ -60,7 +60,7 @@ def to_symmetric(matrix: Array, d: int, name: str, *, definite: bool = False) ->
     if matrix.shape != (d, d):
         raise ValueError(f"{name} must be a {d} × {d} matrix, not one of shape {matrix.shape}.")
     scaled, _ = unit_diagonal(matrix)
-    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-8):
+    if not np.all(np.abs(scaled - scaled.T) <= 1e-8):
         raise ValueError(f"{name} must be a symmetric matrix, but it is {matrix.tolist()}.")
     if np.linalg.eigvalsh(scaled)[0] < (1e-12 if definite else -1e-10):
         kind = "positive definite" if definite else "positive semi-definite"

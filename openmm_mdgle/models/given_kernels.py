@@ -14,6 +14,8 @@ from ..potentials.base import Potential
 from ..potentials.harmonic import HarmonicPotential
 from . import kernel_modes
 
+_MASS_UNITS = [unit.dalton, *per_cv_units(KJ_MOL * PS**2, -2)]
+
 
 def to_potential(potential: Potential | str | None, mass: Quantity, d: int = 1) -> Potential:
     """A "free" one has as many CVs as the mass, or `d` if that is one number."""
@@ -27,8 +29,7 @@ def to_potential(potential: Potential | str | None, mass: Quantity, d: int = 1) 
 
 def to_mass(mass: Quantity, d: int) -> Array:
     """Check a mass matrix."""
-    expected = [unit.dalton, *per_cv_units(KJ_MOL * PS**2, -2)]
-    return to_symmetric(to_array(mass, "mass", expected), d, "mass", definite=True)
+    return to_symmetric(to_array(mass, "mass", _MASS_UNITS), d, "mass", definite=True)
 
 
 def drift_of_exponentials(

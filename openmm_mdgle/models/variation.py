@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 from openmm import unit
 
+from ..core.immutable import frozen
+from ..core.interpolation import monotone_cubics
 from ..core.periodic import Periods
 from ..core.results import Result, result
 from ..core.units import Array, Quantity, to_array
@@ -37,7 +39,7 @@ class Profile(Result):
         if period:
             values = x[0] + (values - x[0]) % period
             x, table = np.concatenate([x - period, x, x + period]), np.tile(table, (3, 1))
-        return scipy.interpolate.PchipInterpolator(x, table)(np.clip(values, x[0], x[-1]))
+        return monotone_cubics(x, table)(np.clip(values, x[0], x[-1]))
 
 
 @result("Variation")
@@ -84,11 +86,19 @@ def mode_blocks(drift: Array, d: int) -> list[Array] | None:
 
     A mode is one or two variables, which exchange with u without loss.
     """
-    joined = (drift[d:, d:] != 0) | (drift[d:, d:].T != 0) | np.eye(len(drift) - d, dtype=bool)
-    blocks = [np.flatnonzero(row) for i, row in enumerate(joined) if not row[:i].any()]
+    blocks = _blocks_of((drift[d:, d:] != 0).tobytes(), len(drift) - d)
     loss = np.abs(drift[:d, d:] + drift[d:, :d].T).max(initial=0)
-    separate = loss <= 1e-12 * np.abs(drift).max() and joined.sum(axis=1).max(initial=0) <= 2
-    return blocks if separate else None
+    return list(blocks) if blocks is not None and loss <= 1e-12 * np.abs(drift).max() else None
+
+
+@functools.lru_cache(16)
+def _blocks_of(pattern: bytes, n: int) -> tuple[Array, ...] | None:
+    """From where 𝐀_ss is not zero, which is the same for all the models of a search."""
+    joined = np.frombuffer(pattern, bool).reshape(n, n)
+    joined = joined | joined.T | np.eye(n, dtype=bool)
+    if joined.sum(axis=1).max(initial=0) > 2:
+        return None
+    return tuple(frozen(np.flatnonzero(row)) for i, row in enumerate(joined) if not row[:i].any())
 
 
 def check_variation(variation: Variation, drift: Array, d: int) -> None:

@@ -5,8 +5,10 @@ import openmm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import PchipInterpolator
 
 import openmm_mdgle as mdgle
+from openmm_mdgle.core.interpolation import monotone_cubics
 from openmm_mdgle.integrators.bath import make_bath
 from openmm_mdgle.models.gle_model import total_friction
 from openmm_mdgle.models.variation import Variation
@@ -109,3 +111,13 @@ def test_what_cannot_vary_or_take_a_varying_model_says_so():
     ):
         with pytest.raises(ValueError, match="one mass and one kernel"):
             call()
+
+
+@given(st.integers(0, 10**6), st.integers(2, 9))
+def test_the_monotone_cubics_are_scipys(seed, n):
+    rng = np.random.default_rng(seed)
+    x, table = np.cumsum(rng.exponential(size=n) + 0.01), rng.normal(size=(n, 4))
+    table[:, 0], table[:, 1], table[:, 2] = 0.0, np.sort(table[:, 1]), table[:, 2].round()
+    points = np.linspace(x[0], x[-1], 50)
+    expected = PchipInterpolator(x, table)(points)
+    np.testing.assert_allclose(monotone_cubics(x, table)(points), expected, atol=1e-12)
