@@ -30,10 +30,14 @@ class BlownUp(ValueError):
 class Walkers:
     """Runs models like `model`, which is in the coordinates of the `dataset`.
 
-    Runs with the same `key` share their starts and their noise.
+    Runs with the same `key` share their starts and their noise. `from_stock` is as for
+    `NumbaEngine`.
     """
 
-    def __init__(self, dataset: Dataset, model: GLEModel, seed: int) -> None:
+    def __init__(
+        self, dataset: Dataset, model: GLEModel, seed: int, *, from_stock: bool = False
+    ) -> None:
+        self._from_stock = from_stock
         self._dataset, self._seed, self._recorded = dataset, seed, dataset.original or dataset
         self.instants = INSTANTS if dataset.blur.exposure else 1
         """That are simulated for each recorded frame."""
@@ -69,7 +73,8 @@ class Walkers:
         rng, every = np.random.default_rng(sequence), N_STARTS // n_walkers
         # One walker from each slice of the equilibrium, so that each well has its share.
         starts = self._starts[k][rng.integers(every) :: every][:n_walkers]
-        return advanced(biased, starts, (sequence, rng), n_frames, interval, step, velocities)
+        options = {"velocities": velocities, "from_stock": self._from_stock}
+        return advanced(biased, starts, (sequence, rng), n_frames, interval, step, **options)
 
     def recorded(
         self,
@@ -101,7 +106,9 @@ def advanced(
     n_frames: int,
     interval: float,
     step: float,
+    *,
     velocities: bool = False,
+    from_stock: bool = False,
 ) -> tuple[Array, Array | None]:
     """As `Walkers.sharp`, after (walkers, d) starts. `seeds` give the noise and the momenta."""
     from ..integrators.numba_engine import NumbaEngine
@@ -112,11 +119,11 @@ def advanced(
     if fastest_backend(model) != "numba":
         values, rates, _ = NumpyEngine(*start).advance(0.0, n_frames, substeps)
     elif velocities:
-        values, rates, _ = NumbaEngine(*start, 1).advance(0.0, n_frames, substeps)
+        engine = NumbaEngine(*start, 1, from_stock=from_stock)
+        values, rates, _ = engine.advance(0.0, n_frames, substeps)
     else:
-        y, rates, _ = NumbaEngine(*start, 1).advance_coordinates(
-            0.0, n_frames, substeps, values_only=True
-        )
+        engine = NumbaEngine(*start, 1, from_stock=from_stock)
+        y, rates, _ = engine.advance_coordinates(0.0, n_frames, substeps, values_only=True)
         values = scheme.coordinates.to_values(y)
     if not np.all(np.abs(values[:, -1]) < 1e30):
         raise BlownUp("The model's walkers blew up. Check its potential against the data.")

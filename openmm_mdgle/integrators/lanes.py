@@ -85,6 +85,19 @@ def get(_: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
+def stretch(_: Any, flat: Any, start: Any, like: Any) -> Any:
+    """As many entries of a flat array, from `start` on, as a row of `like` has."""
+    kind = _row_of(like)
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        whole = builder.bitcast(address, context.get_value_type(kind).as_pointer())
+        return builder.load(whole, align=4)
+
+    return kind(flat, start, like), code
+
+
+@intrinsic
 def put(_: Any, array: Any, row: Any, value: Any) -> Any:
     """array[row] = value, in the array's precision."""
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..core.cores import available_cores
 from ..core.units import Array
@@ -15,9 +17,10 @@ from ..models.walkers import WalkerState
 from ..potentials import splines
 from ..potentials.base import Potential
 from ..potentials.forms import Spline
+from ..potentials.tabulated import TabulatedPotential
 from .bath import NOWHERE
 from .lanes import WIDTH
-from .numba_kernel import Room, advance
+from .numba_kernel import STOCK, Room, advance
 from .scheme import Frames, Scheme
 
 FEW = 2
@@ -33,6 +36,10 @@ class NumbaEngine:
 
     A block holds y, z, the channels of the bath, the work and a key to each walker's noise. With a
     bath, z is u alone. The last block is filled up with copies of a walker.
+
+    `from_stock` takes the noise from a fixed stock of Gaussians, which halves the cost of a step.
+    It is for averages over walkers. A walker's own noise then depends on its block, and lacks the
+    furthest tails.
     """
 
     def __init__(
@@ -43,10 +50,12 @@ class NumbaEngine:
         threads: int | None,
         *,
         singly: bool = False,
+        from_stock: bool = False,
     ) -> None:
         self._scheme, self._step = scheme, state.step
         n_walkers, d = state.values.shape
         self._n_walkers = n_walkers
+        self._stock = gaussian_stock() if from_stock else np.zeros(0, np.float32)
         self._width = 1 if singly else WIDTH
         n_blocks = -(-n_walkers // self._width)
         n_threads = min(threads or available_cores(), n_blocks)
@@ -65,7 +74,8 @@ class NumbaEngine:
         keys = seed.generate_state(n_walkers, np.uint64)[lanes]
         self._blocks = (*(_aligned(part[:, chosen].swapaxes(0, 1)) for part in parts), keys)
         self._matrices = tuple(m.copy() for m in (scheme.half_kick, scheme.half_drift, scheme.root))
-        self._potential, self._mixture = _pack_potential(scheme.landscape)
+        pack = _pack_again if type(scheme.landscape) is TabulatedPotential else _pack_potential
+        self._potential, self._mixture = pack(scheme.landscape)
         self._bath, self._profiles = _pack_bath(scheme), _pack_profiles(scheme)
 
     def advance(self, time: float, n_frames: int, stride: int) -> Frames:
@@ -83,7 +93,7 @@ class NumbaEngine:
         frames = Frames.empty(0 if values_only else self._n_walkers, n_frames, scheme.d)
         if values_only:
             frames = frames._replace(values=np.empty((self._n_walkers, n_frames, scheme.d)))
-        step = (*self._matrices, self._thermostats(time, n_steps))
+        step = (*self._matrices, self._thermostats(time, n_steps), self._stock)
         drives = (scheme.driving(time, n_steps), scheme.driven_cvs, scheme.driven_periods)
         forces = self._potential, self._mixture, self._profiles, drives if scheme.drives else None
         cvs = (0,) * scheme.d if scheme.d <= UNROLLED else np.zeros(scheme.d)
@@ -148,6 +158,14 @@ class NumbaEngine:
         return np.array(matrices, np.float32, order="C")
 
 
+@functools.cache
+def gaussian_stock() -> Array:
+    """Quantiles of unit variance in a random order, with the first ones again at the end."""
+    quantiles = scipy.special.ndtri((np.arange(STOCK) + 0.5) / STOCK)
+    shuffled = np.random.default_rng(0).permutation(quantiles / quantiles.std())
+    return np.append(shuffled, shuffled[:WIDTH]).astype(np.float32)
+
+
 def _pack_potential(potential: Potential) -> tuple[Any, ...]:
     """(centre, −spring, table, axes), with the unused ones empty, and a mixture or None."""
     center, spring = np.zeros(potential.n_cvs), np.zeros((0, 0))
@@ -168,6 +186,10 @@ def _pack_potential(potential: Potential) -> tuple[Any, ...]:
     turns = np.column_stack([periods, 1 / np.where(periods, periods, np.inf)])
     levels, roots = (np.array(x, np.float32, order="C") for x in (levels, roots))
     return (center, spring, *table), (levels, np.array(centers, order="C"), roots, turns, kt)
+
+
+_pack_again = functools.lru_cache(2)(_pack_potential)
+"""For a table, which cannot change, and which all the models of a search share."""
 
 
 def _pack_table(spline: Spline) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from numba.extending import overload
 
 from ..compiled import FAST_MATH, compiled
 from ..core.units import Array
-from .lanes import floor, four, get, if_above, put, single
+from .lanes import floor, four, get, if_above, put, single, stretch
 
 # These allocate nothing, and counting references to their arrays would cost as much as their work.
 _BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -22,6 +22,8 @@ _inlined, _called = njit(forceinline=True, **_BARE), njit(**_BARE)
 
 F32, U64 = np.float32, np.uint64
 _GOLDEN = U64(0x9E3779B97F4A7C15)
+STOCK = 2**15
+"""The size of a stock of Gaussians. It reaches 4.2 standard deviations, and stays in the cache."""
 
 
 class Room(NamedTuple):
@@ -96,6 +98,15 @@ def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Arra
         cosine = F32(1) + q * (F32(-1 / 2) + q * (F32(1 / 24) + q * (F32(-1 / 720) + q * cosine)))
         mirror = F32(1) if upper < 0 else F32(-1)
         first[i], second[i] = radius * sine, radius * cosine * mirror
+
+
+@_inlined
+def _draw_from(stock: Array, key: Any, counter: int, first: Array, second: Array) -> None:
+    """Fill each row of both with a stretch of the `stock`, which begins at a random place."""
+    for pair in range(len(first)):
+        bits = _mix(key + U64(counter + pair) * _GOLDEN)
+        put(first, pair, stretch(stock, bits & U64(STOCK - 1), first))
+        put(second, pair, stretch(stock, (bits >> U64(32)) & U64(STOCK - 1), second))
 
 
 @_inlined
@@ -452,7 +463,7 @@ def advance(
     models. `cvs` has an entry for each CV. As a tuple it tells the compiler their number.
     """
     x, z, s, work, keys = walkers
-    half_kick, half_drift, root, thermostats = step
+    half_kick, half_drift, root, thermostats, stock = step
     first_step, stride = counts
     values, velocities, works = frames
     center, minus_spring, table, axes = potential
@@ -479,8 +490,11 @@ def advance(
                 _add_product(z, half_kick, force, d)  # B
             else:  # O
                 if used == len(first):
-                    gaussians(keys, (first_step + k) * pairs, draws[0], draws[1], draws[2])
-                    used = 0
+                    counter, used = (first_step + k) * pairs, 0
+                    if len(stock):
+                        _draw_from(stock, keys[0], counter, first, second)
+                    else:
+                        gaussians(keys, counter, draws[0], draws[1], draws[2])
                 noise, used = (first, second, used), used + pairs
                 if profiles is not None:
                     _reset(factors)
