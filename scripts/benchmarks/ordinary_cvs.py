@@ -1,8 +1,9 @@
 """Default fits of ordinary CVs, each judged on its own run and on a second, independent one."""
 
+import itertools
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from . import molecular_runs
 from .common import Rows, best_times
 
 FRAME, PLACES = 0.016, [0.05, 0.2, 0.4, 0.6, 0.8, 0.95]
+ROUTES = [(0.02, 0.5), (0.5, 0.98), (0.1, 0.9)]
+NEIGHBOURS = list(itertools.pairwise([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]))
 _TEMPORARY = tempfile.TemporaryDirectory()
 CASES = [
     ("alanine", {"ends": "1.35, 0.18"}),
@@ -47,16 +50,21 @@ def local_msd(x: np.ndarray, edges: np.ndarray, power: int = 1) -> np.ndarray:
     return np.array(rows)
 
 
-def misses(found: np.ndarray, md: np.ndarray) -> tuple[float, float]:
-    """The worst factor in passages between quantiles, and the rms of ln(local MSD / MD's)."""
+def worst_factor(found: np.ndarray, md: np.ndarray, routes: Iterable[Sequence[float]]) -> float:
+    """Of the passages between these pairs of quantiles, where the MD has 40 or more."""
     factors: list[float] = []
-    for shares in [(0.02, 0.5), (0.5, 0.98), (0.1, 0.9)]:
+    for shares in routes:
         levels = np.quantile(md, shares)
         (ours, _), (theirs, counts) = passage_times(found, *levels), passage_times(md, *levels)
         factors += np.maximum(ours / theirs, theirs / ours)[counts >= 40].tolist()
+    return max(factors, default=np.nan)
+
+
+def misses(found: np.ndarray, md: np.ndarray) -> tuple[float, float]:
+    """The worst factor in passages between quantiles, and the rms of ln(local MSD / MD's)."""
     edges = np.quantile(md, PLACES)
     logarithms = np.log(local_msd(found[:16], edges) / local_msd(md, edges))
-    return max(factors, default=np.nan), np.sqrt(np.mean(logarithms**2))
+    return worst_factor(found, md, ROUTES), np.sqrt(np.mean(logarithms**2))
 
 
 def shape_miss(found: np.ndarray, md: np.ndarray) -> float:
@@ -122,7 +130,7 @@ def table() -> Rows:
 
 
 def unseen_misses(system: str, name: str, seed: int | None) -> np.ndarray:
-    """(runs, 3): of a default fit to the first run. With no seed, of that run itself."""
+    """(runs, 4): of a default fit to the first run. With no seed, of that run itself."""
     runs = [run.select(name) for run in made_runs(system)]
     frames = [run.values[:, ::2, 0] for run in runs]
     if seed is not None:
@@ -130,12 +138,17 @@ def unseen_misses(system: str, name: str, seed: int | None) -> np.ndarray:
     found = frames[0] if seed is None else walkers(model)[..., 0]
     if period := runs[0].periods[0]:  # χ₃'s highest barrier is at zero.
         found, frames = found % period, [x % period for x in frames]
-    return np.array([(*misses(found, md), shape_miss(found, md)) for md in frames])
+    return np.array(
+        [
+            (*misses(found, md), shape_miss(found, md), worst_factor(found[:16], md, NEIGHBOURS))
+            for md in frames
+        ]
+    )
 
 
 def unseen() -> Rows:
     """Three seeds for each CV, on its run and on a second."""
-    medians, local = [], "; MSD {:.2f}; kurtosis {:.2f}"
+    medians, local = [], "; MSD {:.2f}; kurtosis {:.2f}; neighbours {:.2f}"
     for system, names in UNSEEN.items():
         made_runs(system)
         with ProcessPoolExecutor() as pool:
