@@ -20,10 +20,10 @@ it alone sets the mass, which is then reported as undetermined."""
 MOVE = 0.5
 """How far the refinement may move a mode's coupling, and the logarithms of a rate and a mass. The
 kernel stage has them within a factor of two or so."""
-ADDED_STIFFNESS, ADDED_TIMES = 0.3, (1 / 30, 1 / 4)
-"""An added mode starts as a spring of this share of the CV's own. Each CV gets two, at these
-shares of its slowest passage time. At zero strength it would have no gradient, and a mode much
-slower than the passage would only add to the landscape."""
+ADDED_LAG, ADDED_HEIGHT = 0.1, 0.85
+"""The slower of a CV's two added modes is the process that is slowest after this share of its
+slowest passage time. Both start at this share of the height that their processes ask for, since
+the landscape and the other modes hold a part of those already."""
 
 # The profiles of the couplings, as ln g
 SHARED, FAST, SLOW, OWN = 0.4, 0.25, 0.5, 0.3
@@ -57,3 +57,7 @@ POOLED_FLOOR, PLACE_FLOOR = 0.007, 0.005
 LOCAL_FLOOR, PASSAGE_FLOOR = 0.08, 0.05
 """In the refinement. Ringing within a well, which no small model fits, must not outvote the
 passages. And no landscape from a finite run gives those better than their floor."""
+BY_SPAN = (0.45, 0.7, 1.4)
+"""With added modes, the factor on the weight of a passage: to the next quantile, to the one after,
+and to any further one. Gaussian noise cannot give both the moves within hidden states and those
+between them, and rates are made of the second kind."""

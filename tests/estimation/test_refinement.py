@@ -207,13 +207,12 @@ def test_a_seed_gives_one_model_on_any_number_of_cores(short, monkeypatch, tmp_p
 
 @pytest.mark.slow
 def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
-    optimise = refining.optimise
+    finished = refining.Search.finished
 
-    def spoilt(*arguments, **options):
-        solution = optimise(*arguments, **options)
-        return solution._replace(vector=solution.vector + 2)
+    def spoilt(search, solution):
+        return finished(search, solution._replace(vector=solution.vector + 2))
 
-    monkeypatch.setattr(refining, "optimise", spoilt)
+    monkeypatch.setattr(refining.Search, "finished", spoilt)
     with pytest.warns(mdgle.MdgleWarning, match="misses the data.*local MSD"):
         model = mdgle.fit(short, potential="pmf", refine=True)
     assert not model.varies
@@ -221,7 +220,7 @@ def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
     assert model.fit_report.follows is False
 
 
-@pytest.mark.parametrize("stage", ["fit_by_place", "optimise", "Trials"])
+@pytest.mark.parametrize("stage", ["fit_by_place", "Search", "Trials"])
 def test_a_refinement_that_raises_leaves_the_model_from_before_it(short, monkeypatch, stage):
     def broken(*_):
         raise FloatingPointError("no luck")

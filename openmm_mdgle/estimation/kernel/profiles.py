@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -22,6 +23,17 @@ from .places import Places
 
 KEPT_SHARE = 0.03
 """A prior's curves with less than this share of the smoothest one's variance are left out."""
+RIDGE = 0.01
+"""Keeps a `bend` out of curves that change ln g by under a tenth."""
+
+
+class AddedMode(NamedTuple):
+    """A decaying mode that a search adds to one CV, as it starts."""
+
+    cv: int
+    time: float
+    couplings: Array
+    """At the CV's knots: the root of its spring over kT."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,10 +69,12 @@ class Profiles:
             groups[block] = kinds.index(kind) if by_kind else len(kinds) - 1
         return cls(places, speeds, groups, np.array(kinds))
 
-    def around(self, parameters: Array, added: Sequence[int]) -> Profiles:
+    def around(self, parameters: Array, added: Sequence[AddedMode]) -> Profiles:
         """For a search, which can afford to move whole kinds only, and may add modes."""
         held = np.pad(self.basis @ parameters, [(0, 0), (0, len(added))])
-        return dataclasses.replace(self, held=held, added=added)
+        for column, mode in zip(held.T[len(self.kinds) :], added):
+            column[self.places.axes == mode.cv] = np.log(mode.couplings / mode.couplings.mean())
+        return dataclasses.replace(self, held=held, added=[mode.cv for mode in added])
 
     @cached_property
     def basis(self) -> Array:
@@ -77,6 +91,16 @@ class Profiles:
                 length, width = (NARROW, ADDED) if i == cv else (SMOOTHNESS, ACROSS * ADDED)
                 parts.append(self._along(i, length, width * alone))
         return np.concatenate(parts, axis=2)
+
+    def bend(self, step: Array) -> Array:
+        """What to add to a step that changes ln g by x, so that it takes g to g (1 + x) instead."""
+        change = self.basis.reshape(-1, len(step)) @ step
+        return self._inverse @ (-np.minimum(change**2, 1) / 2)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        basis = self.basis.reshape(-1, self.basis.shape[2])
+        return np.linalg.solve(basis.T @ basis + RIDGE * np.eye(basis.shape[1]), basis.T)
 
     def _along(self, i: int, length: float, widths: Array) -> Array:
         smooth = smooth_curves(len(self.places.knots[i]), length, bool(self.places.periods[i]))

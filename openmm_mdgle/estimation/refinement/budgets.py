@@ -11,14 +11,19 @@ CORRECTION_PARTS = 4
 """They run in at least so many parts, for threads to share."""
 
 # The search
-TRIAL_LENGTH, FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 1.5, 400_000, 2_500_000
+TRIAL_LENGTH, FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS = 1.5, 1_000_000, 2_500_000
 """A trial is this many times the data, within so many steps."""
-PROBE_LENGTH, PROBE_STEP = 0.6, 3.0
-"""Of a probe, over a trial's. Its errors cancel against its opposite's."""
+PROBE_LENGTHS = (0.15, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
+"""Of the probes of each round, over a trial's. In the first rounds their noise is lost in the
+change of the Jacobian. The last also serves for later rounds, and for the plausible models."""
+PROBE_STEP = 2.0
+"""Over a trial's. The error of that step nearly cancels between a probe and its opposite."""
+LAST_TRIALS = (6, 12)
+"""For each of the short steps that end a search."""
 CHECK_TRIALS = 12
 """To compare two models: together some twenty times the data, so that their noise hardly counts."""
-BUDGETS = {1: 1.55e10, 2: 5.5e10, 3: 1.4e11}
-"""For `Trials.spent`, by the number of CVs. A core does about 1.3·10⁹ a second."""
+BUDGETS = {1: 2.3e10, 2: 6e10, 3: 1.4e11}
+"""For `Trials.spent`, by the number of CVs. A core does about 10⁹ a second."""
 MIXTURE_BUDGET = 6e10
 """For four or more CVs, whose mass and friction stay constant."""
 CONSTANT_SHARE, FIRST_SHARE = 0.1, 0.2

@@ -7,6 +7,7 @@ import numpy as np
 from ...assessment.checks import PASS, judge
 from ...assessment.local_checks import measured
 from ...assessment.local_statistics import (
+    DIRECTED,
     FEWEST_ARRIVALS,
     Estimate,
     estimate,
@@ -14,11 +15,14 @@ from ...assessment.local_statistics import (
     logarithms,
 )
 from ...core.units import Array
-from ..priors import LOCAL_FLOOR, PASSAGE_FLOOR
+from ..priors import BY_SPAN, LOCAL_FLOOR, PASSAGE_FLOOR
 
 LOCAL_NOISE, PASSAGE_NOISE = 1.5, 3.5
 """The mean of (miss / error)² that noise can explain. Passages share their noise, so their mean
 is close to one χ², which passes this in one run of twenty."""
+LOCAL_EXCESS = 0.5
+"""By how much the first may pass what the noise alone gives, after a search. Systems that the
+modes can describe stay below 0.1, in short runs too, and CVs that hide rotamers pass 0.6."""
 PLAIN_MISS = 5.0
 """In errors. One miss of this size is no chance, among a few hundred."""
 WILD = 4.0
@@ -53,7 +57,11 @@ class Cost:
             * data.error
         )
         error *= np.sqrt(max(1, SHORT_TRIAL / length))
-        self.weights = (1 / np.hypot(error, floors))[self.known]
+        weights = 1 / np.hypot(error, floors)
+        if is_effective:
+            spans = np.abs(DIRECTED[:, 0] - DIRECTED[:, 1])
+            weights[:, self._passage] *= np.take(BY_SPAN, spans - 1, mode="clip")
+        self.weights = weights[self.known]
 
     def residuals(self, sums: Array) -> Array:
         """Weighted misses, from flat sums of shape (..., 2, d, quantities)."""
@@ -71,6 +79,22 @@ class Cost:
         squares = self.misses(sums, PASSAGE_FLOOR) ** 2
         local = _is_noise(squares, self.known & ~self._passage, LOCAL_NOISE)
         return local and _is_noise(squares, self.known & self._passage, PASSAGE_NOISE)
+
+    def is_close(self, sums: Array) -> bool:
+        """Whether a model that was fitted to these statistics needs no added modes.
+
+        The fit has taken up a part of their noise, so its local MSD is held to the noise itself.
+        """
+        local, noise = self.known & ~self._passage, self.data.error**2 + estimate(sums).error ** 2
+        expected = noise / (noise + PASSAGE_FLOOR**2)
+        excess = np.where(local, self.misses(sums, PASSAGE_FLOOR) ** 2 - expected, 0.0)
+        is_small = np.all(excess.sum(axis=1) <= LOCAL_EXCESS * local.sum(axis=1))
+        return bool(is_small) and self.is_within_noise(sums)
+
+    @property
+    def slowest_passages(self) -> Array:
+        """Of each CV, in strides."""
+        return np.exp(np.where(self.known & self._passage, self.data.value, 0.0).max(axis=1))
 
     def is_worth_refining(self, sums: Array) -> bool:
         """Whether a local MSD nears what the assessment tolerates, or slow passages are off."""

@@ -16,33 +16,30 @@ from ...core.units import Array
 from ...models.gle_model import GLEModel, stepping_form
 from ...models.variation import mode_blocks
 from ..kernel.fitted import KernelFit
-from ..priors import ADDED_STIFFNESS, MOVE
+from ..kernel.profiles import AddedMode
+from ..priors import MOVE
+
+LEFT = 0.3
+"""Of the coupling of a mode that is taken over. At zero it would have no gradient."""
 
 
 class Family:
     """The parameters of the mass, γ and the modes come first, then those of the profiles.
 
-    `added` holds the memory times of each CV's new modes, whose parameters come last. So a vector
-    of the family without them, padded with zeros, is the same model but for those modes.
+    The rates of the `added` modes come last.
     """
 
-    def __init__(
-        self, fit: KernelFit, free_mass: bool, added: Sequence[Sequence[float]] = ()
-    ) -> None:
+    def __init__(self, fit: KernelFit, free_mass: bool, added: Sequence[AddedMode] = ()) -> None:
         self._base, self._profiles, d = fit.model, fit.profiles, fit.model.n_cvs
         self._blocks = [d + block for block in mode_blocks(fit.model.drift, d) or ()]
-        owners = [(i, time) for i, times in enumerate(added) for time in times]
-        self._drift = np.pad(fit.model.drift, (0, len(owners)))
+        self._drift = np.pad(fit.model.drift, (0, len(added)))
         self._added = np.arange(len(fit.model.drift), len(self._drift))
         n_profiles = 0
         if fit.profiles is not None:
-            self._profiles = fit.profiles.around(
-                fit.equations.split(fit.vector)[1], [i for i, _ in owners]
-            )
+            self._profiles = fit.profiles.around(fit.equations.split(fit.vector)[1], added)
             n_profiles = self._profiles.basis.shape[2]
-            for row, (i, time) in zip(self._added, owners):
-                coupling = np.sqrt(ADDED_STIFFNESS) * fit.model.velocity_root[i]
-                coupling /= fit.profiles.places.spreads[i]
+            for row, (i, time, couplings) in zip(self._added, added):
+                coupling = couplings.mean() * fit.model.velocity_root[i]
                 self._drift[row, row] = 1 / time
                 self._drift[:d, row], self._drift[row, :d] = coupling, -coupling
         sizes = [
@@ -50,10 +47,29 @@ class Family:
             d,
             *(2 * len(x) for x in self._blocks),
             n_profiles,
-            len(owners),
+            len(added),
         ]
         self._ends = np.cumsum(sizes)
         self.size = int(self._ends[-1])
+
+    def start(self) -> Array:
+        """Where a search begins. Added modes take over from the fitted ones that are as slow."""
+        vector, fastest = np.zeros(self.size), self._drift[self._added, self._added].max(initial=0)
+        for rows, first in zip(self._blocks, self._ends[1:]):
+            if np.abs(np.linalg.eigvals(self._drift[np.ix_(rows, rows)])).min() < fastest:
+                vector[first] = (LEFT - 1) / MOVE
+        return vector
+
+    def moved(self, vector: Array, step: Array) -> Array:
+        """Where a step leads, along a path on which the couplings change linearly.
+
+        A slow mode's barrier goes with ∫g dA. A straight step in ln g would raise it, to second
+        order, by far more than the data allows.
+        """
+        moved, own = vector + step, slice(*self._ends[-3:-1])
+        if self._profiles is not None:
+            moved[own] += self._profiles.bend(step[own])
+        return moved
 
     def model(self, vector: Array, like: GLEModel | None = None) -> GLEModel:
         """The model at a vector. With `like`, on that one's potential and with its mass."""

@@ -1,8 +1,8 @@
 """Gauss-Newton steps on a cost that only noisy simulations can give.
 
-The Jacobian is a regression on pairs of opposite random moves that share their noise, with those
-of earlier rounds at a falling weight. The moves are short in the few directions that matter much,
-whose errors would otherwise drown all others. A step is taken only if simulations confirm it.
+A few directions are stiff: they set the slow passages, and any long step upsets them. So each round
+takes one long step, and settles those directions again before it is judged. In the others the
+gradient is mostly noise, and the step goes only as far as it can be trusted.
 """
 
 from __future__ import annotations
@@ -13,37 +13,33 @@ from typing import NamedTuple
 import numpy as np
 
 from ...assessment.local_statistics import occupancy
-from ...core.jackknife import MEDIAN_DEVIATION
 from ...core.units import Array
+from .budgets import LAST_TRIALS, PROBE_LENGTHS
 from .cost import Cost
 from .family import Family
+from .slopes import Slopes
 from .trials import Job, Trials
 
-FIRST_PROBE, PROBE = 0.15, 0.4
-"""The size of a random move in each parameter, in prior widths: at first, and at most."""
-EFFECT = 3.0
-"""No direction is moved so far that it changes the weighted misses by more than this."""
-MEMORY = 0.6
-"""The weight that a round's pairs keep after a step of one prior width per ten parameters."""
-RIDGE = 0.005
-"""On the regression, as a share of one full set of moves."""
 SHARES_RIDGE = 0.1
-"""On that against the time spent in each place, whose shares add up to one."""
-REPEATS = 4
-"""Trials for each candidate step."""
-FIRST_RADIUS, RADII = 0.35, (0.15, 0.5)
-"""Of a step, in prior widths, as an rms over the parameters."""
-STEPS = 0.35 ** np.arange(3)
-"""The steps of a round, over the radius. The valley bends, so a long step climbs its side, and
-short ones lead back down."""
-LAST_STEPS, LAST_RADIUS = 3, 0.05
-"""The search ends with short steps that are averaged, to leave less of the trials' noise."""
-LEVEL = 0.1
-"""Costs that differ by less than this for each miss are as good as each other."""
-OUTLIER = 3.0
-"""A pair's effect counts up to this many times the usual one. More is no longer linear."""
-IDLE, PATIENCE = 0.05, 6
-"""It also ends once the cost has fallen by less than this share in so many rounds."""
+"""On the regression against the time spent in each place, whose shares add up to one."""
+REPEATS = 2
+"""Trials for each point that a round tries."""
+RADIUS, SHORT = 0.4, 0.15
+"""The most that a long step and a settling one may be, in prior widths, as an rms over the
+parameters. A long step that fails halves the next."""
+STIFF = 100.0
+"""A direction is stiff if one prior width along it raises the cost by more than this. Settling
+moves no others, since their effect on the stiff ones is known too poorly."""
+SETTLING_STEPS, SETTLED = 3, 0.15
+"""A point is settled once a step would take off no more than this share of its cost."""
+COOLING = 4
+"""After so many rounds, the optimum is taken to be half as uncertain as the prior."""
+WORSE = 0.1
+"""A step that raises the cost by a smaller share may owe that to noise, and is taken."""
+LEVEL = 0.15
+"""The search ends on the mean of the rounds whose costs are within this share of the lowest."""
+IDLE, PATIENCE = 0.05, 3
+"""Within the data's noise, it ends once the cost falls by less than this in so many rounds."""
 
 
 class Solution(NamedTuple):
@@ -54,16 +50,26 @@ class Solution(NamedTuple):
     vector: Array
     jacobian: Array
     sums: Array
-    """Of the trials before the last short step."""
+    """Of trials at that vector, or a short step from it."""
 
-    def correction(self, misses: Array) -> Array:
-        """A short step against weighted misses."""
-        return _step(self.jacobian, misses, np.zeros_like(self.vector), FIRST_RADIUS * STEPS[1])
+    def corrected(self, vector: Array, misses: Array) -> Array:
+        """Another vector, after a short step against its weighted misses."""
+        step = _step(self.jacobian, misses, np.zeros_like(vector), SHORT, STIFF**2)
+        return self.family.moved(vector, step)
 
     def absorbed(self, noise: Array) -> float:
         """How much of the data's noise it has fitted, given each block's weighted deviation."""
         pulls, curvature = noise @ self.jacobian, self.jacobian.T @ self.jacobian
         return float(np.sum(pulls.T * np.linalg.solve(curvature + np.eye(len(curvature)), pulls.T)))
+
+
+class _Point(NamedTuple):
+    """A vector, with the misses and the cost that are expected there."""
+
+    vector: Array
+    misses: Array
+    cost: float
+    is_settled: bool
 
 
 class _Misses:
@@ -90,102 +96,108 @@ class _Misses:
         return self._cost.residuals(sums) - (occupancy(sums[..., 1, :, :]) - self._data) @ slopes
 
 
-class _Slopes:
-    """The Jacobian of the misses, from the probes so far."""
+class Search:
+    """Lowers a cost, with the prior's, over a family."""
 
-    def __init__(self, n_parameters: int, n_misses: int) -> None:
-        self.jacobian: Array = np.zeros((n_misses, n_parameters))
-        self._gram, self._moments = np.zeros((n_parameters,) * 2), self.jacobian.T.copy()
-        self._widths = FIRST_PROBE * np.eye(n_parameters)
+    def __init__(
+        self, family: Family, cost: Cost, trials: Trials, rng: np.random.Generator
+    ) -> None:
+        self._family, self._cost, self._trials, self._rng = family, cost, trials, rng
+        self._misses, self._slopes = _Misses(cost), Slopes(family.size, len(cost.weights))
+        self._radius = RADIUS
 
-    def moves(self, count: int, rng: np.random.Generator) -> Array:
-        """Orthogonal ones, which tell more than independent ones."""
-        n = len(self._gram)
-        return np.sqrt(n) * np.linalg.qr(rng.standard_normal((n, count)))[0].T @ self._widths
+    def rough(self, rounds: int, budget: float) -> Solution:
+        """After so many rounds, or as many as keep what the trials have spent within `budget`."""
+        path, vector, last = list[_Point](), self._family.start(), 0.0
+        for round_ in range(rounds):
+            if (before := self._trials.spent) + last > budget and path:
+                break
+            path.append(self._round(vector, round_))
+            vector, last = path[-1].vector, self._trials.spent - before
+            if self._is_done([point.cost for point in path]):
+                break
+        # Each round has fitted the noise of its own trials too, which their mean has less of.
+        lowest = min(point.cost for point in path)
+        most = lowest + LEVEL * (lowest + len(self._cost.weights))
+        vector = np.mean([point.vector for point in path if point.cost < most], axis=0)
+        sums = self._trials.repeated(self._family.model(vector), self._keys(2 * REPEATS))
+        vector = self._settling(vector, self._misses(sums.sum(axis=0))).vector
+        return Solution(self._family, self._cost, vector, self._slopes.jacobian, sums)
 
-    def learn(self, moves: Array, effects: Array) -> None:
-        """From half the difference between the misses of each move and of its opposite."""
-        most = OUTLIER * np.median(np.abs(effects), axis=0) / MEDIAN_DEVIATION
-        self._gram += moves.T @ moves
-        self._moments += moves.T @ effects.clip(-most, most)
-        ridge = RIDGE * len(self._gram) * self._widths.T @ self._widths
-        self.jacobian = np.linalg.solve(self._gram + ridge, self._moments).T
-        values, vectors = np.linalg.eigh(self.jacobian.T @ self.jacobian)
-        self._widths = (vectors / np.sqrt(PROBE**-2 + values / EFFECT**2)).T
+    def finished(self, solution: Solution) -> Solution:
+        """After short steps that are averaged, from long trials whose time step is safe."""
+        vector, sums = solution.vector, list[Array]()
+        self._trials.adapt_to(self._family.model(vector), safely=True)
+        for done, count in zip(itertools.accumulate(LAST_TRIALS), LAST_TRIALS):
+            sums.append(self._trials.repeated(self._family.model(vector), self._keys(count)))
+            here = self._misses(sums[-1].sum(axis=0))
+            step = _step(self._slopes.jacobian, here, vector, SHORT, STIFF**2)
+            vector = self._family.moved(vector, step * count / done)
+        return solution._replace(vector=vector, sums=sums[-1])
 
-    def forget(self, step: Array) -> None:
-        """The earlier probes count for less after this step."""
-        kept = MEMORY ** np.sqrt(10 * np.mean(step**2))
-        self._gram, self._moments = kept * self._gram, kept * self._moments
+    def _is_done(self, costs: list[float]) -> bool:
+        """Whether it has stopped gaining, where no later gain is to be expected."""
+        is_near = costs[-1] < len(self._cost.weights)
+        if self._cost.is_effective and not is_near:
+            return False  # Barriers may take several rounds to move, and gain nothing meanwhile.
+        # A model that is far from the data needs its added modes, not more rounds without them.
+        wait = PATIENCE if is_near else 1
+        return min(costs[-wait:]) > (1 - IDLE) * min(costs[:-wait], default=np.inf)
 
+    def _round(self, vector: Array, round_: int) -> _Point:
+        keys, slopes = self._keys(REPEATS), self._slopes
+        here = self._probed(vector, keys, PROBE_LENGTHS[min(round_, len(PROBE_LENGTHS) - 1)])
+        stay = self._settling(vector, here)
+        noise = slopes.noise_of(stay.misses) * (1 + round_ / COOLING)
+        step = _step(slopes.jacobian, here, vector, self._radius, noise)
+        tried = self._family.moved(vector, step)
+        for _ in range(SETTLING_STEPS):
+            sums = self._trials.repeated(self._family.model(tried), keys)
+            tried = (found := self._settling(tried, self._misses(sums.sum(axis=0)))).vector
+            if found.is_settled:
+                break
+        best = stay if found.cost > (1 + WORSE) * stay.cost else found
+        self._radius = RADIUS if best is found else max(self._radius / 2, SHORT)
+        slopes.forget(best.vector - vector)
+        return best
 
-def optimise(
-    family: Family,
-    start: Array,
-    cost: Cost,
-    trials: Trials,
-    rng: np.random.Generator,
-    rounds: int,
-    budget: float,
-) -> Solution:
-    """Lower the cost, with the prior's, in so many rounds or until `trials` has spent `budget`."""
-    vector, n, radius, history = start, len(start), FIRST_RADIUS, list[float]()
-    misses, slopes, path = _Misses(cost), _Slopes(n, len(cost.weights)), list[Array]()
-
-    def keys(count: int) -> list[int]:
-        return rng.integers(2**31, size=count).tolist()
-
-    for round_ in range(rounds):
-        trials.adapt_to(now := family.model(vector))
-        moves = slopes.moves(n if round_ == 0 else (n + 1) // 2, rng)
-        needed = 2 * len(moves) * trials.cost_of(now, is_probe=True)
-        needed += (1 + len(STEPS)) * REPEATS * trials.cost_of(now)
-        if round_ and trials.spent + needed > budget:
-            break
-        shared = keys(REPEATS)
-        jobs = [Job(now, key) for key in shared]
+    def _probed(self, vector: Array, keys: list[int], length: float) -> Array:
+        """The misses at a vector, after probes of this length around it have renewed the slopes."""
+        family, moves = self._family, self._slopes.moves(self._rng)
+        self._trials.adapt_to(now := family.model(vector))
         probing = (
-            Job(family.model(vector + sign * move), key, is_probe=True)
-            for move, key in zip(moves, keys(len(moves)))
+            Job(family.model(family.moved(vector, sign * move)), key, length)
+            for move, key in zip(moves, self._keys(len(moves)))
             for sign in (1, -1)
         )
-        sums, probes = np.split(trials.run(itertools.chain(jobs, probing)), [REPEATS])
-        misses.learn(probes[::2] + probes[1::2])
-        slopes.learn(moves, (misses(probes[::2]) - misses(probes[1::2])) / 2)
+        jobs = itertools.chain((Job(now, key) for key in keys), probing)
+        sums, probes = np.split(self._trials.run(jobs), [len(keys)])
+        self._misses.learn(probes[::2] + probes[1::2])
+        self._slopes.learn(moves, (self._misses(probes[::2]) - self._misses(probes[1::2])) / 2)
+        return self._misses(sums.sum(axis=0))
 
-        here = misses(sums.sum(axis=0))
-        options, costs = [vector], [here @ here + vector @ vector]
-        for size in radius * STEPS:
-            options.append(options[-1] + _step(slopes.jacobian, here, options[-1], size))
-            here = misses(trials.repeated(family.model(options[-1]), shared).sum(axis=0))
-            costs.append(here @ here + options[-1] @ options[-1])
-        best = int(np.argmin(costs))
-        slopes.forget(options[best] - vector)
-        vector, radius = options[best], float(np.clip(radius * (1.3 if best else 0.5), *RADII))
-        history.append(costs[best])
-        path.append(vector)
-        # A model that is far from the data needs its added modes, not more rounds without them.
-        wait = PATIENCE if cost.is_effective or costs[best] < len(cost.weights) else 1
-        if min(history[-wait:]) > (1 - IDLE) * min(history[:-wait], default=np.inf):
-            break
-    # Each round has fitted the noise of its own trials too, which the mean of the last has less of.
-    is_level = np.array(history) < history[-1] + LEVEL * len(cost.weights)
-    vector = np.mean(np.array(path)[is_level], axis=0)
-    for k in range(1, LAST_STEPS + 1):
-        sums = trials.repeated(family.model(vector), keys(2 * REPEATS))
-        here = misses(sums.sum(axis=0))
-        # The Jacobian's noise misleads a step in proportion to the misfit that is left.
-        radius = min(LAST_RADIUS / np.mean(here**2), FIRST_RADIUS)
-        vector = vector + _step(slopes.jacobian, here, vector, radius) / k
-    return Solution(family, cost, vector, slopes.jacobian, sums)
+    def _settling(self, vector: Array, misses: Array) -> _Point:
+        """After a step in the stiff directions. A tenth of what that promises is not counted."""
+        step = _step(self._slopes.jacobian, misses, vector, SHORT, STIFF**2)
+        vector, change = self._family.moved(vector, step), self._slopes.jacobian @ step
+        left, gain = np.sum((misses + change) ** 2), change @ change
+        is_settled = gain < SETTLED * (left + len(misses) / 4)
+        return _Point(vector, misses + change, left + vector @ vector + gain / 10, is_settled)
+
+    def _keys(self, count: int) -> list[int]:
+        return self._rng.integers(2**31, size=count).tolist()
 
 
-def _step(jacobian: Array, residuals: Array, vector: Array, radius: float) -> Array:
-    """The Gauss-Newton step, damped until it is within `radius`."""
+def _step(jacobian: Array, residuals: Array, vector: Array, radius: float, noise: float) -> Array:
+    """The Gauss-Newton step, damped until it is within `radius`.
+
+    `noise` is the variance of the gradient. Each direction's step is shrunk as a Wiener filter
+    would, for an optimum that is one prior width away.
+    """
     values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
     pull = vectors.T @ (jacobian.T @ residuals + vector)
     for damping in np.geomspace(1, 1e5, 60):
-        step = pull / (values + damping)
-        if np.mean(step**2) < radius**2:
+        step = pull / (values + damping + noise / (1 + values))
+        if (size := np.sqrt(np.mean(step**2))) < radius:
             break
-    return -vectors @ step
+    return -vectors @ step * (radius / max(size, radius))

@@ -21,14 +21,16 @@ from ...integrators.step_size import rough_step
 from ...models.gle_model import GLEModel
 from ..kernel.fitted import Choices, KernelFit
 from ..kernel.on_landscape import fit_by_place
+from ..kernel.profiles import AddedMode
 from ..landscape.mixture_fit import MixtureLandscape
-from ..priors import ADDED_TIMES, PASSAGE_FLOOR
+from ..priors import PASSAGE_FLOOR
 from ..uncertainty import answered, plausible_models
 from . import budgets
 from .correction import corrected
 from .cost import Cost
 from .family import Family
-from .optimiser import Solution, optimise
+from .optimiser import Search, Solution
+from .slow_modes import slow_modes
 from .trials import Job, Trials
 
 OTHER_SIZE = 0.75
@@ -63,8 +65,8 @@ class _Tried:
 
     @cached_property
     def sums(self) -> Array:
-        """The flat sums of its walkers. A model that only starts a search needs none."""
-        return self.trials.checked(self.model)
+        """The flat sums of its walkers. A search has them already, and its start needs none."""
+        return self.trials.checked(self.model) if self.solution is None else self.solution.sums
 
 
 def refine(
@@ -113,7 +115,7 @@ class _Refiner:
         elif is_constant and self._is_coarse and not always:
             budget = budgets.CONSTANT_SHARE * budgets.BUDGETS[first.model.n_cvs]
             best = self._searched(first, budgets.FIRST_ROUNDS, budget)
-            best = best if agrees or self._is_close(best) else self._varying()
+            best = best if agrees or cost.is_within_noise(best.sums) else self._varying()
         else:
             best = self._varying()
         margin = 0.0 if agrees else -CLEAR_GAIN
@@ -135,43 +137,37 @@ class _Refiner:
         # With no spring to hold it, a walker leaves its place, and the identity is only a start.
         if not self._dataset.has_passages:
             return best
-        best = self._searched(best, budgets.FIRST_ROUNDS, budgets.FIRST_SHARE * budget)
-        if self._is_close(best):
+        start = self._search(best).rough(budgets.FIRST_ROUNDS, budgets.FIRST_SHARE * budget)
+        if start.cost.is_close(start.sums):
             # Then the identity holds, and can remove a false slow mode that the search cannot see.
             fit = corrected(best.fit, self._seed, self._workers, budgets.CLOSE_ROUNDS)
             return self._searched(
                 self._tried(fit), budgets.CLOSE_ROUNDS, budgets.CLOSE_SHARE * budget
             )
-        cost = self._cost(best.trials)
-        passages = np.where(cost.known & is_passage(cost.known.shape[1]), cost.data.value, 0.0)
-        added = np.outer(np.exp(passages.max(axis=1)) * self._bins.dt, ADDED_TIMES).tolist()
+        times = enumerate(start.cost.slowest_passages * self._bins.dt)
+        added = [mode for i, time in times for mode in slow_modes(best.fit, i, time)]
         return self._searched(best, budgets.LAST_ROUNDS, budget, added)
 
     def _tried(self, fit: KernelFit) -> _Tried:
         trials = Trials(fit, self._bins, self._seed, self._workers)
         return _Tried(fit, trials, fit.model)
 
-    def _searched(
-        self, last: _Tried, rounds: int, budget: float, added: Sequence[Sequence[float]] = ()
-    ) -> _Tried:
-        fit, trials = last.fit, last.trials
+    def _search(self, start: _Tried, added: Sequence[AddedMode] = ()) -> Search:
+        fit, trials = start.fit, start.trials
         family = Family(fit, self._is_coarse and fit.equations.embedding.fit_mass, added)
-        start = np.zeros(family.size)
-        if last.solution is not None:
-            start[: len(last.solution.vector)] = last.solution.vector
-        found = optimise(
-            family, start, self._cost(trials, bool(added)), trials, self._rng, rounds, budget
-        )
-        return _Tried(fit, trials, family.model(found.vector), found)
+        return Search(family, self._cost(trials, bool(added)), trials, self._rng)
+
+    def _searched(
+        self, start: _Tried, rounds: int, budget: float, added: Sequence[AddedMode] = ()
+    ) -> _Tried:
+        search = self._search(start, added)
+        found = search.finished(search.rough(rounds, budget))
+        return _Tried(start.fit, start.trials, found.family.model(found.vector), found)
 
     def _cost(self, trials: Trials, is_effective: bool = False) -> Cost:
         found = estimate(self._blocks, self._dataset.has_passages)
         found = found._replace(error=np.maximum(found.error, self._least_error))
         return Cost(found, trials.length, is_effective)
-
-    def _is_close(self, tried: _Tried) -> bool:
-        assert tried.solution is not None
-        return self._cost(tried.trials).is_within_noise(tried.solution.sums)
 
     def _best_size(self, landscape: MixtureLandscape, cost: Cost) -> _Tried:
         """The same kernel on the mixture whose passages are clearly the best."""
@@ -208,19 +204,20 @@ class _Refiner:
         )
         trials.adapt_to(tried.model)
         keys = 2**31 + np.arange(sum(budgets.PLAUSIBLE_TRIALS) * n).reshape(n, -1)
-        own_keys = range(1, 3 * budgets.CHECK_TRIALS + 1)
-        sums = trials.run([Job(tried.model, key, is_probe=True) for key in own_keys])
+        own_keys, length = range(1, 3 * budgets.CHECK_TRIALS + 1), budgets.PROBE_LENGTHS[-1]
+        sums = trials.run([Job(tried.model, key, length) for key in own_keys])
         wanted = cost.residuals(sums.sum(axis=0)) + changes
         priors = self._rng.standard_normal((n, len(solution.vector)))
-        vectors = solution.vector + answered(solution.jacobian, changes, priors)
+        steps = answered(solution.jacobian, changes, priors)
+        vectors = [family.moved(solution.vector, step) for step in steps]
         # That is of first order. Simulations lead each model back to the kinetics it should have.
         for step in np.split(keys, np.cumsum(budgets.PLAUSIBLE_TRIALS)[:-1], axis=1):
             models = map(family.model, vectors, own.plausible)
             sums = trials.run(
-                [Job(m, key, is_probe=True) for m, row in zip(models, step.tolist()) for key in row]
+                [Job(m, key, length) for m, row in zip(models, step.tolist()) for key in row]
             )
             misses = cost.residuals(sums.reshape(*step.shape, *sums.shape[1:]).sum(axis=1)) - wanted
-            vectors += [solution.correction(miss) for miss in misses]
+            vectors = list(map(solution.corrected, vectors, misses))
         text = (
             "The slow part of the friction is effective, not physical: it stands for barriers that "
             "these CVs hide. A further CV may serve better."

@@ -19,13 +19,12 @@ from .budgets import (
     CHECK_TRIALS,
     FEWEST_TRIAL_STEPS,
     MOST_TRIAL_STEPS,
-    PROBE_LENGTH,
     PROBE_STEP,
     TRIAL_LENGTH,
 )
 
-TALLY_COST = 10
-"""Of one value, as `step_cost` counts."""
+TALLY_COST, START_COST = 10, 3e6
+"""Of one value, and of making a model and its engine, as `step_cost` counts."""
 
 
 class Job(NamedTuple):
@@ -33,8 +32,9 @@ class Job(NamedTuple):
 
     model: GLEModel
     key: int
-    is_probe: bool = False
-    """Probes are only compared with each other, so they are short and take long steps."""
+    probe: float = 0.0
+    """A probe's length, over a trial's. Probes are only compared with each other, so they are short
+    and take long steps."""
 
 
 class Trials:
@@ -42,14 +42,13 @@ class Trials:
 
     def __init__(self, fit: KernelFit, bins: LocalBins, seed: int, workers: Workers) -> None:
         self._bins, self._workers = bins, workers
-        self._walkers = Walkers(fit.dataset, fit.model, seed)
+        self._walkers = Walkers(fit.dataset, fit.model, seed, from_stock=True)
         self.adapt_to(fit.model)
         n_data = fit.dataset.c.n_frames / bins.stride
         steps = TRIAL_LENGTH * n_data * self._steps_per_frame()
         total = np.clip(steps, FEWEST_TRIAL_STEPS, MOST_TRIAL_STEPS) / self._steps_per_frame()
-        least = LAGS_PER_WALKER * int(bins.lags[-1])
-        self._n_frames = [max(int(share * total / N_WALKERS), least) for share in (1, PROBE_LENGTH)]
-        self.length = self._n_frames[0] * N_WALKERS / n_data
+        self._per_walker = total / N_WALKERS
+        self.length = self._n_frames(1.0) * N_WALKERS / n_data
         """The ratio of a trial's length to the data's."""
         self.spent = 0.0
         """The cost so far."""
@@ -64,10 +63,8 @@ class Trials:
         instants = self._walkers.instants
         return instants * np.ceil(self._bins.dt / instants / self._steps[is_probe])
 
-    def cost_of(self, model: GLEModel, is_probe: bool = False) -> float:
-        """Of one trial."""
-        per_frame = self._steps_per_frame(is_probe) * step_cost(model) + TALLY_COST * model.n_cvs
-        return self._n_frames[is_probe] * N_WALKERS * per_frame
+    def _n_frames(self, length: float) -> int:
+        return max(int(length * self._per_walker), LAGS_PER_WALKER * int(self._bins.lags[-1]))
 
     def run(self, jobs: Iterable[Job]) -> Array:
         """The flat sums of each job. The first ones run while the later ones are made."""
@@ -85,11 +82,13 @@ class Trials:
         return self.repeated(model, range(1, CHECK_TRIALS + 1))
 
     def _one(self, job: Job) -> tuple[Array, float]:
-        walkers, shape = self._walkers, (N_WALKERS, self._n_frames[job.is_probe])
+        walkers, shape = self._walkers, (N_WALKERS, self._n_frames(job.probe or 1.0))
         biased, stride = walkers.under_bias(job.model, 0), self._bins.stride
-        step = self._steps[job.is_probe]
+        step = self._steps[job.probe > 0]
         try:
             values = walkers.recorded(biased, 0, job.key, shape, step=step, stride=stride)[0]
         except BlownUp:  # At a wall that is too steep for this step.
             values = walkers.recorded(biased, 0, job.key, shape, step=step / 4, stride=stride)[0]
-        return tally_walkers(self._bins, values), self.cost_of(job.model, job.is_probe)
+        per_frame = self._steps_per_frame(job.probe > 0) * step_cost(job.model)
+        cost = START_COST + values[..., 0].size * per_frame + TALLY_COST * values.size
+        return tally_walkers(self._bins, values), cost
