@@ -114,7 +114,7 @@ class Recorder:
             and clock.monotonic() < self._deadline
         ):
             # Nothing can have set the clock, and every few frames it is read all the same.
-            sampler.add(state)
+            sampler.hold(state)
             self._step += self._interval
             self._turns.reported()
             return
@@ -216,7 +216,9 @@ class Recorder:
         cvs, more = settings.subject.bind(simulation, molecules)
         positions, box = current_frame(simulation.context, molecules.periodic)
         delay = self._dt / 2 if timing == "half_step" else 0.0
-        self._sampler = Sampler(cvs, molecules.periodic, delay, settings.flush_interval)
+        self._sampler = Sampler(
+            cvs, molecules.periodic, delay, settings.flush_interval, positions.shape[1]
+        )
         driver = None
         with collecting_warnings() as cautions:
             cvs.check(positions[:, cvs.atoms], box)

@@ -11,6 +11,8 @@ from ..cvs.collection import CVSet
 
 BUFFERED_ATOMS = 2**18
 """Atoms times frames that may wait in memory, which is 12 MB."""
+HELD_ATOMS = 2**11
+"""The same for whole States that have yet to be read. More would not stay in the cache."""
 
 
 class Sampler:
@@ -20,7 +22,10 @@ class Sampler:
     much, along those velocities, brings both to the same time without evaluating any force.
     """
 
-    def __init__(self, cvs: CVSet, periodic: bool, delay: float, capacity: int) -> None:
+    def __init__(
+        self, cvs: CVSet, periodic: bool, delay: float, capacity: int, n_particles: int
+    ) -> None:
+        self._held, self._most_held = dict[int, openmm.State](), HELD_ATOMS // n_particles
         self.cvs, self.delay, self.count = cvs, delay, 0
         self.capacity = max(min(capacity, BUFFERED_ATOMS // len(cvs.atoms)), 1)
         self._positions, self._velocities = np.empty((2, self.capacity, len(cvs.atoms), 3))
@@ -28,16 +33,29 @@ class Sampler:
 
     def add(self, state: openmm.State) -> None:
         """Copy what is needed from a State with positions and velocities."""
-        # A State's arrays are always in nm and ps, so their units need no conversion.
-        row, atoms = self.count, self.cvs.atoms
-        state.getPositions(asNumpy=True).take(atoms, 0, self._positions[row], "clip")
-        state.getVelocities(asNumpy=True).take(atoms, 0, self._velocities[row], "clip")
-        if self._boxes is not None:
-            self._boxes[row] = np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
+        self.hold(state)
+        self._copy_held()
+
+    def hold(self, state: openmm.State) -> None:
+        """`add`, for a State that nobody else has. Small ones are quicker to read in a row."""
+        self._held[self.count] = state
         self.count += 1
+        if len(self._held) >= self._most_held:
+            self._copy_held()
+
+    def _copy_held(self) -> None:
+        # A State's arrays are always in nm and ps, so their units need no conversion.
+        atoms, positions, velocities = self.cvs.atoms, self._positions, self._velocities
+        for row, state in self._held.items():
+            state.getPositions(asNumpy=True).take(atoms, 0, positions[row], "clip")
+            state.getVelocities(asNumpy=True).take(atoms, 0, velocities[row], "clip")
+            if self._boxes is not None:
+                self._boxes[row] = np.asarray(state.getPeriodicBoxVectors(asNumpy=True))
+        self._held.clear()
 
     def drain(self) -> tuple[Array, Array]:
         """A and Ȧ of the buffered frames, which are then forgotten."""
+        self._copy_held()
         n, self.count = self.count, 0
         velocities, boxes = self._velocities[:n], None if self._boxes is None else self._boxes[:n]
         with np.errstate(all="ignore"):

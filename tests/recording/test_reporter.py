@@ -214,3 +214,21 @@ def test_a_change_of_temperature_is_refused(andersen):
     heat(350)
     with pytest.raises(ValueError, match="temperature changed from 200 to 350"):
         simulation.step(5)
+
+
+@pytest.mark.parametrize("flush_interval", [7, 50, 1000])
+def test_a_lone_reporter_that_reads_its_states_later_records_each_as_it_was(
+    tmp_path, flush_interval
+):
+    simulation, exact = chain(), []
+    settings = {"flush_interval": flush_interval, "velocity_timing": "on_step"}
+    record(simulation, 300, [mdgle.Position(2, "y")], 1, tmp_path / "run.h5", **settings)
+    twin = chain()
+    for _ in range(300):
+        twin.step(1)
+        state = twin.context.getState(positions=True, velocities=True)
+        exact.append(
+            [np.asarray(get(True))[2, 1] for get in (state.getPositions, state.getVelocities)]
+        )
+    run = mdgle.load(tmp_path / "run.h5")
+    np.testing.assert_allclose(np.hstack([run.values[0], run.velocities[0]]), exact, atol=1e-12)
