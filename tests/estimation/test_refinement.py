@@ -293,6 +293,16 @@ def test_added_slow_modes_stand_for_a_barrier_that_the_cv_hides():
     assert abs(before.mean - seen.mean) > 3 * np.hypot(seen.error, before.error)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_run_whose_friction_only_varies_gains_no_effective_modes(seed):
+    truth = mdgle.double_well().scaled_along(0, [-1, 0, 1], friction=[1, 5, 1], mass=[1, 2, 0.7])
+    with warnings.catch_warnings(action="ignore", category=mdgle.MdgleWarning):
+        model = mdgle.fit(mdgle.simulate(truth, 150_000, 0.008, seed=10 + seed), potential="pmf")
+    assert model.varies
+    assert not {"effective-friction", "refinement-failed"} & {x.code for x in model.findings}
+
+
 def test_what_cannot_be_refined_or_drawn_is_refused(short):
     with pytest.raises(ValueError, match="needs a landscape"):
         mdgle.fit(short, refine=True)
