@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from openmm_mdgle.estimation.refinement.optimiser import _step
+from openmm_mdgle.estimation.refinement.optimiser import _mean_of_the_best, _Point, _step
 from openmm_mdgle.estimation.refinement.slopes import Slopes
 from openmm_mdgle.estimation.refinement.slow_modes import relaxation, slow_processes
 
@@ -62,3 +62,17 @@ def test_a_step_that_settles_leaves_the_weak_directions_alone_and_keeps_within_i
     np.testing.assert_allclose(_step(jacobian, misses, np.zeros(2), 1, 1e4), [-0.1, 0], atol=0.025)
     step = _step(jacobian, 1e9 * misses, np.zeros(2), 0.3, 0)
     assert np.sqrt(np.mean(step**2)) == pytest.approx(0.3)
+
+
+def test_a_search_does_not_end_on_a_point_whose_low_cost_was_only_hoped_for():
+    rounds = [
+        (600, True),
+        (990, True),
+        (930, True),
+        (500, False),
+        (880, True),
+        (1400, True),
+        (900, True),
+    ]
+    path = [_Point(np.array([k]), np.zeros(100), *x) for k, x in enumerate(rounds)]
+    assert _mean_of_the_best(path) == [5]

@@ -37,7 +37,7 @@ COOLING = 4
 WORSE = 0.1
 """A step that raises the cost by a smaller share may owe that to noise, and is taken."""
 LEVEL = 0.15
-"""The search ends on the mean of the rounds whose costs are within this share of the lowest."""
+"""The search ends on the mean of late rounds whose costs are within this share of the lowest."""
 IDLE, PATIENCE = 0.05, 3
 """Within the data's noise, it ends once the cost falls by less than this in so many rounds."""
 
@@ -116,10 +116,7 @@ class Search:
             vector, last = path[-1].vector, self._trials.spent - before
             if self._is_done([point.cost for point in path]):
                 break
-        # Each round has fitted the noise of its own trials too, which their mean has less of.
-        lowest = min(point.cost for point in path)
-        most = lowest + LEVEL * (lowest + len(self._cost.weights))
-        vector = np.mean([point.vector for point in path if point.cost < most], axis=0)
+        vector = _mean_of_the_best(path)
         sums = self._trials.repeated(self._family.model(vector), self._keys(2 * REPEATS))
         vector = self._settling(vector, self._misses(sums.sum(axis=0))).vector
         return Solution(self._family, self._cost, vector, self._slopes.jacobian, sums)
@@ -186,6 +183,18 @@ class Search:
 
     def _keys(self, count: int) -> list[int]:
         return self._rng.integers(2**31, size=count).tolist()
+
+
+def _mean_of_the_best(path: list[_Point]) -> Array:
+    """Each round has fitted the noise of its own trials too, which their mean has less of.
+
+    The cost of an early point, or of one that did not settle, is only a hope, and often too low.
+    """
+    late = path[len(path) // 2 :]
+    late = [point for point in late if point.is_settled] or late[-1:]
+    lowest = min(point.cost for point in late)
+    most = lowest + LEVEL * (lowest + len(late[0].misses))
+    return np.mean([point.vector for point in late if point.cost < most], axis=0)
 
 
 def _step(jacobian: Array, residuals: Array, vector: Array, radius: float, noise: float) -> Array:
