@@ -210,7 +210,8 @@ def test_a_refinement_that_goes_wrong_is_not_returned(short, monkeypatch):
     finished = refining.Search.finished
 
     def spoilt(search, solution):
-        return finished(search, solution._replace(vector=solution.vector + 2))
+        solution = finished(search, solution)
+        return solution._replace(vector=solution.vector + 2)
 
     monkeypatch.setattr(refining.Search, "finished", spoilt)
     with pytest.warns(mdgle.MdgleWarning, match="misses the data.*local MSD"):
@@ -298,7 +299,8 @@ def test_added_slow_modes_stand_for_a_barrier_that_the_cv_hides():
 def test_a_short_run_whose_friction_only_varies_gains_no_effective_modes(seed):
     truth = mdgle.double_well().scaled_along(0, [-1, 0, 1], friction=[1, 5, 1], mass=[1, 2, 0.7])
     with warnings.catch_warnings(action="ignore", category=mdgle.MdgleWarning):
-        model = mdgle.fit(mdgle.simulate(truth, 150_000, 0.008, seed=10 + seed), potential="pmf")
+        run = mdgle.simulate(truth, 150_000, 0.008, seed=10 + seed)
+        model = mdgle.fit(run, potential="pmf", refine=True)
     assert model.varies
     assert not {"effective-friction", "refinement-failed"} & {x.code for x in model.findings}
 

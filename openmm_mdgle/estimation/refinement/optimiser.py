@@ -50,7 +50,7 @@ class Solution(NamedTuple):
     vector: Array
     jacobian: Array
     sums: Array
-    """Of trials at that vector, or a short step from it."""
+    """Of the trials before the last short step."""
 
     def corrected(self, vector: Array, misses: Array) -> Array:
         """Another vector, after a short step against its weighted misses."""
@@ -123,14 +123,14 @@ class Search:
 
     def finished(self, solution: Solution) -> Solution:
         """After short steps that are averaged, from long trials whose time step is safe."""
-        vector, sums = solution.vector, list[Array]()
+        vector = solution.vector
         self._trials.adapt_to(self._family.model(vector), safely=True)
         for done, count in zip(itertools.accumulate(LAST_TRIALS), LAST_TRIALS):
-            sums.append(self._trials.repeated(self._family.model(vector), self._keys(count)))
-            here = self._misses(sums[-1].sum(axis=0))
+            sums = self._trials.repeated(self._family.model(vector), self._keys(count))
+            here = self._misses(sums.sum(axis=0))
             step = _step(self._slopes.jacobian, here, vector, SHORT, STIFF**2)
             vector = self._family.moved(vector, step * count / done)
-        return solution._replace(vector=vector, sums=sums[-1])
+        return solution._replace(vector=vector, sums=sums)
 
     def _is_done(self, costs: list[float]) -> bool:
         """Whether it has stopped gaining, where no later gain is to be expected."""

@@ -65,8 +65,8 @@ class _Tried:
 
     @cached_property
     def sums(self) -> Array:
-        """The flat sums of its walkers. A search has them already, and its start needs none."""
-        return self.trials.checked(self.model) if self.solution is None else self.solution.sums
+        """The flat sums of its walkers. A model that only starts a search needs none."""
+        return self.trials.checked(self.model)
 
 
 def refine(
