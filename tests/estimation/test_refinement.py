@@ -305,6 +305,17 @@ def test_a_short_run_whose_friction_only_varies_gains_no_effective_modes(seed):
     assert not {"effective-friction", "refinement-failed"} & {x.code for x in model.findings}
 
 
+@pytest.mark.slow
+def test_a_friction_that_differs_tenfold_between_wells_is_not_kept_constant():
+    """In this run the rms of the local MSD is within its tolerance, and D was off threefold."""
+    truth, wells = mdgle.double_well().scaled_along(0, [-1, 1], friction=[0.3, 3]), [[-1], [1]]
+    model = mdgle.fit(mdgle.simulate(truth, 400_000, 0.008, seed=4), potential="pmf")
+    misses = np.log(model.diffusion_at(wells) / truth.diffusion_at(wells))
+    print(misses.ravel())
+    assert np.all(np.abs(misses) < 3 * model.error_of(lambda m: np.log(m.diffusion_at(wells))))
+    assert np.abs(misses).max() < np.log(1.5)
+
+
 def test_what_cannot_be_refined_or_drawn_is_refused(short):
     with pytest.raises(ValueError, match="needs a landscape"):
         mdgle.fit(short, refine=True)

@@ -25,6 +25,9 @@ LOCAL_EXCESS = 0.5
 modes can describe stay below 0.1, in short runs too, and CVs that hide rotamers pass 0.6."""
 PLAIN_MISS = 5.0
 """In errors. One miss of this size is no chance, among a few hundred."""
+GROSS_MISS = 7.0
+"""In errors, and so over a third. The rms of the local MSD, whose long lags are noisy, can hide a
+friction that is off threefold in one well. A molecule's ringing gives misses of up to five or so."""
 WILD = 4.0
 """A logarithm that is off by more, as when no walker arrives, says only that."""
 NEAR = 2 / 3
@@ -97,7 +100,7 @@ class Cost:
         return np.exp(np.where(self.known & self._passage, self.data.value, 0.0).max(axis=1))
 
     def is_worth_refining(self, sums: Array) -> bool:
-        """Whether a local MSD nears what the assessment tolerates, or slow passages are off."""
+        """Whether a local MSD nears its tolerance or is far off somewhere, or slow passages are."""
         data, simulated = self.data, estimate(sums)
         for i, chosen in enumerate(self.known & ~self._passage):
             seen, made = (measured(x, i, chosen) for x in (data, simulated))
@@ -105,6 +108,8 @@ class Cost:
                 return True
         times = np.where(self.known & self._passage, np.exp(data.value), 0.0)
         squares = self.misses(sums, PASSAGE_FLOOR) ** 2
+        if squares[:, ~self._passage].max() > GROSS_MISS**2:
+            return True
         return not _is_noise(squares, times > BRIEF * times.max(), PASSAGE_NOISE)
 
 
