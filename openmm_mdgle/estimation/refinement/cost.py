@@ -27,7 +27,7 @@ PLAIN_MISS = 5.0
 """In errors. One miss of this size is no chance, among a few hundred."""
 GROSS_MISS = 7.0
 """In errors, and so over a third. The rms of the local MSD, whose long lags are noisy, can hide a
-friction that is off threefold in one well. A molecule's ringing gives misses of up to five or so."""
+friction that is off threefold in one well. Ringing gives misses of up to five or so."""
 WILD = 4.0
 """A logarithm that is off by more, as when no walker arrives, says only that."""
 NEAR = 2 / 3
