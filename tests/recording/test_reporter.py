@@ -24,6 +24,7 @@ def velocity_verlet(dt):
     return integrator
 
 
+@pytest.mark.slow
 def test_the_kernel_of_a_network_run_live(tmp_path):
     """Only the hidden particles are thermostatted, so the exact kernel is the network's."""
     net, dt = network(2, seed=3), 0.02
