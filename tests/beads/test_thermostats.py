@@ -113,13 +113,14 @@ def test_lammps_runs_the_same_liquid(liquid, fitted):
     pairs = mdgle.PairPotentials.from_votca({(a, b): f"{a}-{b}.pot" for a, b in ["AA", "AB", "BB"]})
     model = dataclasses.replace(fitted[0], models=THERMOSTATS, dt=DT)
     lines = model.write_lammps("out", pairs).read_text()
-    lines += "run 1000\ndump d all custom 2 x.dump xu yu zu\ndump_modify d sort id\nrun 20000\n"
+    lines += "run 1000\ndump d all custom 2 x.dump xu yu zu\ndump_modify d sort id\nrun 40000\n"
     Path("out/in.test").write_text(lines)
     program = Path(sys.executable).with_name("lmp")
     subprocess.run([program, "-in", "in.test"], cwd="out", check=True, capture_output=True)
     rows = np.array(Path("out/x.dump").read_text().splitlines()).reshape(-1, 73)[:, 9:]
     frames = np.loadtxt(rows.ravel()).reshape(-1, 64, 3) / 10
-    both = [measure_motion(liquid[0], [x], 2 * DT, 150) for x in (frames, liquid[0].positions)]
+    ours = known_run(27_000)[0].positions
+    both = [measure_motion(liquid[0], [x], 2 * DT, 150) for x in (frames, ours)]
     assert np.abs(normalised(both[0].stack[0]) - normalised(both[1].stack[0])).max() < 0.02
     slopes = [diffusion(x.stack, x.dt) for x in both]
     errors = np.hypot(*(x.errors(own) for x, own in zip(both, slopes)))
