@@ -247,6 +247,9 @@ class _Rounds:
                 last = self.history[-1]
                 is_done = is_done and np.abs(last.diffusion - 1).max() < CLOSE
                 is_done = is_done and last.vacf_miss.max() < CLOSE_VACF
+            # A miss is to be reported only once the rounds that were allowed have run.
+            if with_memory and not self.history[-1].moves_alike:
+                is_done = False
             if number == max_rounds or is_done:
                 break
             is_near = number > 0 and max(changes) < NEAR
