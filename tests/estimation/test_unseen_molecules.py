@@ -26,18 +26,19 @@ def factors():
     return np.array([[unseen_misses(*cv, seed)[0, 0] for seed in range(3)] for cv in cvs])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It is just above.")
 def test_the_median_is_at_most_a_fifth_off():
     assert np.median(np.median(factors(), axis=1)) <= 1.2
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="Methionine's CVs hide its rotamers.")
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="Methionine's reach hides its rotamers."
+)
 def test_none_is_over_three_tenths_off():
     assert factors().max() <= 1.3
 
 
 @pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="The seed decides whether one CV gets modes."
+    strict=True, raises=AssertionError, reason="The seed decides which passages are missed."
 )
 def test_three_seeds_agree():
     assert np.ptp(factors(), axis=1).max() <= 0.05
