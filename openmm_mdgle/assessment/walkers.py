@@ -118,13 +118,13 @@ def advanced(
     start = (scheme := Scheme(model, interval / substeps)), state, seeds[0]
     if fastest_backend(model) != "numba":
         values, rates, _ = NumpyEngine(*start).advance(0.0, n_frames, substeps)
-    elif velocities:
-        engine = NumbaEngine(*start, 1, from_stock=from_stock)
-        values, rates, _ = engine.advance(0.0, n_frames, substeps)
     else:
         engine = NumbaEngine(*start, 1, from_stock=from_stock)
-        y, rates, _ = engine.advance_coordinates(0.0, n_frames, substeps, values_only=True)
-        values = scheme.coordinates.to_values(y)
+        if velocities:
+            values, rates, _ = engine.advance(0.0, n_frames, substeps)
+        else:
+            y, rates, _ = engine.advance_coordinates(0.0, n_frames, substeps, values_only=True)
+            values = scheme.coordinates.to_values(y)
     if not np.all(np.abs(values[:, -1]) < 1e30):
         raise BlownUp("The model's walkers blew up. Check its potential against the data.")
     return values, rates if velocities else None
