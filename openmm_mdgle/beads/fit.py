@@ -155,6 +155,12 @@ def _check_fast_enough(bare: BeadRound, run: BeadRun) -> None:
         )
 
 
+def _may_be_last(last: BeadRound, n_fine: int) -> bool:
+    """No round that would be reported as a miss ends a fit while more rounds are allowed."""
+    is_close = np.abs(last.diffusion - 1).max() < CLOSE and last.vacf_miss.max() < CLOSE_VACF
+    return last.moves_alike and bool(is_close or n_fine >= MOST_FINE)
+
+
 class _Rounds:
     """The trials of one fit. Each starts where the last one ended, with a seed of its own."""
 
@@ -243,13 +249,7 @@ class _Rounds:
             models = {name: make(x) for name, make, x in zip(run.type_names, makers, best)}
             # The memoryless friction is for comparison, and one round near the answer is enough.
             is_done = n_fine and max(changes) < (WITHIN_NOISE if with_memory else NEAR)
-            if with_memory and n_fine < MOST_FINE:
-                last = self.history[-1]
-                is_done = is_done and np.abs(last.diffusion - 1).max() < CLOSE
-                is_done = is_done and last.vacf_miss.max() < CLOSE_VACF
-            # A miss is to be reported only once the rounds that were allowed have run.
-            if with_memory and not self.history[-1].moves_alike:
-                is_done = False
+            is_done = is_done and (not with_memory or _may_be_last(self.history[-1], n_fine))
             if number == max_rounds or is_done:
                 break
             is_near = number > 0 and max(changes) < NEAR
