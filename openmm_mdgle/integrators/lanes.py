@@ -85,7 +85,7 @@ def get(_: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
-def stretch(_: Any, flat: Any, start: Any, like: Any) -> Any:
+def row_from(_: Any, flat: Any, start: Any, like: Any) -> Any:
     """As many entries of a flat array, from `start` on, as a row of `like` has."""
     kind = _row_of(like)
 

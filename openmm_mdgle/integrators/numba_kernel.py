@@ -13,7 +13,7 @@ from numba.extending import overload
 
 from ..compiled import FAST_MATH, compiled
 from ..core.units import Array
-from .lanes import floor, four, get, if_above, put, single, stretch
+from .lanes import floor, four, get, if_above, put, row_from, single
 
 # These allocate nothing, and counting references to their arrays would cost as much as their work.
 _BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -102,11 +102,11 @@ def gaussians(keys: Array, counter: int, bits: Array, first: Array, second: Arra
 
 @_inlined
 def _draw_from(stock: Array, key: Any, counter: int, first: Array, second: Array) -> None:
-    """Fill each row of both with a stretch of the `stock`, which begins at a random place."""
+    """Fill each row of both with a part of the `stock`, which begins at a random place."""
     for pair in range(len(first)):
         bits = _mix(key + U64(counter + pair) * _GOLDEN)
-        put(first, pair, stretch(stock, bits & U64(STOCK - 1), first))
-        put(second, pair, stretch(stock, (bits >> U64(32)) & U64(STOCK - 1), second))
+        put(first, pair, row_from(stock, bits & U64(STOCK - 1), first))
+        put(second, pair, row_from(stock, (bits >> U64(32)) & U64(STOCK - 1), second))
 
 
 @_inlined
