@@ -20,10 +20,14 @@ it alone sets the mass, which is then reported as undetermined."""
 MOVE = 0.5
 """How far the refinement may move a mode's coupling, and the logarithms of a rate and a mass. The
 kernel stage has them within a factor of two or so."""
-ADDED_LAG, ADDED_HEIGHT = 0.1, 0.85
-"""The slower of a CV's two added modes is the process that is slowest after this share of its
-slowest passage time. Both start at this share of the height that their processes ask for, since
-the landscape and the other modes hold a part of those already."""
+ADDED_LAGS = (0.1, 0.015)
+"""A CV's added modes start from the processes that are slowest after these shares of its slowest
+passage time. The first leaves out what happens within wells, and the second finds that."""
+ADDED_BLUR = 0.3
+"""They start as if fast motion held so much more of a process's variance. Without it, a process
+that holds all of its variance would start at an endless barrier."""
+LEAST_COUPLING = 0.3
+"""Of an added mode at its start, over the CV's spread. At zero its logarithm could not be raised."""
 
 # The profiles of the couplings, as ln g
 SHARED, FAST, SLOW, OWN = 0.4, 0.25, 0.5, 0.3

@@ -19,9 +19,6 @@ from ..kernel.fitted import KernelFit
 from ..kernel.profiles import AddedMode
 from ..priors import MOVE
 
-LEFT = 0.3
-"""Of the coupling of a mode that is taken over. At zero it would have no gradient."""
-
 
 class Family:
     """The parameters of the mass, γ and the modes come first, then those of the profiles.
@@ -51,14 +48,6 @@ class Family:
         ]
         self._ends = np.cumsum(sizes)
         self.size = int(self._ends[-1])
-
-    def start(self) -> Array:
-        """Where a search begins. Added modes take over from the fitted ones that are as slow."""
-        vector, fastest = np.zeros(self.size), self._drift[self._added, self._added].max(initial=0)
-        for rows, first in zip(self._blocks, self._ends[1:]):
-            if np.abs(np.linalg.eigvals(self._drift[np.ix_(rows, rows)])).min() < fastest:
-                vector[first] = (LEFT - 1) / MOVE
-        return vector
 
     def moved(self, vector: Array, step: Array) -> Array:
         """Where a step leads, along a path on which the couplings change linearly.

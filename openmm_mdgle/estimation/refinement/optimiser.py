@@ -108,7 +108,7 @@ class Search:
 
     def rough(self, rounds: int, budget: float) -> Solution:
         """After so many rounds, or as many as keep what the trials have spent within `budget`."""
-        path, vector, last = list[_Point](), self._family.start(), 0.0
+        path, vector, last = list[_Point](), np.zeros(self._family.size), 0.0
         for round_ in range(rounds):
             if (before := self._trials.spent) + last > budget and path:
                 break

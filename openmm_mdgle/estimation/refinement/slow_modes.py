@@ -8,7 +8,7 @@ gives one mode its G and its rate.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,23 +19,11 @@ from ...core.units import Array
 from ..kernel.fitted import KernelFit
 from ..kernel.places import Places
 from ..kernel.profiles import AddedMode
-from ..priors import ADDED_HEIGHT, ADDED_LAG
+from ..priors import ADDED_BLUR, ADDED_LAGS, LEAST_COUPLING
 
-LAG_RATIOS, FLIGHTS = (4, 15), 4
-"""The second lag is so many times shorter than the first. Within that, it outlasts so many free
-flights across the CV's range, and with them the vibrations. So do the modes themselves, since the
-fitted ones describe all that is faster."""
 N_LAGS = 32
-ROUGHNESS = 0.002
-"""A penalty on a function's steps, which keeps it from following the noise of rare places."""
-LEAST_SHARE, BLUR = 0.05, 0.15
-"""A mode starts as if it held at least this share of its function's variance, since at zero it has
-no gradient; and as if the fast motion held so much more, which keeps it from starting too high."""
-REPEATED = 0.7
-"""The second function has steps where the first has, only to be orthogonal to it. This share of
-those is taken off."""
-LEAST_SLOPE = 0.2
-"""Of G, over its mean, so that the search can raise a barrier anywhere."""
+ROUGHNESS = 0.005
+"""A penalty on a function's steps, without which a place with no frames would have no value."""
 
 
 class Process(NamedTuple):
@@ -60,29 +48,22 @@ def slow_modes(fit: KernelFit, cv: int, slowest: float) -> list[AddedMode]:
     widths = np.diff(knots, append=knots[0] + (period or 0))[:n_steps]
 
     interval = subsample.every * fit.dataset.c.dt
-    first = min(ADDED_LAG * slowest, max(x.shape[1] for x in hats) * interval / 8)
-    flights = FLIGHTS * places.spreads[cv] / np.linalg.norm(fit.model.velocity_root[cv])
-    lags = first, np.clip(flights, first / LAG_RATIOS[1], first / LAG_RATIOS[0])
+    lags = np.multiply(ADDED_LAGS, min(slowest, max(x.shape[1] for x in hats) * interval))
     # The hats add up to one. The last term holds the constant function that this leaves free.
     penalty = ROUGHNESS * steps.T @ steps + np.outer(shares, shares)
-    slow, fast = slow_processes([x - shares for x in hats], interval, lags, penalty)
-
-    of_slow, of_fast = steps @ slow.function, steps @ fast.function
-    of_fast -= REPEATED * of_slow * (of_slow @ of_fast) / (of_slow @ of_slow)
-    modes = []
-    for (_, share, time), own in [(slow, of_slow), (fast, of_fast)]:
+    processes, modes = slow_processes([x - shares for x in hats], interval, lags, penalty), []
+    for function, share, time in processes:
         # z = G + a unit Gaussian, so that G holds the share var(G) / (1 + var(G)) of it.
-        share = max(share, LEAST_SHARE)
-        rises = ADDED_HEIGHT * np.abs(own) * np.sqrt(share / (1 - share + BLUR))
+        rises = np.abs(steps @ function) * np.sqrt(share / (1 - share + ADDED_BLUR))
         slopes = np.abs(steps).T @ rises / (np.abs(steps).T @ widths)
-        slopes = np.hypot(slopes, LEAST_SLOPE * rises.sum() / widths.sum())
+        slopes = np.hypot(slopes, LEAST_COUPLING / places.spreads[cv])
         heights = scipy.integrate.cumulative_trapezoid(slopes, knots, initial=0)
-        modes.append(AddedMode(cv, max(time / relaxation(heights, shares), flights), slopes))
+        modes.append(AddedMode(cv, time / relaxation(heights, shares), slopes))
     return modes
 
 
 def slow_processes(
-    features: Sequence[Array], interval: float, lags: Sequence[float], penalty: Array
+    features: Sequence[Array], interval: float, lags: Iterable[float], penalty: Array
 ) -> Iterator[Process]:
     """At each lag in turn, the slowest function of features that the earlier ones leave.
 
