@@ -34,14 +34,14 @@ SHARED, FAST, SLOW, OWN = 0.4, 0.25, 0.5, 0.3
 """Of all fitted modes together, on top of that of each kind, and on top of that of each mode. One
 width of `SHARED` each way is a friction that varies fivefold, as it does across a membrane.
 Fast modes are vibrations, which change less from place to place than slow rearrangements do."""
-ADDED = 1.1
+ADDED = 1.3
 """Of an added mode. A hidden barrier may be anywhere, or nowhere."""
 ACROSS = 0.5
 """The share of a kind's own width along a CV that is not its own. A neighbour's conformation
 changes a CV's friction less than its own does."""
-SMOOTHNESS, NARROW = 2.0, 1.0
+SMOOTHNESS, NARROW = 2.0, 0.7
 """Correlation lengths in knots: of the fitted modes' profiles, and of the added ones'. A hidden
-barrier is about one knot wide, and the friction of a solvent changes more slowly."""
+barrier is at most one knot wide, and the friction of a solvent changes more slowly."""
 CROSSED_SPEED = 0.5
 """Of the logarithm of the factor that one CV puts on another's speed. Moments of inertia change by
 about so much."""
