@@ -27,7 +27,7 @@ REPEATS = 2
 RADIUS, SHORT = 0.4, 0.15
 """The most that a long step and a settling one may be, in prior widths, as an rms over the
 parameters. A long step that fails halves the next."""
-STIFF = 100.0
+STIFF = 50.0
 """A direction is stiff if one prior width along it raises the cost by more than this. Settling
 moves no others, since their effect on the stiff ones is known too poorly."""
 SETTLING_STEPS, SETTLED = 3, 0.15
