@@ -32,9 +32,13 @@ class Job(NamedTuple):
 
     model: GLEModel
     key: int
-    probe: float = 0.0
-    """A probe's length, over a trial's. Probes are only compared with each other, so they are short
-    and take long steps."""
+    length: float = 1.0
+    """Over a trial's."""
+
+    @property
+    def is_probe(self) -> bool:
+        """Short jobs are only compared with each other, so they may take long steps."""
+        return self.length < 1
 
 
 class Trials:
@@ -82,13 +86,13 @@ class Trials:
         return self.repeated(model, range(1, CHECK_TRIALS + 1))
 
     def _one(self, job: Job) -> tuple[Array, float]:
-        walkers, shape = self._walkers, (N_WALKERS, self._n_frames(job.probe or 1.0))
+        walkers, shape = self._walkers, (N_WALKERS, self._n_frames(job.length))
         biased, stride = walkers.under_bias(job.model, 0), self._bins.stride
-        step = self._steps[job.probe > 0]
+        step = self._steps[job.is_probe]
         try:
             values = walkers.recorded(biased, 0, job.key, shape, step=step, stride=stride)[0]
         except BlownUp:  # At a wall that is too steep for this step.
             values = walkers.recorded(biased, 0, job.key, shape, step=step / 4, stride=stride)[0]
-        per_frame = self._steps_per_frame(job.probe > 0) * step_cost(job.model)
+        per_frame = self._steps_per_frame(job.is_probe) * step_cost(job.model)
         cost = START_COST + values[..., 0].size * per_frame + TALLY_COST * values.size
         return tally_walkers(self._bins, values), cost
