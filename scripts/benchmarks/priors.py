@@ -54,11 +54,11 @@ def _fitted(case: str, seed: int) -> dict[str, list[float]]:
     elif case in ("windows", "two CVs"):
         runs = made_runs("alanine_windows", [1])[0]
         settings["cvs"] = ["phi"] if case == "windows" else None
+    elif case == "coarse":
+        run, settings["refine"] = made_runs("ion_pair", [1])[0].select("cn"), None
+        runs = [mdgle.Series(run.values[:, ::25], 25 * run.dt, temperature=300)]
     else:
-        runs = [run := made_runs("ion_pair", [1])[0].select("cn")]
-        settings["refine"] = None
-        if case == "coarse":
-            runs = [mdgle.Series(run.values[:, ::25], 25 * run.dt, temperature=300)]
+        runs, settings["refine"] = [made_runs("alanine", [1])[0].select("ends")], None
     model = mdgle.fit(runs, **settings)
     if case == "refined":
         return {"scores": list(misses(walkers(model)[..., 0], runs[0].values[:, ::2, 0]))}
@@ -86,7 +86,7 @@ def table() -> Any:
         code = f"from benchmarks import priors; priors.main({case!r}, {name!r}, {factor}, {seed})"
         return json.loads(python(code))
 
-    for system in ("alanine_windows", "ion_pair"):
+    for system in ("alanine_windows", "ion_pair", "alanine"):
         made_runs(system, [1])
     with ThreadPoolExecutor(2) as pool:
         for case, names in CASES.items():
