@@ -316,6 +316,24 @@ def test_a_friction_that_differs_tenfold_between_wells_is_not_kept_constant():
     assert np.ptp(misses) < np.log(3)  # A constant model has ln 10.
 
 
+@pytest.mark.slow
+def test_the_errors_of_searched_fits_match_their_misses():
+    truth = mdgle.double_well().scaled_along(0, [-1, 0, 1], friction=[1, 4, 2], mass=[1, 2, 0.7])
+
+    def measured(model):
+        return np.log(model.diffusion_at([[-1], [0], [1]])).ravel()
+
+    scores = []
+    for seed in range(8):
+        with warnings.catch_warnings(action="ignore", category=mdgle.MdgleWarning):
+            run = mdgle.simulate(truth, 300_000, 0.008, seed=20 + seed)
+            model = mdgle.fit(run, potential="pmf", refine=True, seed=seed)
+        scores.append((measured(model) - measured(truth)) / model.error_of(measured))
+    print(np.round(scores, 1))
+    # Some 16 of these are independent, so their rms is known to 18%. This allows 2.5 times that.
+    assert 0.55 < np.sqrt(np.mean(np.square(scores))) < 1.45
+
+
 def test_what_cannot_be_refined_or_drawn_is_refused(short):
     with pytest.raises(ValueError, match="needs a landscape"):
         mdgle.fit(short, refine=True)
