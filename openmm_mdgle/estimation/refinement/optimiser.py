@@ -30,6 +30,9 @@ parameters. A long step that fails halves the next."""
 STIFF = 50.0
 """A direction is stiff if one prior width along it raises the cost by more than this. Settling
 moves no others, since their effect on the stiff ones is known too poorly."""
+USUAL_SIZE = 64
+"""One CV's family has fewer parameters. With more, a long step is no longer in all, and a direction
+must be stiffer in proportion, since the errors of their slopes add up."""
 SETTLING_STEPS, SETTLED = 3, 0.15
 """A point is settled once a step would take off no more than this share of its cost."""
 COOLING = 4
@@ -54,8 +57,7 @@ class Solution(NamedTuple):
 
     def corrected(self, vector: Array, misses: Array) -> Array:
         """Another vector, after a short step against its weighted misses."""
-        step = _step(self.jacobian, misses, np.zeros_like(vector), SHORT, STIFF**2)
-        return self.family.moved(vector, step)
+        return self.family.moved(vector, _stiff_step(self.jacobian, misses, np.zeros_like(vector)))
 
     def absorbed(self, noise: Array) -> float:
         """How much of the data's noise it has fitted, given each block's weighted deviation."""
@@ -104,7 +106,7 @@ class Search:
     ) -> None:
         self._family, self._cost, self._trials, self._rng = family, cost, trials, rng
         self._misses, self._slopes = _Misses(cost), Slopes(family.size, len(cost.weights))
-        self._radius = RADIUS
+        self._radius = self._longest = max(RADIUS / np.sqrt(_crowding(family.size)), SHORT)
 
     def rough(self, rounds: int, budget: float) -> Solution:
         """After so many rounds, or as many as keep what the trials have spent within `budget`."""
@@ -128,7 +130,7 @@ class Search:
         for done, count in zip(itertools.accumulate(LAST_TRIALS), LAST_TRIALS):
             sums = self._trials.repeated(self._family.model(vector), self._keys(count))
             here = self._misses(sums.sum(axis=0))
-            step = _step(self._slopes.jacobian, here, vector, SHORT, STIFF**2)
+            step = _stiff_step(self._slopes.jacobian, here, vector)
             vector = self._family.moved(vector, step * count / done)
         return solution._replace(vector=vector, sums=sums)
 
@@ -154,7 +156,7 @@ class Search:
             if found.is_settled:
                 break
         best = stay if found.cost > (1 + WORSE) * stay.cost else found
-        self._radius = RADIUS if best is found else max(self._radius / 2, SHORT)
+        self._radius = self._longest if best is found else max(self._radius / 2, SHORT)
         slopes.forget(best.vector - vector)
         return best
 
@@ -175,7 +177,7 @@ class Search:
 
     def _settling(self, vector: Array, misses: Array) -> _Point:
         """After a step in the stiff directions. A tenth of what that promises is not counted."""
-        step = _step(self._slopes.jacobian, misses, vector, SHORT, STIFF**2)
+        step = _stiff_step(self._slopes.jacobian, misses, vector)
         vector, change = self._family.moved(vector, step), self._slopes.jacobian @ step
         left, gain = np.sum((misses + change) ** 2), change @ change
         is_settled = gain < SETTLED * (left + len(misses) / 4)
@@ -195,6 +197,15 @@ def _mean_of_the_best(path: list[_Point]) -> Array:
     lowest = min(point.cost for point in late)
     most = lowest + LEVEL * (lowest + len(late[0].misses))
     return np.mean([point.vector for point in late if point.cost < most], axis=0)
+
+
+def _crowding(n_parameters: int) -> float:
+    return max(n_parameters / USUAL_SIZE, 1.0)
+
+
+def _stiff_step(jacobian: Array, residuals: Array, vector: Array) -> Array:
+    """A short step, in the stiff directions alone."""
+    return _step(jacobian, residuals, vector, SHORT, (STIFF * _crowding(len(vector))) ** 2)
 
 
 def _step(jacobian: Array, residuals: Array, vector: Array, radius: float, noise: float) -> Array:
