@@ -27,7 +27,7 @@ ADDED_BLUR = 0.3
 """They start as if fast motion held so much more of a process's variance. Without it, a process
 that holds all of its variance would start at an endless barrier."""
 LEAST_COUPLING = 0.3
-"""Of an added mode at its start, over the CV's spread. At zero its logarithm could not be raised."""
+"""Of an added mode at its start, over the CV's spread. The search cannot raise it from zero."""
 
 # The profiles of the couplings, as ln g
 SHARED, FAST, SLOW, OWN = 0.4, 0.25, 0.5, 0.3
