@@ -20,7 +20,7 @@ PROBE_STEP = 2.0
 """Over a trial's. The error of that step nearly cancels between a probe and its opposite."""
 LAST_TRIALS = (6, 12, 24)
 """For each of the short steps that end a search. Their noise stays in the model: together they are
-some sixty times the data, so that the seed moves a passage by an eighth of the data's error."""
+some sixty times a usual run, so that it is an eighth of the data's own."""
 CHECK_TRIALS = 12
 """To compare two models: together some twenty times the data, so that their noise hardly counts."""
 BUDGETS = {1: 2.3e10, 2: 6e10, 3: 1.4e11}
