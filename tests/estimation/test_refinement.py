@@ -53,6 +53,7 @@ def refined(coarse):
         return mdgle.fit(coarse, potential="pmf")
 
 
+@pytest.mark.slow
 def test_a_fourfold_friction_comes_from_coarse_frames_with_errors_that_cover(refined):
     found, exact = refined.diffusion_at(SHOWN).ravel(), diffusion(SHOWN.ravel())
     error = refined.error_of(lambda m: m.diffusion_at(SHOWN).ravel())
@@ -63,6 +64,7 @@ def test_a_fourfold_friction_comes_from_coarse_frames_with_errors_that_cover(ref
     assert np.all(error < 0.15 * exact)
 
 
+@pytest.mark.slow
 def test_the_summary_and_validate_judge_the_simulated_model(refined, coarse):
     (own,) = refined.fit_report.kinetics
     assert refined.fit_report.misfit == own.msd_misfit() < 0.05 < 0.2 < own.msd_misfit(2)
@@ -75,6 +77,7 @@ def test_the_summary_and_validate_judge_the_simulated_model(refined, coarse):
     assert not any("fitted to" in note for note in other.notes)
 
 
+@pytest.mark.slow
 def test_a_refined_model_is_saved_plotted_and_reported_with_its_evidence(refined, coarse, tmp_path):
     mdgle.save(refined, tmp_path / "model.h5")
     loaded = mdgle.load(tmp_path / "model.h5")
