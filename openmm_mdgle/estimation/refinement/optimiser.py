@@ -31,8 +31,8 @@ STIFF = 50.0
 """A direction is stiff if one prior width along it raises the cost by more than this. Settling
 moves no others, since their effect on the stiff ones is known too poorly."""
 USUAL_SIZE = 64
-"""One CV's family has fewer parameters. With more, a long step is no longer in all, and a direction
-must be stiffer in proportion, since the errors of their slopes add up."""
+"""One CV's family has fewer parameters. With more, a long step keeps its total length, and a
+direction must be stiffer in proportion, since the errors of their slopes add up."""
 SETTLING_STEPS, SETTLED = 3, 0.15
 """A point is settled once a step would take off no more than this share of its cost."""
 COOLING = 4
